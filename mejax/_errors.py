@@ -1,0 +1,68 @@
+"""The errors and the warning that mejax raises."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class InputError(ValueError):
+    """Input that mejax cannot use. The message names the cause."""
+
+
+class FitError(RuntimeError):
+    """The input is valid, but no estimate exists or none was found."""
+
+
+class MejaxWarning(UserWarning):
+    """A result was produced, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside mejax."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mejax":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MejaxWarning, stacklevel=level)
+
+
+def listed(names: Iterable[Any], most: int = 12) -> str:
+    words = [str(name)[:60] for name in names]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def unknown(what: str, name: Any, choices: Iterable[Any]) -> InputError:
+    """The error for a name that is not among the choices, with the nearest one that is."""
+    names = {str(choice).lower(): str(choice) for choice in choices}
+    nearest = difflib.get_close_matches(str(name)[:200].lower(), names, n=1)
+    hint = f" Did you mean '{names[nearest[0]]}'?" if nearest else ""
+    return InputError(f"Unknown {what} '{str(name)[:200]}'.{hint} Choose from: {listed(names.values(), 25)}.")
+
+
+def one_of(what: str, name: Any, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if not isinstance(name, str) or name not in choices:
+        raise unknown(what, name, choices)
+    return name
+
+
+def lookup(what: str, name: Any, table: Mapping[str, T]) -> T:
+    return table[one_of(what, name, table)]
+
+
+def whole_number(what: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def confidence_level(alpha: float) -> float:
+    if not isinstance(alpha, float) or not 0 < alpha < 1:
+        raise InputError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
+    return 1 - alpha

@@ -1,0 +1,77 @@
+"""JAX as mejax needs it: 64-bit floats, and a few helpers for pytrees."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._errors import InputError
+
+# Standard errors in 32 bits can be silently wrong, so that takes the user's explicit choice.
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+Array = Any  # a NumPy array, a JAX array or a tracer
+Tree = Any
+C = TypeVar("C", bound=type)
+
+
+def real() -> np.dtype:
+    return np.dtype("float64" if jax.config.jax_enable_x64 else "float32")
+
+
+def traced(*trees: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Tree) -> Any:
+    """NumPy where it will do: each eager JAX operation costs a compilation."""
+    return np if all(not isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees)) else jnp
+
+
+def numbers(what: str, value: Any, ndim: tuple[int, ...] = (0,)) -> Array:
+    """A finite float array with an allowed number of axes. Tracers pass unchecked."""
+    shapes = " or ".join(("a number", "a list of numbers", "a matrix")[k] for k in ndim)
+    try:
+        array = namespace(value).array(value)
+        if array.dtype.kind not in "fiu":
+            raise TypeError
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} must be {shapes}, not {value!r:.80}.") from None
+    if array.ndim not in ndim or not array.size:
+        raise InputError(f"{what} must be {shapes}; it has shape {array.shape}.")
+    require(array, np.isfinite, f"{what} must be finite")
+    return array.astype(float)
+
+
+def require(value: Array, holds: Callable[[Any], Any], message: str) -> None:
+    if not traced(value) and not np.all(holds(value)):
+        raise InputError(f"{message}, not {np.asarray(value).tolist()!r:.80}.")
+
+
+def pytree(cls: C) -> C:
+    """Register a class whose attributes are leaves, but for those that `_static` names.
+
+    Rebuilding skips `__init__`, whose checks would reject JAX's placeholders and batches.
+    """
+    static = getattr(cls, "_static", ())
+
+    def flatten(obj: Any) -> tuple[list[Any], Any]:
+        names = tuple(name for name in vars(obj) if name not in static)
+        children = [(jax.tree_util.GetAttrKey(name), getattr(obj, name)) for name in names]
+        return children, (names, tuple(getattr(obj, name) for name in static))
+
+    def unflatten(fixed: Any, leaves: Any) -> Any:
+        obj: Any = object.__new__(cls)
+        vars(obj).update(zip(fixed[0], leaves, strict=True), **dict(zip(static, fixed[1], strict=True)))
+        return obj
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,51 @@
+"""Linear algebra on the small matrices inside a row function.
+
+LAPACK calls would be slow for each row and have no native translation, so these are unrolled.
+"""
+
+import jax.numpy as jnp
+
+from ._jax import Array
+
+
+def solve_definite(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ right, for a positive definite matrix, which needs no pivoting."""
+    size = len(matrix)
+    rows = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
+    for k in range(size):
+        pivot = rows[k] / rows[k, k]
+        rows = jnp.where(jnp.arange(size)[:, None] == k, pivot, rows - rows[:, k, None] * pivot)
+    return rows[:, size:].reshape(right.shape)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """A square root with a finite derivative at zero."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+
+
+def square_root(cov: Array) -> Array:
+    """A lower triangular L with L L' = cov, which may be singular."""
+    columns, rest = [], jnp.asarray(cov)
+    for k in range(len(cov)):
+        free = rest[k, k] > 64 * jnp.finfo(rest.dtype).eps * cov[k, k]
+        column = jnp.where(free & (jnp.arange(len(cov)) >= k), rest[:, k], 0.0)
+        column = column / jnp.sqrt(jnp.where(free, rest[k, k], 1.0))
+        columns.append(column)
+        rest = rest - jnp.outer(column, column)
+    return jnp.stack(columns, axis=1)
+
+
+def upper(matrix: Array) -> Array:
+    """The entries on and above the diagonal, row by row."""
+    return jnp.concatenate([matrix[i, i:] for i in range(len(matrix))])
+
+
+def symmetric(entries: Array) -> Array:
+    """The inverse of `upper`."""
+    size = int((2 * len(entries)) ** 0.5)
+
+    def place(i: int, j: int) -> int:
+        return i * size - i * (i + 1) // 2 + j
+
+    scalars = list(entries)
+    return jnp.array([[scalars[place(min(i, j), max(i, j))] for j in range(size)] for i in range(size)])

@@ -1,0 +1,1 @@
+"""From an estimating function to an estimate. The engine knows no model."""

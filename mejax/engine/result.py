@@ -1,0 +1,132 @@
+"""What a fit returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import confidence_level
+from .._jax import Array, Tree, namespace
+from .layout import Layout, as_arrays
+from .newton import Status
+
+
+class Solution(NamedTuple):
+    """A solver's flat result. `theta` and `cov` are NaN where the status is not zero."""
+
+    theta: Array
+    cov: Array
+    last: Array
+    status: Array
+    steps: Array
+    jacobian: Array
+    meat: Array
+    count: Array
+    j_stat: Array = None
+
+    def failing(self, where: Array, status: Status) -> "Solution":
+        """Mark converged fits as failed."""
+        xp = namespace(self, where)
+        return self._replace(status=xp.where(where & (self.status == 0), int(status), self.status)).masked()
+
+    def masked(self) -> "Solution":
+        # A product, so that the derivative of a failed fit is NaN too, and not zero.
+        xp = namespace(self)
+        mask = xp.where(self.status == 0, 1.0, np.nan).astype(self.theta.dtype)
+        return self._replace(theta=self.theta * mask[..., None], cov=self.cov * mask[..., None, None])
+
+
+def standard_errors(cov: Array) -> Array:
+    xp = namespace(cov)
+    variance = xp.diagonal(cov, axis1=-2, axis2=-1)
+    flat = variance <= 0
+    return xp.where(flat, 0.0, xp.sqrt(xp.where(flat, 1.0, variance)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Estimate:
+    """A root and its sandwich covariance. It is a pytree; in a batch each field gains a first axis.
+
+    Attributes:
+        params: The estimate, shaped like `init`. NaN if the fit failed.
+        se: Its standard errors, likewise.
+        cov: The covariance of the flattened parameters; dict keys are in sorted order.
+        status: A `Status` code; 0 is converged.
+        steps: The number of Newton steps.
+        last: The last iterate, kept even if the fit failed.
+        bread: A, the mean of -∂ψ/∂θ.
+        meat: B, the mean of ψψ'. Without over-identification, `cov` is A⁻¹ B A⁻ᵀ / `nobs`.
+        nobs: The number of rows of non-zero weight, or the sum of frequency weights.
+        j_stat: Hansen's J, if there are more equations than parameters, and else None.
+        backend: "native" or "xla", whichever summed the rows.
+    """
+
+    params: Tree
+    se: Tree
+    cov: Array
+    status: Array
+    steps: Array
+    last: Tree
+    bread: Array
+    meat: Array
+    nobs: Array
+    j_stat: Array
+    backend: str = field(metadata={"static": True})
+
+    @classmethod
+    def _of(cls, solution: Solution, layout: Layout, backend: str) -> "Estimate":
+        s, count = solution, solution.count[..., None, None]
+        params, se, last = map(layout.unflatten, (s.theta, standard_errors(s.cov), s.last))
+        result = cls(
+            params, se, s.cov, s.status.astype("int32"), s.steps.astype("int32"), last,
+            -s.jacobian / count, s.meat / count, s.count, s.j_stat, backend,
+        )  # fmt: skip
+        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), result)
+
+    @property
+    def converged(self) -> Array:
+        return self.status == 0
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, how many fits ended each way."""
+        codes, counts = np.unique(self.status, return_counts=True)
+        if not np.ndim(self.status):
+            return Status(codes[0]).message
+        return "\n".join(f"{count}: {Status(code).message}" for code, count in zip(codes, counts, strict=True))
+
+    @property
+    def j_pvalue(self) -> Array:
+        """The p-value of Hansen's test that all the equations hold, or None without spare equations."""
+        if self.j_stat is None:
+            return None
+        return jax.scipy.special.gammaincc((self.bread.shape[-2] - self.bread.shape[-1]) / 2, self.j_stat / 2)
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[Tree, Tree]:
+        """The lower and upper Wald limits, each shaped like `params`."""
+        z = jax.scipy.special.ndtri((1 + confidence_level(alpha)) / 2)
+        return (
+            jax.tree.map(lambda x, se: x - z * se, self.params, self.se),
+            jax.tree.map(lambda x, se: x + z * se, self.params, self.se),
+        )
+
+    def transform(self, function: Callable[[Tree], Tree]) -> "Estimate":
+        """The estimate of `function(params)`, with its covariance by the delta method."""
+        if jnp.ndim(self.status):
+            return jax.vmap(lambda one: one.transform(function))(self)
+        source = Layout.of(self.params)
+        target = Layout.of(as_arrays(function(self.params)))
+
+        def flat(theta: Array) -> Any:
+            return jnp.asarray(target.flatten(as_arrays(function(source.unflatten(theta)))))
+
+        theta = jnp.asarray(source.flatten(self.params))
+        gradient = jax.jacfwd(flat)(theta)
+        cov = gradient @ self.cov @ gradient.T
+        value = jnp.where(self.converged, flat(theta), jnp.nan)
+        params, se = target.unflatten(value), target.unflatten(standard_errors(cov))
+        return replace(self, params=params, se=se, cov=cov, last=function(self.last))

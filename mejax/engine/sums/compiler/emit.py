@@ -1,0 +1,218 @@
+"""Write scalar nodes as LLVM IR in which every value is a vector, with a lane for each row."""
+
+import struct
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from .graph import BOOL, F64, Node, in_order
+
+_ARITHMETIC = {  # the instruction for floats, signed and unsigned integers
+    "add": ("fadd contract", "add", "add"),
+    "sub": ("fsub contract", "sub", "sub"),
+    "mul": ("fmul contract", "mul", "mul"),
+    "div": ("fdiv", "sdiv", "udiv"),
+    "rem": ("frem", "srem", "urem"),
+    "lt": ("fcmp olt", "icmp slt", "icmp ult"),
+    "le": ("fcmp ole", "icmp sle", "icmp ule"),
+    "eq": ("fcmp oeq", "icmp eq", "icmp eq"),
+    "ne": ("fcmp une", "icmp ne", "icmp ne"),
+    **{op: (op, op, op) for op in ("and", "or", "xor", "shl", "lshr", "ashr")},
+}
+
+
+def _scalar_type(dtype: np.dtype) -> str:
+    if dtype.kind == "f":
+        return "double" if dtype == F64 else "float"
+    return "i1" if dtype == BOOL else f"i{8 * dtype.itemsize}"
+
+
+class Emitter:
+    """One LLVM function, `kernel(table, members, rows)`. No flag lets LLVM reorder arithmetic."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.real, self.flags = self.type(F64), self.type(BOOL)
+        self.block = "entry"
+        self.live = "splat (i1 true)"  # the lanes that hold a row
+        self.values: ChainMap[Node, str] = ChainMap()
+        self._lines = ["entry:"]
+        self._header: dict[str, None] = {}
+
+    def module(self) -> str:
+        attributes = '"min-legal-vector-width"="512" "prefer-vector-width"="512" nounwind'
+        opening = f"define void @kernel(ptr %table, i64 %members, i64 %rows) {attributes} {{"
+        return "\n".join([*self._header, opening, *self._lines, "ret void", "}"])
+
+    def type(self, dtype: np.dtype) -> str:
+        return f"<{self.lanes} x {_scalar_type(dtype)}>"
+
+    def do(self, instruction: str) -> None:
+        self._lines.append(instruction)
+
+    def let(self, instruction: str) -> str:
+        name = f"%v{len(self._lines)}"
+        self.do(f"{name} = {instruction}")
+        return name
+
+    def call(self, result: str, name: str, *args: tuple[str, str], flags: str = "") -> str:
+        self._header[f"declare {result} @{name}({', '.join(kind for kind, _ in args)})"] = None
+        text = f"call {flags} {result} @{name}({', '.join(' '.join(arg) for arg in args)})"
+        if result == "void":
+            self.do(text)
+            return ""
+        return self.let(text)
+
+    def constants(self, values: Sequence[int]) -> str:
+        """A read-only table of 32-bit integers."""
+        name = f"@table{len(self._header)}"
+        data = "\\" + np.asarray(values, np.int32).tobytes().hex("\\") if values else ""
+        self._header[f'{name} = private constant [{4 * len(values)} x i8] c"{data}", align 4'] = None
+        return name
+
+    def at(self, kind: str, pointer: str, index: str | int) -> str:
+        return self.let(f"getelementptr {kind}, ptr {pointer}, i64 {index}")
+
+    def load(self, kind: str, pointer: str, index: str | int) -> str:
+        return self.let(f"load {kind}, ptr {self.at(kind, pointer, index)}")
+
+    def store(self, kind: str, value: str, pointer: str, index: str | int) -> None:
+        self.do(f"store {kind} {value}, ptr {self.at(kind, pointer, index)}")
+
+    def spread(self, kind: str, scalar: str) -> str:
+        vector = f"<{self.lanes} x {kind}>"
+        first = self.let(f"insertelement {vector} poison, {kind} {scalar}, i32 0")
+        return self.let(f"shufflevector {vector} {first}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
+
+    def choose(self, condition: str, kind: str, yes: str, no: str) -> str:
+        return self.let(f"select {self.flags} {condition}, {kind} {yes}, {kind} {no}")
+
+    def label(self, name: str) -> None:
+        self.block = name
+        self.do(f"{name}:")
+
+    @contextmanager
+    def loop(self, start: Sequence[tuple[str, str]]) -> Iterator[tuple[list[str], list[str], str]]:
+        """Yields the state, a list in which to put the next state, and the name of the loop.
+
+        The caller emits the test with `leave_unless`. After the loop the state holds its last value.
+        """
+        name, before = f"loop{len(self._lines)}", self.block
+        self.do(f"br label %{name}")
+        self.label(name)
+        first = len(self._lines)
+        state = [self.let("") for _ in start]
+        following = list(state)
+        self.values = self.values.new_child()
+        yield state, following, name
+        self.values = self.values.parents
+        for i, ((kind, value), new) in enumerate(zip(start, following, strict=True)):
+            self._lines[first + i] += f"phi {kind} [{value}, %{before}], [{new}, %{self.block}]"
+        self.do(f"br label %{name}")
+        self.label(f"{name}.end")
+
+    def leave_unless(self, condition: str, name: str) -> None:
+        self.do(f"br i1 {condition}, label %{name}.body, label %{name}.end")
+        self.label(f"{name}.body")
+
+    @contextmanager
+    def count(
+        self, start: str | int, stop: str | int, step: int = 1, sums: Sequence[str] = ()
+    ) -> Iterator[tuple[str, list[str], list[str]]]:
+        """A counting loop. Yields the index, the running sums, and a list for their next values."""
+        with self.loop([("i64", str(start)), *((self.real, x) for x in sums)]) as (state, following, name):
+            self.leave_unless(self.let(f"icmp slt i64 {state[0]}, {stop}"), name)
+            updated = state[1:]
+            yield state[0], state[1:], updated
+            following[:] = [self.let(f"add i64 {state[0]}, {step}"), *updated]
+
+    def hoist(self, roots: Iterable[Node]) -> None:
+        """Compute now whatever the roots need that is the same in every row."""
+        for node in in_order(roots, skip=self.values.__contains__):
+            if node.op == "loop":
+                self.hoist([node.value.condition, *node.value.update])
+            elif not node.level:
+                self.value(node)
+
+    def value(self, root: Node) -> str:
+        for node in in_order([root], skip=self.values.__contains__):
+            self.values[node] = self.instruction(node, [self.values[arg] for arg in node.args])
+        return self.values[root]
+
+    def instruction(self, node: Node, args: list[str]) -> str:
+        op, kind = node.op, self.type(node.dtype)
+        if op == "const":
+            return f"splat ({_scalar_type(node.dtype)} {_literal(node)})"
+        if op == "select":
+            return self.choose(args[0], kind, args[1], args[2])
+        if op == "loop":
+            return self._while(node, args)
+        if op == "result":
+            return args[0].split()[node.value]
+        if op == "libm":
+            return self._by_lane(node.value, args)
+        source = node.args[0].dtype
+        operand = f"{self.type(source)} {args[0]}"
+        if op in _ARITHMETIC:
+            return self.let(f"{_ARITHMETIC[op]['fiub'.index(source.kind) if source != BOOL else 2]} {operand}, {args[1]}")
+        if op == "neg":
+            return self.let(f"fneg {operand}" if source.kind == "f" else f"sub {kind} zeroinitializer, {args[0]}")
+        if op == "bitcast":
+            return self.let(f"bitcast {operand} to {kind}")
+        if op == "convert":
+            return self._convert(source, node.dtype, args[0])
+        return self.call(kind, f"llvm.{op}.{self.suffix(node.dtype)}", *((kind, x) for x in args))
+
+    def suffix(self, dtype: np.dtype) -> str:
+        return f"v{self.lanes}{'f' if dtype.kind == 'f' else 'i'}{1 if dtype == BOOL else 8 * dtype.itemsize}"
+
+    def _convert(self, source: np.dtype, target: np.dtype, value: str) -> str:
+        wider = source == BOOL or target.itemsize > source.itemsize
+        if source.kind == "f" and target.kind != "f":
+            name = f"llvm.fpto{'s' if target.kind == 'i' else 'u'}i.sat.{self.suffix(target)}.{self.suffix(source)}"
+            return self.call(self.type(target), name, (self.type(source), value))
+        if source.kind == "f":
+            op = "fpext" if wider else "fptrunc"
+        elif target.kind == "f":
+            op = "sitofp" if source.kind == "i" else "uitofp"
+        elif wider:
+            op = "sext" if source.kind == "i" else "zext"
+        else:
+            op = "trunc" if target.itemsize < source.itemsize else "bitcast"
+        return self.let(f"{op} {self.type(source)} {value} to {self.type(target)}")
+
+    def _by_lane(self, name: str, args: list[str]) -> str:
+        result = "poison"
+        for lane in range(self.lanes):
+            scalars = [("double", self.let(f"extractelement {self.real} {x}, i32 {lane}")) for x in args]
+            value = self.call("double", name, *scalars)
+            result = self.let(f"insertelement {self.real} {result}, double {value}, i32 {lane}")
+        return result
+
+    def _while(self, node: Node, args: list[str]) -> str:
+        """Run until every lane has finished; a finished lane keeps its state."""
+        body, outer = node.value, self.live
+        kinds = [self.type(x.dtype) for x in body.state]
+        with self.loop(list(zip(kinds, args, strict=False))) as (state, following, name):
+            self.values.update(zip(body.state, state, strict=True))
+            self.live = going = self.let(f"and {self.flags} {self.value(body.condition)}, {outer}")
+            self.leave_unless(self.any(going), name)
+            following[:] = [
+                self.choose(going, kind, self.value(new), old)
+                for kind, new, old in zip(kinds, body.update, state, strict=True)
+            ]
+        self.live = outer
+        return " ".join(state)
+
+    def any(self, flags: str) -> str:
+        return self.call("i1", f"llvm.vector.reduce.or.{self.suffix(BOOL)}", (self.flags, flags))
+
+
+def _literal(node: Node) -> str:
+    if node.dtype.kind == "f":
+        return "0x" + struct.pack(">d", float(node.value)).hex().upper()
+    if node.dtype == BOOL:
+        return "true" if node.value else "false"
+    return str(int(node.value.view(f"i{node.dtype.itemsize}")))

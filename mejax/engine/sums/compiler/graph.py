@@ -1,0 +1,242 @@
+"""Scalar expression graphs, with repeated terms shared and constants folded."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+F64, F32, BOOL = np.dtype("float64"), np.dtype("float32"), np.dtype("bool")
+I64, U64, U32 = np.dtype("int64"), np.dtype("uint64"), np.dtype("uint32")
+
+# What a node depends on. A node with neither bit is computed once for a data set.
+ROW, TANGENT = 1, 2
+
+# Past this size LLVM takes longer than XLA would.
+MAX_NODES = 80_000
+
+COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
+_COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
+_FOLD: dict[str, Callable[..., Any]] = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative,
+    "lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal,
+    "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "shl": np.left_shift,
+    "fabs": np.abs, "sqrt": np.sqrt, "floor": np.floor,
+}  # fmt: skip
+
+
+class Unsupported(Exception):
+    """The function has no native translation; the message names what is lacking."""
+
+
+class Node:
+    """One scalar operation. Equal expressions are the same object."""
+
+    __slots__ = ("args", "dtype", "id", "level", "op", "value")
+    __array_ufunc__ = None
+
+    def __init__(
+        self, op: str, dtype: np.dtype, args: tuple[Node, ...], value: Any, level: int, id: int
+    ) -> None:
+        self.op, self.dtype, self.args = op, dtype, args
+        self.value, self.level, self.id = value, level, id
+
+    def equals(self, number: float) -> bool:
+        return self.op == "const" and bool(self.value == number)
+
+    def __add__(self, other: Operand) -> Node:
+        return apply("add", self, other)
+
+    def __sub__(self, other: Operand) -> Node:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: Operand) -> Node:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Operand) -> Node:
+        return apply("mul", self, other)
+
+    def __truediv__(self, other: Operand) -> Node:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: Operand) -> Node:
+        return apply("div", other, self)
+
+    def __neg__(self) -> Node:
+        return apply("neg", self)
+
+    def __lt__(self, other: Operand) -> Node:
+        return apply("lt", self, other)
+
+    def __le__(self, other: Operand) -> Node:
+        return apply("le", self, other)
+
+    def __gt__(self, other: Operand) -> Node:
+        return apply("lt", other, self)
+
+    def __ge__(self, other: Operand) -> Node:
+        return apply("le", other, self)
+
+    def __and__(self, other: Operand) -> Node:
+        return apply("and", self, other)
+
+    def __or__(self, other: Operand) -> Node:
+        return apply("or", self, other)
+
+    def __xor__(self, other: Operand) -> Node:
+        return apply("xor", self, other)
+
+    def __invert__(self) -> Node:
+        return self ^ const(~np.zeros((), self.dtype), self.dtype)
+
+    def __lshift__(self, other: Operand) -> Node:
+        return apply("shl", self, other)
+
+    def __rshift__(self, other: Operand) -> Node:
+        return apply("ashr" if self.dtype.kind == "i" else "lshr", self, other)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+Operand = Node | float
+_table: ContextVar[dict[Any, Node]] = ContextVar("nodes")
+
+
+@contextmanager
+def new_graph() -> Iterator[None]:
+    """Number the nodes from zero, so that one function always gives the same code."""
+    token = _table.set({})
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _table.reset(token)
+
+
+def make(op: str, dtype: np.dtype, args: tuple[Node, ...], value: Any = None, level: int = 0) -> Node:
+    table = _table.get()
+    key = (op, dtype, args, value.tobytes() if op == "const" else value)
+    node = table.get(key)
+    if node is None:
+        if len(table) > MAX_NODES:
+            raise Unsupported(f"it unrolls to more than {MAX_NODES:,} operations")
+        for arg in args:
+            level |= arg.level
+        node = table[key] = Node(op, dtype, args, value, level, len(table))
+    return node
+
+
+def const(value: Any, dtype: np.dtype = F64) -> Node:
+    return make("const", dtype, (), dtype.type(value))
+
+
+def apply(op: str, *operands: Operand, value: Any = None) -> Node:
+    """An operation on operands of one type. 0 * x stays: it must be NaN where x is infinite."""
+    dtype = next(x.dtype for x in operands if isinstance(x, Node))
+    args = tuple(x if isinstance(x, Node) else const(x, dtype) for x in operands)
+    result = BOOL if op in COMPARISONS else dtype
+    if all(x.op == "const" for x in args):
+        fold = np.divide if op == "div" and dtype.kind == "f" else _FOLD.get(op)
+        if fold is not None:
+            return const(fold(*(x.value for x in args)), result)
+    if op in _COMMUTATIVE:
+        args = tuple(sorted(args, key=lambda x: (x.op == "const", x.id)))
+    a, b = args[0], args[-1]
+    if op in ("add", "sub", "or", "xor", "shl", "lshr", "ashr") and b.equals(0):
+        return a
+    if (op in ("mul", "div") or (op == "and" and dtype == BOOL)) and b.equals(1):
+        return a
+    if op == "sub" and a.equals(0):
+        return -b
+    if op == "add" and "neg" in (a.op, b.op):
+        return a - b.args[0] if b.op == "neg" else b - a.args[0]
+    if op == "neg" and a.op == "neg":
+        return a.args[0]
+    return make(op, result, args, value)
+
+
+def select(condition: Node, yes: Operand, no: Operand) -> Node:
+    dtype = next((x.dtype for x in (yes, no) if isinstance(x, Node)), F64)
+    a, b = (x if isinstance(x, Node) else const(x, dtype) for x in (yes, no))
+    if condition.op == "const":
+        return a if condition.value else b
+    return a if a is b else make("select", dtype, (condition, a, b))
+
+
+def convert(x: Node, dtype: np.dtype) -> Node:
+    if x.dtype == dtype:
+        return x
+    if dtype == BOOL:
+        return apply("ne", x, 0)
+    if x.op == "const" and (dtype.kind == "f" or x.dtype.kind != "f"):
+        return const(x.value.astype(dtype), dtype)
+    return make("convert", dtype, (x,))
+
+
+def bitcast(x: Node, dtype: np.dtype) -> Node:
+    if x.dtype.itemsize != dtype.itemsize:
+        raise Unsupported("a bit cast between types of different sizes")
+    if x.op == "const":
+        return const(x.value.view(dtype), dtype)
+    return x if x.dtype == dtype else make("bitcast", dtype, (x,))
+
+
+def total(terms: Iterable[Node], dtype: np.dtype = F64) -> Node:
+    """A sum in at most four chains, so that a long one does not wait on each addition."""
+    terms = list(terms)
+    chains = 4 if len(terms) > 12 else 1
+    zero = const(0, dtype)
+    return sum((sum(terms[i::chains], zero) for i in range(chains)), zero)
+
+
+class Loop:
+    """While `condition`, replace `state` by `update`. Each row stops on its own."""
+
+    def __init__(self, state: list[Node], condition: Node, update: Sequence[Node]) -> None:
+        self.state, self.condition, self.update = state, condition, update
+
+
+_serial = itertools.count()
+
+
+def loop(
+    start: Sequence[Node],
+    condition: Callable[[list[Node]], Node],
+    body: Callable[[list[Node]], Sequence[Node]],
+    before: Sequence[Node] = (),
+) -> list[Node]:
+    """The final state of a while loop. `before` is computed once, ahead of it."""
+    if any(x.level & TANGENT for x in (*start, *before)):
+        raise Unsupported("a derivative through a while loop")
+    state = [make("state", x.dtype, (), next(_serial), ROW) for x in start]
+    node = make("loop", BOOL, (*start, *before), Loop(state, condition(state), body(state)), ROW)
+    return [make("result", x.dtype, (node,), i) for i, x in enumerate(start)]
+
+
+def rarely(condition: Node, function: Callable[[Node], Node], x: Node, otherwise: Node) -> Node:
+    """`function(x)` where `condition` holds, computed only when some row in the vector needs it."""
+    if not condition.level:
+        return select(condition, function(x), otherwise)
+    done = const(False, BOOL)
+    return loop([condition, x, otherwise], lambda s: s[0], lambda s: [done, s[1], function(s[1])])[2]
+
+
+def in_order(roots: Iterable[Node], skip: Callable[[Node], bool] = lambda _: False) -> list[Node]:
+    """The nodes that `roots` need, each after its operands, and near its first use."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif node not in seen and not skip(node):
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return order

@@ -1,0 +1,178 @@
+"""The two loops: sum a row function over each data set, or store its value for each row.
+
+Every operand is an array of float64 with a member axis and an element axis, and a contiguous row
+axis if it varies by row. The table holds the address and the first two strides of each.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .arrays import Nodes, build
+from .emit import Emitter
+from .graph import F64, I64, ROW, Node, apply, convert, make
+from .plan import TILE, Plan
+
+# Vectors of rows in a block of the tiled sum: few enough for the block to stay in cache.
+BLOCK = 16
+
+
+def operand(index: int, aval: Any, by_row: bool) -> Nodes:
+    def element(k: int) -> Node:
+        return convert(make("load", F64, (), (index, k), ROW if by_row else 0), np.dtype(aval.dtype))
+
+    return build((int(np.prod(aval.shape)),), element).reshape(aval.shape)
+
+
+def row_number() -> Node:
+    return make("row", I64, (), None, ROW)
+
+
+class _Kernel(Emitter):
+    def __init__(self, lanes: int, operands: int) -> None:
+        super().__init__(lanes)
+        self.addresses = [self.load("ptr", "%table", 3 * i) for i in range(operands)]
+        self.strides = [[self.load("i64", "%table", 3 * i + k) for k in (1, 2)] for i in range(operands)]
+        self.bases: list[str] = []
+        self.row = self.numbers = ""
+
+    @contextmanager
+    def members(self) -> Iterator[None]:
+        with self.count(0, "%members") as (member, _, _):
+            self.bases = [
+                self.at("double", address, self.let(f"mul i64 {member}, {stride[0]}"))
+                for address, stride in zip(self.addresses, self.strides, strict=True)
+            ]
+            yield
+
+    def element(self, index: int, k: int | str) -> str:
+        return self.at("double", self.bases[index], self.let(f"mul i64 {self.strides[index][1]}, {k}"))
+
+    def enter(self, row: str, keep: Node | None = None) -> None:
+        self.row, whole = row, self.type(I64)
+        lanes = ", ".join(f"i64 {i}" for i in range(self.lanes))
+        self.numbers = self.let(f"add {whole} {self.spread('i64', row)}, <{lanes}>")
+        self.live = self.let(f"icmp slt {whole} {self.numbers}, {self.spread('i64', '%rows')}")
+        if keep is not None:
+            self.live = self.let(f"and {self.flags} {self.live}, {self.value(keep)}")
+
+    def instruction(self, node: Node, args: list[str]) -> str:
+        if node.op == "row":
+            return self.numbers
+        if node.op != "load":
+            return super().instruction(node, args)
+        pointer = self.element(*node.value)
+        if not node.level:
+            return self.spread("double", self.load("double", pointer, 0))
+        return self.call(
+            self.real, f"llvm.masked.load.{self.suffix(F64)}.p0",
+            ("ptr", self.at("double", pointer, self.row)), ("i32", "8"), (self.flags, self.live),
+            (self.real, "splat (double 1.0)"),
+        )  # fmt: skip
+
+    def multiply_add(self, a: str, b: str, onto: str) -> str:
+        return self.call(self.real, f"llvm.fmuladd.{self.suffix(F64)}", *((self.real, x) for x in (a, b, onto)))
+
+    def lookup(self, table: str, index: str, width: int) -> list[str]:
+        start = self.at("i32", table, self.let(f"mul i64 {index}, {width}"))
+        return [self.let(f"sext i32 {self.load('i32', start, k)} to i64") for k in range(width)]
+
+
+def map_kernel(outputs: Sequence[Node], inputs: int, lanes: int) -> str:
+    """Operands: the inputs, then the result."""
+    k = _Kernel(lanes, inputs + 1)
+    with k.members():
+        k.hoist(outputs)
+        with k.count(0, "%rows", lanes) as (row, _, _):
+            k.enter(row)
+            # Nothing is stored until all is computed, so the result may overwrite an input.
+            for i, value in enumerate([k.value(x) for x in outputs]):
+                k.call(
+                    "void", f"llvm.masked.store.{k.suffix(F64)}.p0", (k.real, value),
+                    ("ptr", k.at("double", k.element(inputs, i), row)), ("i32", "8"), (k.flags, k.live),
+                )  # fmt: skip
+    return k.module()
+
+
+def sum_kernel(plan: Plan, size: int, weight: Node | None, inputs: int, lanes: int) -> tuple[str, int]:
+    """The code and the length of its scratch space.
+
+    Operands: the inputs, each member's status (it is skipped unless negative), the result, scratch.
+    Rows of zero weight are left out, whatever they hold.
+    """
+    k = _Kernel(lanes, inputs + 3)
+    keep = None if weight is None else apply("ne", weight, 0.0)
+    factors = list(dict.fromkeys(x for group in (*plan.tiles, *plan.products) for x in group))
+    scales = {x: i for i, x in enumerate(dict.fromkeys(x for term in plan.terms for x in term[2:]))}
+    slots = len(plan.products) + len(plan.tiles) * TILE * TILE
+    vectors = slots + len(factors) * (BLOCK + 1)
+    sums = k.addresses[-1]
+    totals = k.at(k.real, sums, vectors)
+    scale_values = k.at("double", totals, slots)
+    with k.members(), k.loop([("i1", "true")]) as (state, following, name):
+        waiting = k.let(f"fcmp olt double {k.load('double', k.bases[inputs], 0)}, 0.0")
+        k.leave_unless(k.let(f"and i1 {state[0]}, {waiting}"), name)
+        following[0] = "false"
+        k.hoist([*factors, *scales, *([] if keep is None else [keep])])
+        for node, i in scales.items():
+            k.store("double", k.let(f"extractelement {k.real} {k.value(node)}, i32 0"), scale_values, i)
+        if plan.tiles:
+            _tiled(k, plan, factors, keep, sums, slots)
+        else:
+            _fused(k, plan, keep, sums)
+        with k.count(0, slots) as (slot, _, _):
+            lanes_added = k.call(
+                "double", f"llvm.vector.reduce.fadd.{k.suffix(F64)}", ("double", "-0.0"),
+                (k.real, k.load(k.real, sums, slot)), flags="reassoc",
+            )  # fmt: skip
+            k.store("double", lanes_added, totals, slot)
+        with k.count(0, size) as (i, _, _):
+            k.store("double", "0.0", k.element(inputs + 1, i), 0)
+        table = k.constants([v for at, slot, a, b in plan.terms for v in (at, slot, scales[a], scales[b])])
+        with k.count(0, len(plan.terms)) as (i, _, _):
+            at, slot, *both = k.lookup(table, i, 4)
+            value = k.load("double", totals, slot)
+            for scale in both:
+                value = k.let(f"fmul double {value}, {k.load('double', scale_values, scale)}")
+            place = k.element(inputs + 1, at)
+            k.store("double", k.let(f"fadd double {k.load('double', place, 0)}, {value}"), place, 0)
+    return k.module(), vectors * lanes + slots + len(scales)
+
+
+def _fused(k: _Kernel, plan: Plan, keep: Node | None, sums: str) -> None:
+    with k.count(0, "%rows", k.lanes, ["zeroinitializer"] * len(plan.products)) as (row, old, new):
+        k.enter(row, keep)
+        for i, (a, b) in enumerate(plan.products):
+            new[i] = k.choose(k.live, k.real, k.multiply_add(k.value(a), k.value(b), old[i]), old[i])
+    for i, value in enumerate(old):
+        k.store(k.real, value, sums, i)
+
+
+def _tiled(k: _Kernel, plan: Plan, factors: list[Node], keep: Node | None, sums: str, slots: int) -> None:
+    """Store a block of each factor, then multiply the blocks a tile at a time."""
+    # The spare vector keeps the blocks off each other's cache sets.
+    place = {node: slots + i * (BLOCK + 1) for i, node in enumerate(factors)}
+    table = k.constants([place[x] for tile in plan.tiles for x in tile])
+    with k.count(0, slots) as (slot, _, _):
+        k.store(k.real, "zeroinitializer", sums, slot)
+    with k.count(0, "%rows", BLOCK * k.lanes) as (first, _, _):
+        remaining = k.let(f"sub i64 %rows, {first}")
+        left = k.let(f"udiv i64 {k.let(f'add i64 {remaining}, {k.lanes - 1}')}, {k.lanes}")
+        used = k.call("i64", "llvm.smin.i64", ("i64", left), ("i64", str(BLOCK)))
+        with k.count(0, used) as (step, _, _):
+            k.enter(k.let(f"add i64 {first}, {k.let(f'mul i64 {step}, {k.lanes}')}"), keep)
+            column = k.at(k.real, sums, step)
+            for node in factors:
+                k.store(k.real, k.choose(k.live, k.real, k.value(node), "zeroinitializer"), column, place[node])
+        with k.count(0, len(plan.tiles)) as (tile, _, _):
+            blocks = [k.at(k.real, sums, i) for i in k.lookup(table, tile, 2 * TILE)]
+            home = k.at(k.real, sums, k.let(f"mul i64 {tile}, {TILE * TILE}"))
+            start = [k.load(k.real, home, i) for i in range(TILE * TILE)]
+            with k.count(0, used, 1, start) as (step, old, new):
+                values = [k.load(k.real, block, step) for block in blocks]
+                for i in range(TILE * TILE):
+                    new[i] = k.multiply_add(values[i // TILE], values[TILE + i % TILE], old[i])
+            for i, value in enumerate(old):
+                k.store(k.real, value, home, i)

@@ -1,0 +1,80 @@
+"""Compile LLVM IR for this processor, and call it on NumPy arrays without holding the GIL."""
+
+import ctypes
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache
+
+import llvmlite
+import llvmlite.binding as llvm
+import numpy as np
+
+from .... import _cache
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+_lock = threading.RLock()
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.get_host_cpu_name(), features
+
+
+def lanes() -> int:
+    """How many rows a kernel takes at once."""
+    return 8 if "+avx512f" in _processor()[1] else 4
+
+
+class Code:
+    """A compiled kernel. Its memory is freed with it."""
+
+    def __init__(self, source: str) -> None:
+        with _lock:
+            name, features = _processor()
+            target = llvm.Target.from_triple(llvm.get_process_triple())
+            machine = target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
+
+            def compile_() -> bytes:
+                module = llvm.parse_assembly(source)
+                module.triple, module.data_layout = machine.triple, str(machine.target_data)
+                module.verify()
+                return machine.emit_object(module)
+
+            code = _cache.remember((llvmlite.__version__, machine.triple, name, features, source), compile_)
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+            self._function = _SIGNATURE(self._engine.get_function_address("kernel"))
+
+    def bind(self, operands: Sequence[np.ndarray], members: int, rows: int) -> Callable[[], None]:
+        """A call on these arrays, which may be changed in place between calls."""
+        entries: list[int] = []
+        for x in operands:
+            # A kernel checks no bounds, so a wrong layout must stop here.
+            laid_out = x.ndim == 2 or (x.shape[2] == rows and (rows < 2 or not x.size or x.strides[2] == 8))
+            if x.dtype != np.float64 or len(x) not in (1, members) or not laid_out:
+                raise ValueError(f"Bad kernel operand: {x.dtype} {x.shape}, strides {x.strides}.")
+            entries += (x.ctypes.data, x.strides[0] // 8 if len(x) > 1 else 0, x.strides[1] // 8)
+        table = (ctypes.c_int64 * len(entries))(*entries)
+
+        def call(keep_alive: object = operands) -> None:
+            self._function(table, members, rows)
+
+        return call
+
+
+load = lru_cache(maxsize=512)(Code)
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """An empty array that starts on a cache line."""
+    size = int(np.prod(shape))
+    raw = np.empty(size + 16)
+    skip = -raw.ctypes.data % 128 // 8
+    return raw[skip : skip + size].reshape(shape)

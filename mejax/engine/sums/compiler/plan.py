@@ -1,0 +1,101 @@
+"""Decide which products to sum over rows, and how the results are put together from them.
+
+Factors that do not vary by row are applied after the sum, and equal products are summed once,
+which finds the symmetry of a meat or an information matrix without being told of it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from .graph import Node, Unsupported, const
+from .tangents import Outer
+
+TILE = 4
+# Up to this many running sums are kept in the row loop. More are summed as a matrix product.
+MAX_FUSED = 40
+MAX_TERMS = 400_000
+
+
+class Factor(NamedTuple):
+    scale: Node  # the same in every row
+    varying: Node
+    key: tuple[int, ...]  # the factors of `varying`, sorted
+
+
+class Plan:
+    """Output `destination` is the sum of `scale * sums[slot]` over its `terms`."""
+
+    def __init__(self) -> None:
+        self._factors: dict[Node, Factor] = {}
+        self._blocks: list[tuple[list[tuple[int, Factor]], list[tuple[int, Factor]]]] = []
+        self.products: list[tuple[Node, Node]] = []
+        self.tiles: list[list[Node]] = []
+        self.terms: list[tuple[int, int, Node, Node]] = []  # destination, slot, two scales
+
+    def add_sums(self, values: Sequence[Node]) -> None:
+        """The first outputs. They are summed as written, so NaN and infinity come out as in XLA."""
+        one = const(1)
+        rows = [(i, Factor(one, x, (x.id,))) for i, x in enumerate(values)]
+        self._blocks.append((rows, [(0, self._factor(one))]))
+
+    def add_outer(self, outer: Outer, row_start: Callable[[int], int]) -> None:
+        rows = [(row_start(i), self._factor(x)) for i, x in outer[0]]
+        self._blocks.append((rows, [(j, self._factor(x)) for j, x in outer[1]]))
+
+    def finish(self) -> None:
+        if sum(len(rows) * len(columns) for rows, columns in self._blocks) > MAX_TERMS:
+            raise Unsupported("it has too many parameters")
+        entries = [
+            (i + j, a, b, _key(a, b)) for rows, columns in self._blocks for i, a in rows for j, b in columns
+        ]
+        slots: dict[tuple[int, ...], int] = {}
+        for _, a, b, key in entries:
+            if key not in slots:
+                slots[key] = len(self.products)
+                self.products.append((a.varying, b.varying))
+        if len(slots) > MAX_FUSED:
+            self.products, slots = [], self._tile()
+        self.terms = [(at, slots[key], a.scale, b.scale) for at, a, b, key in entries]
+
+    def _tile(self) -> dict[tuple[int, ...], int]:
+        slots: dict[tuple[int, ...], int] = {}
+        plain = self._factor(const(1))
+        # Blocks with one column in common are stacked, or each would waste most of a tile.
+        merged: dict[tuple[Factor, ...], list[Factor]] = {}
+        for rows, columns in self._blocks:
+            distinct = {f.key: f._replace(scale=plain.scale) for _, f in columns}
+            merged.setdefault(tuple(distinct.values()), []).extend(f for _, f in rows)
+        for right, left in sorted(merged.items(), key=lambda item: -len(item[0])):
+            left = [a for a in {f.key: f for f in left}.values() if any(_key(a, b) not in slots for b in right)]
+            for i in range(0, len(left), TILE):
+                for j in range(0, len(right), TILE):
+                    a, b = ([*part, *[plain] * TILE][:TILE] for part in (left[i : i + TILE], right[j : j + TILE]))
+                    keys = [_key(x, y) for x in left[i : i + TILE] for y in right[j : j + TILE]]
+                    if all(key in slots for key in keys):
+                        continue
+                    for k, key in enumerate(_key(x, y) for x in a for y in b):
+                        slots.setdefault(key, len(self.tiles) * TILE * TILE + k)
+                    self.tiles.append([f.varying for f in (*a, *b)])
+        return slots
+
+    def _factor(self, node: Node, depth: int = 0) -> Factor:
+        if node not in self._factors:
+            one = const(1)
+            if not node.level:
+                factor = Factor(node, one, ())
+            elif node.op == "neg":
+                inner = self._factor(node.args[0], depth)
+                factor = inner._replace(scale=-inner.scale)
+            elif node.op == "mul" and depth < 8:
+                a, b = (self._factor(x, depth + 1) for x in node.args)
+                factor = Factor(a.scale * b.scale, a.varying * b.varying, _key(a, b))
+                if len(factor.key) > 32:
+                    factor = Factor(one, node, (node.id,))
+            else:
+                factor = Factor(one, node, (node.id,))
+            self._factors[node] = factor
+        return self._factors[node]
+
+
+def _key(a: Factor, b: Factor) -> tuple[int, ...]:
+    return tuple(sorted(a.key + b.key))

@@ -1,0 +1,78 @@
+"""The Jacobian of a row function, as a short sum of outer products.
+
+JAX supplies one directional derivative, linear in a symbolic direction. Reading off its
+coefficients drops every zero tangent. A long linear form, such as the derivative of x'β, is kept
+whole when it is scaled, so the work for a row grows with the number of parameters, not its square.
+"""
+
+from collections.abc import Callable, Sequence
+
+from .graph import TANGENT, Node, Unsupported, const, in_order, select
+
+Direction = tuple[tuple[int, Node], ...]  # a sparse vector over the parameters
+Form = dict[Direction, Node]  # a weighted sum of directions
+Outer = tuple[Sequence[tuple[int, Node]], Sequence[tuple[int, Node]]]
+
+
+def outer_products(outputs: Sequence[Node]) -> list[Outer]:
+    """Pairs of sparse vectors (over outputs, over parameters) whose products sum to the Jacobian."""
+    forms: dict[Node, Form] = {}
+    for node in in_order(outputs, skip=lambda x: not x.level & TANGENT):
+        forms[node] = _form(node, [forms.get(arg, {}) for arg in node.args])
+    columns: dict[Direction, list[tuple[int, Node]]] = {}
+    for i, output in enumerate(outputs):
+        for direction, weight in forms.get(output, {}).items():
+            columns.setdefault(direction, []).append((i, weight))
+    return [(weights, direction) for direction, weights in columns.items()]
+
+
+def _form(node: Node, forms: list[Form]) -> Form:
+    """The form of a node from its operands'. An operand free of the direction is a zero tangent."""
+    op, args = node.op, node.args
+    linear = [bool(arg.level & TANGENT) for arg in args]
+    if op == "tangent":
+        return {((node.value, const(1)),): const(1)}
+    if op == "add":
+        return _add(*forms)
+    if op == "sub":
+        return _add(forms[0], {d: -w for d, w in forms[1].items()})
+    if op == "neg":
+        return {d: -w for d, w in forms[0].items()}
+    if op == "mul" and not all(linear) and node.dtype.itemsize == 8:
+        form, factor = (forms[0], args[1]) if linear[0] else (forms[1], args[0])
+        return {} if factor.equals(0) else _scale(form, lambda w: w * factor)
+    if op == "div" and not linear[1]:
+        return _scale(forms[0], lambda w: w / args[1])
+    if op == "select" and not linear[0]:
+        return _add(
+            _mask(forms[1], lambda x: select(args[0], x, 0.0)),
+            _mask(forms[2], lambda x: select(args[0], 0.0, x)),
+        )
+    raise Unsupported(f"a derivative that passes through '{op}'")
+
+
+def _add(a: Form, b: Form) -> Form:
+    return a | {d: a[d] + w if d in a else w for d, w in b.items()}
+
+
+def _bundle(form: Form) -> Form:
+    if len(form) <= 2:
+        return form
+    entries: dict[int, Node] = {}
+    for direction, weight in form.items():
+        for j, entry in direction:
+            entries[j] = entries[j] + weight * entry if j in entries else weight * entry
+    return {tuple((j, entries[j]) for j in sorted(entries)): const(1)}
+
+
+def _scale(form: Form, scale: Callable[[Node], Node]) -> Form:
+    return {d: scale(w) for d, w in _bundle(form).items()}
+
+
+def _mask(form: Form, mask: Callable[[Node], Node]) -> Form:
+    """Mask both factors: the branch not taken may hold NaN in either."""
+    result: Form = {}
+    for direction, weight in _bundle(form).items():
+        masked = tuple((j, x if x.op == "const" else mask(x)) for j, x in direction)
+        result = _add(result, {masked: mask(weight)})
+    return result

@@ -1,0 +1,157 @@
+"""Run a jaxpr on arrays of scalar nodes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from . import special
+from .arrays import ARRAY_RULES, Nodes, build, each
+from .elementwise import ELEMENTWISE
+from .graph import F32, F64, Node, Unsupported, apply, bitcast, const, convert, loop
+from .threefry import Key
+
+_CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_IDENTITIES = ("stop_gradient", "copy", "copy_p", "name", "optimization_barrier", "random_clone")
+
+
+def translate(closed: Any, inputs: Sequence[Nodes]) -> list[Nodes]:
+    """The outputs of a jaxpr. Raises `Unsupported` at a needed primitive that has no rule."""
+    consts = getattr(closed, "consts", ())
+    jaxpr = getattr(closed, "jaxpr", closed)
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    values.update(zip(jaxpr.constvars, map(constant, consts), strict=True))
+
+    def read(var: Any) -> Nodes:
+        return constant(np.asarray(var.val, var.aval.dtype)) if isinstance(var, Literal) else values[var]
+
+    for equation in _needed(jaxpr):
+        for var in equation.outvars:
+            _check_type(var.aval)
+        results = _equation(equation, [read(var) for var in equation.invars])
+        if not equation.primitive.multiple_results:
+            results = [results]
+        for var, result in zip(equation.outvars, results, strict=True):
+            values[var] = np.asarray(result, object).reshape(var.aval.shape)
+    return [read(var) for var in jaxpr.outvars]
+
+
+def constant(value: Any) -> Nodes:
+    if isinstance(value, jax.core.Tracer) or _is_key(value):
+        raise Unsupported("a captured tracer or random key")
+    array = np.asarray(value)
+    _check_type(array)
+    return build(array.shape, lambda *i: const(array[i], array.dtype))
+
+
+def _needed(jaxpr: Any) -> list[Any]:
+    if jaxpr.effects:
+        raise Unsupported("a side effect, such as printing")
+    live = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    needed = []
+    for equation in reversed(jaxpr.eqns):
+        if live.intersection(equation.outvars):
+            needed.append(equation)
+            live.update(var for var in equation.invars if not isinstance(var, Literal))
+    return needed[::-1]
+
+
+def _is_key(x: Any) -> bool:
+    return hasattr(x, "dtype") and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _check_type(aval: Any) -> None:
+    if _is_key(aval):
+        if str(aval.dtype) != "key<fry>" or not jax.config.jax_threefry_partitionable:
+            raise Unsupported("a random generator other than JAX's default")
+    elif aval.dtype not in (F64, F32) and getattr(aval.dtype, "kind", "") not in ("b", "i", "u"):
+        raise Unsupported(f"values of type {aval.dtype}")
+
+
+def _equation(equation: Any, args: list[Nodes]) -> Any:
+    name, params = equation.primitive.name, equation.params
+    out = equation.outvars[0].aval
+    if name in ELEMENTWISE:
+        if name == "mul":
+            args = [each(partial(convert, dtype=out.dtype), x) for x in args]
+        return each(ELEMENTWISE[name], *args)
+    if name in _CALLS:
+        return translate(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], args)
+    if name == "scan":
+        return _scan([var.aval for var in equation.outvars], *args, **params)
+    if name in _IDENTITIES:
+        return args if equation.primitive.multiple_results else args[0]
+    rule = ARRAY_RULES.get(name) or _RULES.get(name)
+    if rule is None:
+        raise Unsupported(f"the primitive '{name}'")
+    try:
+        return rule(out, *args, **params)
+    except (TypeError, KeyError) as error:  # another JAX version may spell a primitive otherwise
+        raise Unsupported(f"this form of the primitive '{name}'") from error
+
+
+def _scan(
+    outs: list[Any], *args: Nodes, jaxpr: Any, length: int, reverse: bool, **_: Any
+) -> list[Nodes]:
+    carried = sum(a.ndim == b.ndim for a, b in zip(outs, jaxpr.out_avals, strict=True))
+    fixed = sum(a.ndim == b.ndim for a, b in zip(args, jaxpr.in_avals, strict=True)) - carried
+    carry, stacked = list(args[fixed : fixed + carried]), args[fixed + carried :]
+    outputs = [np.empty((length, *aval.shape), object) for aval in jaxpr.out_avals[carried:]]
+    for i in range(length)[:: -1 if reverse else 1]:
+        results = translate(jaxpr, [*args[:fixed], *carry, *(x[i, ...] for x in stacked)])
+        carry = results[:carried]
+        for output, result in zip(outputs, results[carried:], strict=True):
+            output[i, ...] = result
+    return carry + outputs
+
+
+def _cond(out: Any, which: Nodes, *args: Nodes, branches: Any, **_: Any) -> list[Nodes]:
+    results = zip(*(translate(branch, args) for branch in branches), strict=True)
+    return [each(ELEMENTWISE["select_n"], which, *cases) for cases in results]
+
+
+def _scalars(arrays: Sequence[Nodes]) -> list[Node]:
+    elements = [x for array in arrays for x in array.ravel()]
+    return [part for x in elements for part in ((x.high, x.low) if isinstance(x, Key) else (x,))]
+
+
+def _while(
+    out: Any, *args: Nodes, cond_jaxpr: Any, cond_nconsts: int, body_jaxpr: Any, body_nconsts: int
+) -> list[Nodes]:
+    fixed = cond_nconsts + body_nconsts
+    start = args[fixed:]
+
+    def arrays(scalars: list[Node]) -> list[Nodes]:
+        take = iter(scalars).__next__
+        return [each(lambda x: Key(take(), take()) if isinstance(x, Key) else take(), a) for a in start]
+
+    def condition(state: list[Node]) -> Node:
+        return translate(cond_jaxpr, [*args[:cond_nconsts], *arrays(state)])[0].item()
+
+    def body(state: list[Node]) -> list[Node]:
+        return _scalars(translate(body_jaxpr, [*args[cond_nconsts:fixed], *arrays(state)]))
+
+    return arrays(loop(_scalars(start), condition, body, _scalars(args[:fixed])))
+
+
+def _counted(out: Any, keys: Nodes, draw: Callable[[Key, int], Any]) -> Nodes:
+    flat = keys.ravel()
+    return build((flat.size, out.size // max(flat.size, 1)), lambda k, i: draw(flat[k], i))
+
+
+_RULES: dict[str, Callable[..., Any]] = {
+    "convert_element_type": lambda out, x, **_: each(partial(convert, dtype=out.dtype), x),
+    "bitcast_convert_type": lambda out, x, **_: each(partial(bitcast, dtype=out.dtype), x),
+    "integer_pow": lambda out, x, y: each(partial(special.integer_power, y=y), x),
+    "round": lambda out, x, rounding_method: each(partial(apply, "roundeven" if rounding_method else "round"), x),
+    "cond": _cond,
+    "while": _while,
+    "random_wrap": lambda out, x, **_: build(out.shape, lambda *i: Key(*x[i])),
+    "random_unwrap": lambda out, keys: np.array(_scalars([keys]), object),
+    "random_fold_in": lambda out, keys, counters: each(Key.fold_in, keys, counters),
+    "random_split": lambda out, keys, **_: _counted(out, keys, Key.fold_in),
+    "random_bits": lambda out, keys, **_: _counted(out, keys, partial(Key.bits, dtype=out.dtype)),
+}

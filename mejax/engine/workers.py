@@ -1,0 +1,90 @@
+"""Run independent tasks on local threads, or on a Dask cluster."""
+
+import hashlib
+import itertools
+import pickle
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from functools import lru_cache
+from typing import Any
+
+import jax
+
+from .._errors import InputError, whole_number
+from .._jax import cores
+from .tracing import lock
+
+
+def run_tasks(
+    job: Callable[[Any], Any], tasks: Iterable[Any], workers: int | None = None, client: Any = None
+) -> Generator[tuple[int, Any], None, None]:
+    """Yield the number and result of each task as it ends. Few are in flight, so memory stays flat."""
+    if client is not None:
+        return _on_cluster(job, tasks, client)
+    count = cores() if workers is None else whole_number("workers", workers, 1, 4096)
+    if count == 1:
+        return ((i, job(task)) for i, task in enumerate(tasks))
+    return _on_threads(job, tasks, count)
+
+
+def _stream(
+    submit: Callable[[Any], Any], finished: Callable[[Any], Any], tasks: Iterable[Any], window: Callable[[], int]
+) -> Generator[tuple[int, Any], None, None]:
+    waiting, running = enumerate(tasks), {}
+    try:
+        while True:
+            room = max(window() - len(running), 0)
+            running.update({submit(task): i for i, task in itertools.islice(waiting, room)})
+            if not running:
+                return
+            for future in finished(list(running)):
+                yield running.pop(future), future.result()
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _on_threads(job: Callable[[Any], Any], tasks: Iterable[Any], count: int) -> Generator[tuple[int, Any], None, None]:
+    x64 = jax.config.jax_enable_x64
+    with ThreadPoolExecutor(count) as pool:
+        yield from _stream(
+            lambda task: pool.submit(_with_precision, x64, job, task),
+            lambda futures: wait(futures, return_when=FIRST_COMPLETED).done,
+            tasks,
+            lambda: 2 * count,
+        )
+
+
+def _with_precision(x64: bool, job: Callable[[Any], Any], task: Any) -> Any:
+    with jax.enable_x64(x64):  # the caller's setting, which other threads and processes lack
+        return job(task)
+
+
+def _on_cluster(job: Callable[[Any], Any], tasks: Iterable[Any], client: Any) -> Generator[tuple[int, Any], None, None]:
+    if not hasattr(client, "nthreads"):
+        raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    import cloudpickle
+    import distributed
+
+    code = cloudpickle.dumps(job)
+    # A task, not scattered data, so that the scheduler can remake it if its worker dies.
+    shipped = client.submit(bytes, code, key=f"mejax-job-{hashlib.sha256(code).hexdigest()}")
+    x64 = jax.config.jax_enable_x64
+    yield from _stream(
+        lambda task: client.submit(_remote, shipped, x64, pickle.dumps(task), pure=False),
+        lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED").done,
+        tasks,
+        lambda: 3 * max(sum(client.nthreads().values()), 1),
+    )
+
+
+@lru_cache(maxsize=4)
+def _unpack(code: bytes) -> Any:
+    """One copy of a job for each worker process, so that it compiles once."""
+    return pickle.loads(code)
+
+
+def _remote(code: bytes, x64: bool, task: bytes) -> Any:
+    with lock:
+        job = _unpack(code)
+    return _with_precision(x64, job, pickle.loads(task))
