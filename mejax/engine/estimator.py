@@ -12,7 +12,7 @@ from .._errors import InputError
 from .._jax import Array, Tree
 from . import host
 from .layout import Layout, as_arrays
-from .newton import Status
+from .newton import Status, Sums
 from .result import Solution
 from .rows import Batch
 from .single import as_arguments, xla_solver
@@ -56,10 +56,14 @@ class Staged(Estimator):
 
 @dataclass(frozen=True, eq=False)
 class Procedure:
-    """A method that is no sum over rows: `run(data, key, *args)` gives (estimates, errors, status)."""
+    """A method that is no sum over rows: `run(data, key, *args)` gives (estimates, errors, status).
+
+    With `prepare`, `run` gets `prepare(data)`, which methods that have it in common compute once.
+    """
 
     run: Callable[..., tuple[Array, Array, Array]]
     args: tuple[Any, ...] = ()
+    prepare: Callable[[Tree], Tree] | None = None
 
 
 class Fitted(NamedTuple):
@@ -90,7 +94,7 @@ class Runner:
         """`start` overrides the estimator's own, and skips its earlier stages."""
         args = estimator.args if args is None else args
         key = id(getattr(estimator, "parent", None) or estimator)
-        if key not in self._done:
+        if key not in self._done or start is not None:
             staged = estimator if isinstance(estimator, Staged) else Staged(None, None)
             if start is not None:
                 start = self._spread(start)
@@ -103,7 +107,7 @@ class Runner:
             layout = Layout.of(start, self.batch_axes)
             fitted = self._solve(estimator.psi, layout, layout.flatten(start), as_arguments(args), staged.linear)
             if staged.concave:
-                spurious = ~_is_maximum(fitted.solution.jacobian, layout.positions()["beta"])
+                spurious = ~is_maximum(fitted.solution.jacobian, layout.positions()["beta"])
                 fitted = fitted._replace(solution=fitted.solution.failing(spurious, Status.SPURIOUS_ROOT))
             self._done[key] = fitted
         return self._done[key]
@@ -147,14 +151,22 @@ class HostRunner(Runner):
         compiled = remembered(init, "init", lambda: jax.jit(jax.vmap(lambda data: as_arrays(init(data)))))
         return jax.tree.map(np.asarray, explained("init", lambda: compiled(self.batch.data)))
 
-    def _solve(self, psi: Any, layout: Layout, start: Array, args: Arguments, linear: bool) -> Fitted:
-        batch = self.batch
-        batched = [any(x is y for y in self.varying) for x in args.values]
+    def sums(self, psi: Any, params: Tree, args: Any) -> tuple[Sums, Layout]:
+        """One pass over the rows, at parameters that have a member axis."""
+        layout = Layout.of(params, 1)
+        return self._problem(psi, layout, as_arguments(args)).sums(layout.flatten(params)), layout
+
+    def _problem(self, psi: Any, layout: Layout, args: Arguments) -> host.Problem:
+        batch, batched = self.batch, [any(x is y for y in self.varying) for x in args.values]
         equations = trace(psi, layout, batch.tree, batch.row, args, list(map(aval, args.values, batched)), batch.n)
+        return host.Problem(equations, batch, args.values, batched, self.backend)
+
+    def _solve(self, psi: Any, layout: Layout, start: Array, args: Arguments, linear: bool) -> Fitted:
+        batch, problem = self.batch, self._problem(psi, layout, args)
+        equations = problem.psi
         if equations.count == layout.size:
-            problem = host.Problem(equations, batch, args.values, batched, self.backend)
             return Fitted(problem.solve(start, linear=linear, fits=self.fits), equations, problem)
-        x, axes = host.operands(batch, args.values, batched)
+        x, axes = problem.operands()
         solver = equations.once(
             ("members", repr(axes), batch.frequency),
             lambda: jax.jit(jax.vmap(xla_solver(equations, batch.frequency), (0, axes))),
@@ -163,7 +175,7 @@ class HostRunner(Runner):
         return Fitted(jax.tree.map(np.asarray, solution), equations, None)
 
 
-def _is_maximum(jacobian: Array, block: np.ndarray) -> Array:
+def is_maximum(jacobian: Array, block: np.ndarray) -> Array:
     """Whether the block is negative definite: elimination meets negative pivots only."""
     rest, result = jacobian[..., block[:, None], block], True
     with np.errstate(all="ignore"):

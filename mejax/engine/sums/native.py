@@ -22,7 +22,7 @@ __all__ = ["RowMap", "RowSums", "Unsupported", "constants"]
 def constants(values: Sequence[Array], batched: Sequence[bool] | None = None) -> list[np.ndarray]:
     """Arguments as kernel operands, of shape (members or 1, elements)."""
     return [
-        np.array(x, np.float64).reshape(len(x) if batched and batched[i] else 1, -1)
+        np.array(x, np.float64).reshape(len(x) if batched and batched[i] else 1, np.size(x[0] if batched and batched[i] else x))
         for i, x in enumerate(values)
     ]
 

@@ -1,0 +1,60 @@
+"""The law of a response given its mean: how to draw it, and how to integrate over it."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._jax import Array
+from ..laws import _rules, _samplers
+from ..scores.families import Family
+
+
+def _inverse_gaussian(key: Array, mu: Array, dispersion: Array) -> Array:
+    """Michael, Schucany and Haas (1976)."""
+    first, second = jax.random.split(key)
+    h = mu * dispersion * jax.random.normal(first) ** 2 / 2
+    ratio = 1 + h + jnp.sqrt(h * (h + 2))
+    return jnp.where(jax.random.uniform(second) < ratio / (1 + ratio), mu / ratio, mu * ratio)
+
+
+def _negative_binomial(key: Array, mu: Array, dispersion: Array) -> Array:
+    first, second = jax.random.split(key)
+    return _samplers.poisson(first, mu * dispersion * _samplers.gamma(second, 1 / dispersion))
+
+
+DRAWS: dict[str, Callable[[Array, Array, Array], Array]] = {
+    "gaussian": lambda key, mu, dispersion: mu + jnp.sqrt(dispersion) * jax.random.normal(key),
+    "poisson": lambda key, mu, _: _samplers.poisson(key, mu),
+    "binomial": lambda key, mu, _: jnp.where(jax.random.uniform(key) < mu, 1.0, 0 * mu),
+    "gamma": lambda key, mu, dispersion: mu * dispersion * _samplers.gamma(key, 1 / dispersion),
+    "inverse_gaussian": _inverse_gaussian,
+    "negative_binomial": _negative_binomial,
+}
+
+
+def node_count(family: Family, built_in: bool) -> int | None:
+    """The built-in scores are at most quadratic in y, so a few moments settle their means."""
+    if family.law == "binomial":
+        return 2
+    if family.law == "gaussian":
+        return 3 if built_in else 24
+    if built_in:
+        return 2
+    return 48 if family.law == "poisson" else None
+
+
+def nodes(family: Family, mu: Array, dispersion: Array, count: int) -> tuple[Array, Array]:
+    """Values of y and their weights, along a new last axis."""
+    mu = mu[:, None]
+    if family.law == "binomial":
+        return np.array([0.0, 1.0]) + 0 * mu, jnp.concatenate([1 - mu, mu], axis=1)
+    if family.law == "poisson" and count > 2:
+        # Every count, or for a large mean every few: the trapezoid rule on the lattice.
+        low = jnp.maximum(jnp.floor(mu - 8 * jnp.sqrt(mu)), 0)
+        y = low + jnp.ceil((mu + 8 * jnp.sqrt(mu) + 8 - low) / count) * np.arange(count)
+        return y, jax.nn.softmax(jax.scipy.special.xlogy(y, mu) - jax.lax.lgamma(y + 1), axis=1)
+    points, weights = _rules.hermite(count)
+    variance = family.variance(mu, 1 / dispersion) * (dispersion if family.dispersed else 1.0)
+    return mu + jnp.sqrt(variance) * points, weights + 0 * mu

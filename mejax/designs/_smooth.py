@@ -1,0 +1,203 @@
+"""The designs of the two semiparametric models."""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import InputError, one_of, whole_number
+from .._jax import Array, Tree, numbers, pytree, require
+from ..engine.estimator import Procedure
+from ..engine.newton import Status
+from ..laws import Laplace, Law, Normal
+from ..laws._base import as_law
+from ..smooth import partially_linear, spatial, thin_plate
+from ..smooth.kernels import Error
+from ._base import Design
+
+MAX_SITES = 5000  # drawing a field factorises an n × n matrix
+
+
+def _variance(what: str, value: Any) -> Array:
+    value = numbers(what, value)
+    require(value, lambda v: v >= 0, f"{what} must be zero or more")
+    return value
+
+
+@pytree
+class PartiallyLinear(Design):
+    """y = x'β + g(Z) + ε with g = 0.2 z³ + 0.3 cos z, and t = Z + U. The defaults are the published study's.
+
+    A row is {"y", "x", "t"}. The methods are "profile", "integral", "importance" and "naive".
+
+    Args:
+        beta: The coefficients of x, whose coordinates are standard normal.
+        z: The law of Z; by default normal with standard deviation 1.56.
+        error: The symmetric law of U; by default Laplace with standard deviation 0.5.
+        noise_var: The variance of the normal ε.
+        relation: So many times Z is added to the first coordinate of x.
+        info: "law" if the error's law is known. With "external" it is estimated from n other
+            pairs of readings, whose differences are "difference".
+    """
+
+    _static = ("info",)
+
+    def __init__(
+        self, beta: Any = (4.0, -4.0, 1.0), z: Law | None = None, error: Law | None = None, noise_var: Any = 0.25,
+        *, relation: Any = 0.0, info: str = "law",
+    ) -> None:  # fmt: skip
+        self.beta = numbers("beta", beta, (1,))
+        self.z = Normal(sd=1.56) if z is None else as_law("z", z)
+        self.error = Laplace(sd=0.5) if error is None else as_law("error", error)
+        if self.z.dim != 1 or self.error.dim != 1 or not self.error._symmetric:
+            raise InputError("z and error must be laws of one number, and the error must be symmetric.")
+        self.noise_var, self.relation = _variance("noise_var", noise_var), numbers("relation", relation)
+        self.info = one_of("info", info, ("law", "external"))
+
+    @property
+    def truth(self) -> Array:  # type: ignore[override]
+        return self.beta
+
+    @property
+    def terms(self) -> list[str]:
+        return [f"beta{i + 1}" for i in range(len(self.beta))]
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return (*partially_linear.METHODS, "naive")
+
+    @staticmethod
+    def curve(z: Array) -> Array:
+        """The true g."""
+        return 0.2 * z**3 + 0.3 * jnp.cos(z)
+
+    def draw(self, key: Array) -> dict[str, Array]:
+        keys = jax.random.split(key, 5)
+        z, normals = self.z._draw(keys[0])[0], jax.random.normal(keys[1], (len(self.beta) + 1,))
+        errors = jax.vmap(self.error._draw)(keys[2:])[:, 0] - self.error._mean()[0]
+        x = normals[1:].at[0].add(self.relation * z)
+        row = {"y": x @ self.beta + self.curve(z) + jnp.sqrt(self.noise_var) * normals[0], "x": x, "t": z + errors[0]}
+        return row if self.info == "law" else row | {"difference": errors[1] - errors[2]}
+
+    def estimator(self, method: str, nuisance: str = "estimated") -> Procedure:
+        law = Normal(var=0.0) if one_of("method", method, self.methods) == "naive" else self.error
+        return Procedure(_curve_method(method), (law if self.info == "law" or method == "naive" else None,))
+
+    def _working_bytes(self, n: int) -> int:
+        return 8 * n * 2000
+
+
+def curve_sample(data: Tree, law: Law | None) -> partially_linear.Sample:
+    n = len(data["y"])
+    differences = data["difference"] if law is None else jnp.zeros(0)
+    error = Error(law, differences, jnp.ones_like(differences), jnp.ones(1))
+    return partially_linear.Sample(data["y"], data["x"], data["t"], np.zeros(n, int), error, n + np.arange(len(differences)))
+
+
+@lru_cache
+def _curve_method(method: str) -> Any:
+    def run(data: Tree, key: Array, law: Law | None) -> tuple[Array, Array, Array]:
+        sample = curve_sample(data, law)
+        beta, influence, regular = partially_linear.coefficients(
+            sample, partially_linear.bandwidth(sample), partially_linear.default_limits(sample.t), key,
+            "profile" if method == "naive" else method, 64, len(sample.y) + len(sample.owner),
+        )  # fmt: skip
+        return beta, jnp.linalg.norm(influence, axis=1), jnp.where(regular, 0, int(Status.SINGULAR))
+
+    return run
+
+
+@pytree
+class Spatial(Design):
+    """y = β0 + β X + G(s) + ε and w = X + U, at sites uniform on a square, with X and G Gaussian fields.
+
+    The data are {"y", "w", "sites"}. The methods are "two_stage", "corrected" and "naive", and they
+    report β. The defaults are the published study's.
+
+    Args:
+        beta: β0 and β.
+        x_range: X has variance 1 and correlation exp(-distance / x_range).
+        field_range: The same for G.
+        field_var: The variance of G.
+        noise_var: The variance of ε.
+        error_var: The variance of U.
+        side: The side of the square.
+        smooth_x: Whether X has the correlation exp(-(distance / x_range)²) instead.
+        knots: The numbers of knots for the outcome and the covariate; by default as in `fit`.
+    """
+
+    _static = ("smooth_x", "knots")
+    _independent_rows = False
+
+    def __init__(
+        self, beta: Any = (1.0, 2.0), *, x_range: Any = 5.0, field_range: Any = 5.0, field_var: Any = 0.5,
+        noise_var: Any = 0.5, error_var: Any = 0.2, side: Any = 80.0, smooth_x: bool = False, knots: Any = None,
+    ) -> None:  # fmt: skip
+        self.beta = numbers("beta", beta, (1,))
+        if len(self.beta) != 2:
+            raise InputError("beta must hold an intercept and a slope.")
+        self.x_range, self.field_range, self.side = numbers("x_range", x_range), numbers("field_range", field_range), numbers("side", side)
+        for name in ("x_range", "field_range", "side"):
+            require(getattr(self, name), lambda v: v > 0, f"{name} must be positive")
+        self.field_var, self.noise_var = _variance("field_var", field_var), _variance("noise_var", noise_var)
+        self.error_var, self.smooth_x, self.knots = _variance("error_var", error_var), bool(smooth_x), None
+        if knots is not None:
+            self.knots = tuple(whole_number("A number of knots", k, 5, 1000) for k in numbers("knots", knots, (1,)).tolist())
+            if len(set(self.knots)) != 2 or len(self.knots) != 2:
+                raise InputError("knots must be two different numbers.")
+
+    @property
+    def truth(self) -> Array:  # type: ignore[override]
+        return self.beta[1:]
+
+    @property
+    def terms(self) -> list[str]:
+        return ["beta1"]
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return spatial.METHODS
+
+    def _sample(self, key: Array, n: int) -> dict[str, Array]:
+        whole_number("For a Spatial design, n", n, thin_plate.FEWEST_SITES, MAX_SITES)
+        first, second = jax.random.split(key)
+        sites, z = self.side * jax.random.uniform(first, (n, 2)), jax.random.normal(second, (4, n))
+        distance = jnp.sqrt(thin_plate.squared_distances(sites, sites))
+
+        def field(exponent: Array, z: Array) -> Array:
+            return jnp.linalg.cholesky(jnp.exp(-exponent) + 10 * n * jnp.finfo(z.dtype).eps * jnp.eye(n)) @ z
+
+        x = field((distance / self.x_range) ** (2 if self.smooth_x else 1), z[0])
+        g = jnp.sqrt(self.field_var) * field(distance / self.field_range, z[1])
+        y = self.beta[0] + self.beta[1] * x + g + jnp.sqrt(self.noise_var) * z[2]
+        return {"y": y, "w": x + jnp.sqrt(self.error_var) * z[3], "sites": sites}
+
+    def estimator(self, method: str, nuisance: str = "estimated") -> Procedure:
+        return Procedure(_map_method(one_of("method", method, self.methods)), prepare=_map_preparation(self.knots))
+
+    def _working_bytes(self, n: int) -> int:
+        return 8 * n * (5 * n + 2000)
+
+
+@lru_cache
+def _map_preparation(knots: tuple[int, int] | None) -> Any:
+    def prepare(data: Tree) -> spatial.Map:
+        sites = data["sites"] - data["sites"].mean(axis=0)
+        sites, n = sites / jnp.sqrt((sites**2).sum(axis=1).mean()), len(sites)
+        if knots and max(knots) >= n:
+            raise InputError(f"{max(knots)} knots are too many for {n} sites.")
+        placed = (spatial.knots_for(sites, count) for count in knots or thin_plate.default_knots(n))
+        return spatial.prepare(data["y"], data["w"], sites, jnp.zeros((n, 0)), *placed)
+
+    return prepare
+
+
+@lru_cache
+def _map_method(method: str) -> Any:
+    def run(data: spatial.Map, key: Array) -> tuple[Array, Array, Array]:
+        result = spatial.estimate(data, jnp.full(2, jnp.nan), key, method)[0]
+        return result.params, jnp.sqrt(jnp.diagonal(result.cov)), jnp.zeros((), int)
+
+    return run

@@ -1,0 +1,224 @@
+"""The result of `fit`."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._errors import InputError, confidence_level, listed, unknown
+from ..engine.result import standard_errors
+from .inputs import Inputs
+from .summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .resampling import Bootstrap
+    from .sensitivity import Sensitivity
+
+_OF_THE_NAIVE_FIT = (
+    "scale deviance null_deviance pearson_chi2 llf aic fittedvalues leverage resid_response resid_pearson "
+    "resid_deviance resid_working"
+).split()
+
+
+def critical_value(alpha: float, df: Any) -> Any:
+    """Student's t, which with infinite degrees of freedom is the normal."""
+    return special.stdtrit(df, (1 + confidence_level(alpha)) / 2)
+
+
+def wald_columns(estimate: Any, se: Any, df: Any, alpha: float) -> dict[str, Any]:
+    with np.errstate(all="ignore"):
+        statistic, half = estimate / se, critical_value(alpha, df) * se
+    p_value = 2 * special.stdtr(df, -abs(statistic))
+    return {"estimate": estimate, "se": se, "statistic": statistic, "p_value": p_value, "lower": estimate - half, "upper": estimate + half}
+
+
+def test_result(statistic: float, df: int, df_resid: float) -> pd.Series:
+    """A chi-squared statistic, as an F test if the dispersion was estimated."""
+    if np.isinf(df_resid):
+        return pd.Series({"statistic": statistic, "df": df, "p_value": special.chdtrc(df, statistic)}, name="chi-squared")
+    values = {"statistic": statistic / df, "df": df, "df_resid": df_resid, "p_value": special.fdtrc(df, df_resid, statistic / df)}
+    return pd.Series(values, name="F")
+
+
+class Fit:
+    """A fitted model, with statsmodels' names.
+
+    A fit that corrects nothing also has `scale`, `deviance`, `null_deviance`, `pearson_chi2`, `llf`,
+    `aic`, `fittedvalues`, `leverage`, `resid_response`, `resid_pearson`, `resid_deviance` and
+    `resid_working`. A GEE has `working_correlation`, a negative binomial `theta`, a curve
+    `bandwidth` and `curve_bandwidth`, and a map `strength`, `penalty` and `simulated_se`.
+
+    Attributes:
+        params: The estimates, as a Series. So too `bse`, `tvalues` and `pvalues`.
+        nobs: The number of rows used.
+        df_resid: That, less the number of coefficients.
+        dropped: How many rows were left out, by reason.
+        method: The method's name.
+        cov_type: The kind of covariance.
+        naive: The fit that ignores the measurement error.
+        errors: For each noisy covariate, its error variance and reliability.
+    """
+
+    converged = True  # a fit that did not converge raises FitError
+
+    def __init__(self, inputs: Inputs, names: list[str], params: np.ndarray, cov: np.ndarray, method: str, cov_type: str) -> None:
+        self._inputs, self._cov, self._df = inputs, cov, np.inf
+        self.params = pd.Series(params, names, float, "estimate")
+        self.nobs, self.df_resid, self.dropped = inputs.n, inputs.n - len(names), dict(inputs.dropped)
+        self.formula, self.method, self.cov_type = inputs.recipe.text, method, cov_type
+        self.errors = pd.DataFrame(columns=["error_var", "reliability"])
+
+    def __getattr__(self, name: str) -> NoReturn:
+        hint = ": the true covariates are unknown, so it is not defined. See fit.naive" if name in _OF_THE_NAIVE_FIT else ""
+        raise AttributeError(f"This fit has no '{name}'{hint}.")
+
+    @property
+    def naive(self) -> Fit:
+        return self
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(standard_errors(self._cov), self.params.index, name="se")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.table()["statistic"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self.table()["p_value"]
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        return pd.DataFrame(self._cov.copy(), self.params.index, self.params.index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald limits, in the columns 0 and 1."""
+        return self.table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A tidy table by term: estimate, se, statistic, p_value, lower and upper."""
+        columns = wald_columns(self.params.to_numpy(), self.bse.to_numpy(), self._df, alpha)
+        return pd.DataFrame(columns, self.params.index.rename("term"))
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """exp(estimate) with its limits, for a logit link."""
+        return self._ratios("logit", "odds_ratio", alpha)
+
+    def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """exp(estimate) with its limits, for a log link."""
+        return self._ratios("log", "rate_ratio", alpha)
+
+    def wald_test(self, terms: str | list[str]) -> pd.Series:
+        """Test that some coefficients are all zero. A factor's name stands for all its levels."""
+        chosen = []
+        for term in [terms] if isinstance(terms, str) else terms:
+            found = [i for i, name in enumerate(self.params.index) if term in (name, re.sub(r"\[.*?\]", "", name))]
+            if not found:
+                raise unknown("term", term, self.params.index)
+            chosen += [i for i in found if i not in chosen]
+        z = (self.params / self.bse).to_numpy()[chosen]
+        correlation = (self._cov / np.outer(self.bse, self.bse))[np.ix_(chosen, chosen)]
+        return test_result(z @ np.linalg.solve(correlation, z), len(chosen), self._df)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The estimates, the method and its assumptions, and the rows used. It prints as text or HTML."""
+        table = self.table(alpha).rename_axis(None)
+        ends = [f"{100 * tail:g}%" for tail in (alpha / 2, 1 - alpha / 2)]
+        table.columns = pd.Index(["estimate", "se", "z" if np.isinf(self._df) else "t", "p", *ends])
+        if self.naive is not self:
+            table.insert(0, "naive", self.naive.params)
+            table.insert(1, "naive se", self.naive.bse)
+            table = table.rename(columns={"estimate": "corrected"})
+        rows = f"Rows: {self.nobs} used"
+        if self.dropped:
+            rows += f", {sum(self.dropped.values())} dropped ({listed((f'{k} {why}' for why, k in self.dropped.items()), 50)})"
+        if self._inputs.cluster is not None:
+            rows += f"; {self._inputs.cluster.max() + 1} clusters"
+        errors = self.errors.rename(columns={"error_var": "error variance"}).rename(columns=lambda name: name.replace("_", " "))
+        heading, notes = self._description()
+        return Summary([self.formula, *heading, f"{rows}."], [table, errors], [*self._inputs.notes, *notes])
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def predict(
+        self, data: Any = None, *, interval: str | None = None, alpha: float = 0.05, which: str = "mean",
+        covariates: str | None = None,
+    ) -> pd.Series | pd.DataFrame:  # fmt: skip
+        """The predicted mean for new rows, or for the rows of the fit.
+
+        Args:
+            data: A table. A me() term is read from its readings, or from a column with its name.
+            interval: "confidence" for the mean, or "prediction" for a new gaussian response. The
+                result is then a frame with estimate, se, lower and upper.
+            alpha: One less the interval's coverage.
+            which: "mean", or "linear" for the linear predictor.
+            covariates: Whether me() terms hold "true" values, as by default in new rows, or "noisy"
+                ones like those of the fit, for which the naive model is the right predictor. The
+                result says which in its name and in `attrs["covariates"]`.
+        """
+        raise NotImplementedError
+
+    def plot(self, kind: str | None = None) -> Figure:
+        """A figure. The default suits the model; the kinds are "diagnostics", "coefficients", "curve", "simex" and "maps"."""
+        from ..plots._fits import plot_fit
+
+        return plot_fit(self, kind)
+
+    def compare(self, other: Fit, test: str = "deviance") -> pd.Series:
+        """Test the smaller of two nested GLMs against the larger, by "deviance", "wald" or "score"."""
+        self._lacks("compare", "two fits without me() or a smooth term. Use wald_test")
+
+    def sensitivity(self, term: str | None = None, *, var: Any = None, sd: Any = None, reliability: Any = None, alpha: float = 0.05) -> Sensitivity:
+        """Refit, as one batch, over assumed error variances, standard deviations or reliabilities of a me() term.
+
+        With repeated readings the variance is that of one reading, and with a variance for each
+        row it is their mean. By default it runs from zero to near where the correction breaks down.
+        """
+        self._lacks("sensitivity", "a me() term and no smooth term")
+
+    def bootstrap(self, reps: int = 2000, *, seed: int = 0, by: str | None = None, workers: int | None = None) -> Bootstrap:
+        """Refit, as one batch, on resamples by "row" or, as by default when there are clusters, by "cluster"."""
+        self._lacks("bootstrap", "a model without a smooth term")
+
+    def curve(self, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The fitted curve at true values of its covariate, with a pointwise band.
+
+        For s() it is g, and the deconvolved `density` comes too. For a polynomial me() term it is
+        the mean response, with the other covariates at their means.
+        """
+        self._lacks("curve", "an s() term or a me() term")
+
+    def surface(self, at: Any = None) -> pd.DataFrame:
+        """At some sites, the outcome's spatial term (`estimate`) and the smoothed `covariate`, with exact covariates at zero."""
+        self._lacks("surface", "a spatial() term")
+
+    def _lacks(self, name: str, needs: str) -> NoReturn:
+        raise InputError(f"{name}() needs {needs}.")
+
+    def _link(self) -> str:
+        return "identity"
+
+    def _ratios(self, link: str, name: str, alpha: float) -> pd.DataFrame:
+        if self._link() != link:
+            raise InputError(f"A {name.replace('_', ' ')} needs the {link} link, and this fit has the {self._link()} link.")
+        table = self.table(alpha)
+        with np.errstate(over="ignore"):
+            return np.exp(table[["estimate", "lower", "upper"]]).rename(columns={"estimate": name}).assign(p_value=table["p_value"])
+
+    def _description(self) -> tuple[list[str], list[str]]:
+        """Lines for above and below the summary's table."""
+        raise NotImplementedError
+
+    def _plots(self) -> tuple[str, ...]:
+        return ("coefficients",)

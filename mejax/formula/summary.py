@@ -1,0 +1,30 @@
+"""A fit's summary, for a terminal and for a notebook. Text from the data is always escaped."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from .._text import printable, text_table
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    heading: list[str]
+    tables: list[pd.DataFrame]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        def wrapped(lines: list[str]) -> str:
+            return "\n".join(textwrap.fill(printable(line), 100, subsequent_indent="  ") for line in lines)
+
+        parts = [wrapped(self.heading), *(text_table(table, index=True) for table in self.tables if len(table)), wrapped(self.notes)]
+        return "\n\n".join(part for part in parts if part)
+
+    def _repr_html_(self) -> str:
+        def paragraph(lines: list[str]) -> str:
+            return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
+
+        tables = [table.to_html(float_format="{:.4g}".format, na_rep="", escape=True) for table in self.tables if len(table)]
+        return f'<div class="tex2jax_ignore mathjax_ignore">{paragraph(self.heading)}{"".join(tables)}{paragraph(self.notes)}</div>'

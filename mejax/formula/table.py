@@ -1,0 +1,89 @@
+"""A table's columns as a formula sees them: numbers or labels, with messages that name the row."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, unknown
+from ..io.cells import MISSING, Origin
+
+_DECORATED = r"[<>~$€£¥(]?\s*[-+−]?[$€£¥]?\s*[0-9][0-9.,' ]*\s*[%€$£)]?-?"
+
+
+class Table:
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+        self.names = [str(name).strip() for name in frame.columns]
+        origin = frame.attrs.get("mejax")
+        self._origin = origin if isinstance(origin, Origin) else None
+        self._columns: dict[tuple[str, bool], pd.Series] = {}
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def row(self, position: int) -> str:
+        index = self.frame.index
+        if self._origin and index.equals(pd.RangeIndex(len(self._origin.lines))):
+            return f"row {position + 1} (line {self._origin.lines[position]} of the file)"
+        return f"row {index[position]}"
+
+    def column(self, name: str, labels: bool = False) -> pd.Series:
+        """Floats, booleans or categories, with NaN for missing. With `labels`, text need not be numbers."""
+        if (name, labels) not in self._columns:
+            if name not in self.names:
+                raise unknown("column", name, self.names)
+            if self.names.count(name) > 1:
+                raise InputError(f"The table has duplicate columns named '{name}'. Rename all but one.")
+            if self._origin and name in self._origin.problems and not labels:
+                raise InputError(self._origin.problems[name])
+            values = self.frame.iloc[:, self.names.index(name)]
+            self._columns[name, labels] = self.typed(name, values, labels)
+        return self._columns[name, labels]
+
+    def typed(self, name: str, values: Any, labels: bool = False) -> pd.Series:
+        values = pd.Series(values).reset_index(drop=True)
+        values.attrs = {}
+        kind = values.dtype.kind
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            return values
+        if kind == "b":
+            return values.astype("boolean")
+        if kind in "iuf":
+            return values if labels else pd.Series(values.to_numpy(float, na_value=np.nan), copy=False)
+        if kind in "mM":
+            if labels:
+                return values
+            if kind == "M":
+                values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+            return (values / pd.Timedelta(days=1)).astype(float)
+        if kind == "c":
+            raise InputError(f"Column '{name}' holds complex numbers.")
+        inferred = pd.api.types.infer_dtype(values.dropna())
+        if inferred == "boolean":
+            return values.astype("boolean")
+        if inferred in ("date", "datetime"):
+            return self.typed(name, pd.to_datetime(values, utc=True), labels)
+        text = values.astype("str").str.strip()
+        text = text.mask(values.isna() | (text == ""))
+        return text.astype("category") if labels else self._numbers_or_labels(name, text)
+
+    def _numbers_or_labels(self, name: str, text: pd.Series) -> pd.Series:
+        factor = text.astype("category")
+        levels, counts = pd.Series(factor.cat.categories, dtype="str"), factor.value_counts(sort=False).to_numpy()
+        parsed, absent = pd.to_numeric(levels, errors="coerce"), levels.isin(MISSING).to_numpy()
+        number, codes = parsed.notna().to_numpy(), factor.cat.codes.to_numpy()
+        if number.any() and (number | absent).all():
+            return pd.Series(np.append(levels.where(number).astype(float), np.nan)[codes])
+        if absent.all():
+            return pd.Series(np.full(len(text), np.nan))
+        decorated = levels.str.fullmatch(_DECORATED).to_numpy(bool) | number
+        mostly = 2 * counts[number].sum() >= counts[~absent].sum() or 2 * number.sum() > max((~absent).sum(), 6)
+        if mostly or (decorated.mean() > 0.9 and len(levels) > 6):
+            strays = np.flatnonzero(np.append(~number & ~absent, False)[codes])
+            raise InputError(
+                f"Column '{name}' looks like numbers, but {self.row(strays[0])} holds the text {text[strays[0]]!r:.60}"
+                f"{f' ({len(strays)} such cells in all)' if len(strays) > 1 else ''}. "
+                f"Correct it or leave it empty. If the values are categories, write C({name})."
+            )
+        return factor

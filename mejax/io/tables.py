@@ -1,0 +1,126 @@
+"""Any table as a pandas frame."""
+
+import io
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, listed, one_of, unknown, warn, whole_number
+from .cells import text, to_frame
+from .delimited import read_delimited
+
+MAX_SHEET_CELLS = 50_000_000
+
+
+def _excel(content: bytes, source: str, sheet: str | None, decimal: str | None, skip_rows: int | None) -> pd.DataFrame:
+    import openpyxl
+
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    if sheet is not None and sheet not in book.sheetnames:
+        raise unknown("sheet", sheet, book.sheetnames)
+    tables = {}
+    for page in book.worksheets if sheet is None else [book[sheet]]:
+        page.reset_dimensions()  # some programs record a wrong size, which would cut the table short
+        rows, cells = [], 0
+        for row in page.iter_rows(values_only=True):
+            rows.append(row)
+            cells += len(row) + 1
+            if cells > MAX_SHEET_CELLS:
+                raise InputError(f"Sheet '{page.title}' of {source} has over {MAX_SHEET_CELLS:,} cells. Save it as CSV.")
+        if any(text(cell) for row in rows for cell in row):
+            tables[page.title] = rows
+    if len(tables) > 1:
+        warn(f"{source} has several sheets ({listed(tables)}), and the first was read. Choose with --sheet.")
+    rows = next(iter(tables.values()), [])
+    width = max(map(len, rows), default=0)
+    padded: list[Any] = [(*row, *[None] * (width - len(row))) for row in rows]
+    return to_frame(padded, list(range(1, len(rows) + 1)), source, decimal, skip_rows, None)
+
+
+def _stata(content: bytes) -> pd.DataFrame:
+    plain, labelled = (pd.read_stata(io.BytesIO(content), convert_categoricals=flag) for flag in (False, True))
+    # A number with labels for only some values, such as 99 for "refused", is still a number.
+    for name, column in labelled.select_dtypes("category").items():
+        if all(isinstance(level, str) for level in column.cat.categories):
+            plain[name] = column
+    return plain
+
+
+def _sas(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
+    frame = pd.read_sas(io.BytesIO(content), format=kind, encoding=encoding or "latin-1")
+    numbers = frame.select_dtypes("float").columns
+    frame[numbers] = frame[numbers].mask(frame[numbers].abs() == 16.0**-65, 0.0)  # how pandas reads a transport zero
+    return frame
+
+
+def read_table(
+    path: str | os.PathLike[str], *, sep: str | None = None, decimal: str | None = None, encoding: str | None = None,
+    skip_rows: int | None = None, sheet: str | None = None,
+) -> pd.DataFrame:  # fmt: skip
+    """Read a CSV, TSV, Excel, Parquet, Stata or SAS file. Each option is found from the file unless given.
+
+    Args:
+        path: The file.
+        sep: The separator of a text file.
+        decimal: The decimal mark, "." or ",".
+        encoding: The encoding of text, such as "cp1250".
+        skip_rows: The number of lines above the header.
+        sheet: The name of an Excel sheet.
+    """
+    decimal = None if decimal is None else one_of("decimal mark", decimal, (".", ","))
+    skip_rows = None if skip_rows is None else whole_number("skip_rows", skip_rows, 0)
+    source, suffix = Path(path).name, Path(path).suffix.lower()
+    try:
+        content = Path(path).read_bytes()
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{source} is an old or protected Excel file. Save it as .xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04"):
+        kind, read = "Excel", lambda: _excel(content, source, sheet, decimal, skip_rows)
+    elif suffix == ".parquet" or (content.startswith(b"PAR1") and content.endswith(b"PAR1")):
+        kind, read = "Parquet", lambda: pd.read_parquet(io.BytesIO(content))
+    elif suffix == ".dta" or content.startswith(b"<stata_dta>"):
+        kind, read = "Stata", lambda: _stata(content)
+    elif suffix == ".sas7bdat":
+        kind, read = "SAS", lambda: _sas(content, "sas7bdat", encoding)
+    elif suffix == ".xpt" or content.startswith(b"HEADER RECORD*******LIB"):
+        kind, read = "SAS transport", lambda: _sas(content, "xport", encoding)
+    else:
+        return read_delimited(content, source, sep, decimal, encoding, skip_rows)
+    try:
+        return read()
+    except (InputError, Warning):
+        raise
+    except Exception as error:  # each library has its own ways to fail on a damaged file
+        raise InputError(f"{source} is not a readable {kind} file: {type(error).__name__}: {error!s:.200}") from None
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas or Polars frame, an Arrow table, a dict of columns or a path, as a pandas frame."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return read_table(data)
+    if isinstance(data, Mapping):
+        columns = {name: x.array if isinstance(x, pd.Series) else x if isinstance(x, list | pd.api.extensions.ExtensionArray) else np.asarray(x) for name, x in data.items()}
+        try:
+            return pd.DataFrame(columns)
+        except ValueError:
+            shapes = listed(f"{name} has shape {np.shape(np.asarray(x, object))}" for name, x in columns.items())
+            raise InputError(f"The columns must be vectors of one length, but {shapes}.") from None
+    import narwhals
+
+    try:
+        frame = narwhals.from_native(data)
+    except TypeError:
+        raise InputError(
+            f"data must be a pandas or Polars frame, an Arrow table, a dict of columns or a path, not {type(data).__name__}."
+        ) from None
+    except narwhals.exceptions.NarwhalsError as error:
+        raise InputError(f"The table has duplicate or unusable columns: {error}") from None
+    return (frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame).to_pandas()

@@ -1,0 +1,253 @@
+"""The named laws."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import InputError
+from .._jax import Array, namespace, numbers, pytree, require, traced
+from .._linalg import square_root
+from . import _rules, _samplers
+from ._base import Law
+
+
+def _variance(law: str, ndim: tuple[int, ...], **given: Any) -> tuple[str, Array]:
+    chosen = [name for name, value in given.items() if value is not None]
+    if len(chosen) != 1:
+        raise InputError(f"{law} needs exactly one of {', '.join(f'{name}=' for name in given)}.")
+    name = chosen[0]
+    value = numbers(f"The {name} of {law}", given[name], (2,) if name == "cov" else ndim)
+    if name != "cov":
+        require(value, lambda x: x >= 0, f"The {name} of {law} must be zero or more")
+    return name, value**2 if name == "sd" else value
+
+
+def _positive(what: str, value: Any) -> Array:
+    value = numbers(what, value)
+    require(value, lambda x: x > 0, f"{what} must be positive")
+    return value
+
+
+def check_covariance(what: str, cov: Array) -> None:
+    if cov.shape[0] != cov.shape[1]:
+        raise InputError(f"{what} must be a square matrix; it has shape {cov.shape}.")
+    if not traced(cov):
+        scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1e-300))
+        with np.errstate(all="ignore"):
+            unit = np.clip(cov / scale / scale[:, None], -2, 2)
+        require(cov, lambda _: np.allclose(unit, unit.T, atol=1e-10), f"{what} must be symmetric")
+        require(cov, lambda _: np.linalg.eigvalsh(unit) > -1e-10, f"{what} must be positive semidefinite")
+
+
+@pytree
+class Normal(Law):
+    """A normal number or vector. Give one of `sd`, `var` and `cov`, which may be singular."""
+
+    _static = ("_shape",)
+    _symmetric = True
+
+    def __init__(self, *, mean: Any = 0.0, sd: Any = None, var: Any = None, cov: Any = None) -> None:
+        centre = numbers("The mean of Normal", mean, (0, 1))
+        name, spread = _variance("Normal", (0, 1), sd=sd, var=var, cov=cov)
+        if centre.ndim and spread.ndim and len(centre) != len(spread):
+            raise InputError(f"Normal has {len(centre)} means, but its {name} is for {len(spread)} coordinates.")
+        self._shape = spread.shape[:1] or centre.shape
+        if name == "cov":
+            check_covariance("The cov of Normal", spread)
+        self._centre = centre + np.zeros(self.dim)
+        self._cov = spread if name == "cov" else spread * np.eye(self.dim)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def cov(self) -> Array:
+        return self._cov
+
+    def _cumulant(self, order: int) -> Array:
+        return self._centre if order == 1 else self._cov.diagonal() if order == 2 else np.zeros(self.dim)
+
+    def _cgf(self, t: Array) -> Array:
+        return t @ self._centre + t @ self._cov @ t / 2
+
+    def _draw(self, key: Array) -> Array:
+        z, root = jax.random.normal(key, (self.dim,)), square_root(self._cov)
+        return self._centre + jnp.stack([root[i, : i + 1] @ z[: i + 1] for i in range(self.dim)])
+
+    def _nodes(self, count: int) -> tuple[Array, Array]:
+        points, weights = _rules.hermite_cube(count, self.dim)
+        return self._centre + points @ square_root(self._cov).T, weights
+
+    def _effort(self) -> tuple[int, ...]:
+        return (1,) * self.dim
+
+    def _is_normal(self) -> bool:
+        return True
+
+    def _arguments(self) -> dict[str, Any]:
+        if self.shape:
+            return {"mean": self._centre, "cov": self._cov}
+        return {"mean": self._centre[..., 0], "var": self._cov[..., 0, 0]}
+
+
+@pytree
+class Zero(Law):
+    """No error at all: the law of a covariate's error when it is measured exactly."""
+
+    _symmetric = True
+
+    def _cumulant(self, order: int) -> Array:
+        return np.zeros(1)
+
+    def _cgf(self, t: Array) -> Array:
+        return jnp.zeros(())
+
+    def _draw(self, key: Array) -> Array:
+        return jnp.zeros(1)
+
+    def _nodes(self, count: int) -> tuple[Array, Array]:
+        return np.zeros((1, 1)), np.ones(1)
+
+    def _effort(self) -> tuple[int, ...]:
+        return ()
+
+    def _is_normal(self) -> bool:
+        return True
+
+
+@pytree
+class Laplace(Law):
+    """The double exponential law, of mean zero. Give `sd` or `var`."""
+
+    _symmetric = True
+
+    def __init__(self, *, sd: Any = None, var: Any = None) -> None:
+        self._var = _variance("Laplace", (0,), sd=sd, var=var)[1]
+
+    def _cumulant(self, order: int) -> Array:
+        if order % 2:
+            return np.zeros(1)
+        return self._vector(2.0 * math.factorial(order - 1) * (self._var / 2) ** (order // 2))
+
+    def _cgf(self, t: Array) -> Array:
+        return -jnp.log1p(-self._var * t[0] ** 2 / 2)
+
+    def _draw(self, key: Array) -> Array:
+        return jnp.sqrt(self._var / 2) * jax.random.laplace(key, (1,))
+
+    def _nodes(self, count: int) -> tuple[Array, Array]:
+        points, weights = np.polynomial.laguerre.laggauss(count)
+        return (self._var / 2) ** 0.5 * np.r_[-points, points][:, None], np.r_[weights, weights] / 2
+
+    def _effort(self) -> tuple[int, ...]:
+        return (2,)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"var": self._var}
+
+
+@pytree
+class Gumbel(Law):
+    """The law of maxima, with distribution function exp(-exp(-(x - loc) / scale))."""
+
+    def __init__(self, *, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self.loc, self.scale = numbers("The loc of Gumbel", loc), _positive("The scale of Gumbel", scale)
+
+    def _cumulant(self, order: int) -> Array:
+        if order == 1:
+            return self._vector(self.loc + np.euler_gamma * self.scale)
+        from scipy.special import zeta
+
+        return self._vector(math.factorial(order - 1) * zeta(order) * self.scale**order)
+
+    def _cgf(self, t: Array) -> Array:
+        rest = 1 - self.scale * t[0]
+        return self.loc * t[0] + jax.lax.lgamma(jnp.where(rest > 0, rest, jnp.nan))
+
+    def _cf(self, t: Array) -> Array:
+        # Γ(z) by Stirling's series after a shift, since JAX's lgamma takes no complex numbers.
+        z = 1 - 1j * self.scale * t[0]
+        far = z + 20
+        series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * far**2)) / far**2) / far**2) / far
+        log_gamma = (far - 0.5) * jnp.log(far) - far + math.log(2 * math.pi) / 2 + series
+        return jnp.exp(1j * self.loc * t[0] + log_gamma - jnp.log(z + np.arange(20)).sum())
+
+    def _draw(self, key: Array) -> Array:
+        return self.loc + self.scale * jax.random.gumbel(key, (1,))
+
+    def _nodes(self, count: int) -> tuple[Array, Array]:
+        points, weights = _rules.log_gamma(1.0, 4 * count, left=120.0, right=30.0)
+        return self.loc - self.scale * points[:, None], weights
+
+    def _effort(self) -> tuple[int, ...]:
+        return (4,)
+
+
+@pytree
+class Gamma(Law):
+    """The gamma law, of mean `shape * scale`."""
+
+    def __init__(self, *, shape: Any, scale: Any = 1.0) -> None:
+        self._order, self.scale = _positive("The shape of Gamma", shape), _positive("The scale of Gamma", scale)
+
+    def _cumulant(self, order: int) -> Array:
+        return self._vector(float(math.factorial(order - 1)) * self._order * self.scale**order)
+
+    def _cgf(self, t: Array) -> Array:
+        return -self._order * jnp.log1p(-self.scale * t[0])
+
+    def _draw(self, key: Array) -> Array:
+        return self._vector(self.scale * _samplers.gamma(key, self._order))
+
+    def _nodes(self, count: int) -> tuple[Array, Array]:
+        points, weights = _rules.log_gamma(self._order, 4 * count, left=35.0, right=150.0)
+        return self.scale * jnp.exp(points)[:, None], weights
+
+    def _effort(self) -> tuple[int, ...]:
+        return (4,)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"shape": self._order, "scale": self.scale}
+
+
+@pytree
+class Uniform(Law):
+    """The uniform law from `low` to `high`."""
+
+    _symmetric = True
+
+    def __init__(self, *, low: Any = 0.0, high: Any = 1.0) -> None:
+        self.low, self.high = numbers("The low of Uniform", low), numbers("The high of Uniform", high)
+        require(self.high - self.low, lambda x: x > 0, "For Uniform, high - low must be positive")
+
+    def _cumulant(self, order: int) -> Array:
+        if order % 2:
+            return self._vector((self.low + self.high) / 2 * (order == 1))
+        from scipy.special import bernoulli
+
+        return self._vector(bernoulli(order)[-1] / order * (self.high - self.low) ** order)
+
+    def _cgf(self, t: Array) -> Array:
+        # log(sinh(h) / h), by its series near zero, where the derivatives would cancel badly.
+        h = t[0] * (self.high - self.low) / 2
+        far = jnp.where(abs(h) < 0.5, 1.0, abs(h))
+        near = jnp.log1p(sum(h ** (2 * k) / math.factorial(2 * k + 1) for k in range(1, 9)))
+        value = jnp.where(abs(h) < 0.5, near, far + jnp.log(-jnp.expm1(-2 * far) / (2 * far)))
+        return t[0] * (self.low + self.high) / 2 + value
+
+    def _cf(self, t: Array) -> Array:
+        return jnp.exp(0.5j * t[0] * (self.low + self.high)) * jnp.sinc(t[0] * (self.high - self.low) / (2 * np.pi))
+
+    def _draw(self, key: Array) -> Array:
+        return self.low + (self.high - self.low) * jax.random.uniform(key, (1,))
+
+    def _nodes(self, count: int) -> tuple[Array, Array]:
+        points, weights = np.polynomial.legendre.leggauss(count)
+        return self.low + (self.high - self.low) * namespace(self).asarray(points[:, None] + 1) / 2, weights / 2
+
+    def _effort(self) -> tuple[int, ...]:
+        return (1,)

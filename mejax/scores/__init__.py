@@ -1,0 +1,1 @@
+"""Estimating functions, a file for each model. `methods` stacks them into estimators."""

@@ -1,0 +1,99 @@
+"""Scores derived from a user's functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from .._errors import InputError, unknown, whole_number
+from .._jax import Array, Tree, numbers, require
+from .._linalg import solve_definite, square_root
+from ..laws._rules import hermite_cube
+from ..laws._standard import check_covariance
+
+MAX_NODES = 100_000
+
+
+def optimal_score(
+    mean: Callable[..., Array], variance: Callable[..., Array], *, response: str = "y"
+) -> Callable[..., Tree]:
+    """The quasi-score (∂μ/∂β)' V⁻¹ (y - μ), the best of all scores that are linear in y.
+
+    Args:
+        mean: `mean(params, row, *args)`, a number or a vector.
+        variance: `variance(params, row, *args)`: a number, a vector of variances, or a matrix.
+        response: The row's key for y.
+    """
+
+    def psi(params: Tree, row: Any, *args: Any) -> Tree:
+        mu, pull_back = jax.vjp(lambda at: mean(at, row, *args), params)
+        v, residual = jnp.asarray(variance(params, row, *args)), row[response] - mu
+        return pull_back(solve_definite(v, residual) if v.ndim == 2 else residual / v)[0]
+
+    return psi
+
+
+def corrected(
+    psi: Callable[..., Tree], noisy: str | Sequence[str] = "w", *, var: Any = None, sd: Any = None,
+    cov: Any = None, nodes: int | None = None,
+) -> Callable[..., Tree]:  # fmt: skip
+    """The corrected score of an error-free ψ under normal error: Re E ψ(w + iZ), with Z ~ N(0, S).
+
+    It is exact when ψ is an entire function of the noisy covariates, as polynomials and `exp` are
+    (Novick and Stefanski, 2002). With poles, as in `expit`, it is a good approximation only while
+    the error is small. `abs`, `where` and the like on a noisy covariate are not smooth, and refused.
+
+    Args:
+        psi: `psi(params, row, *args)`, written as if there were no error.
+        noisy: The row's key, or keys, for the noisy covariates.
+        var: The error variances. Give this, `sd` or the matrix `cov`. Each may be a function
+            `(params, row, *args)`, for errors that vary by row or are estimated in the stack.
+        nodes: Gauss-Hermite nodes for each noisy coordinate.
+    """
+    names = [noisy] if isinstance(noisy, str) else list(noisy)
+    given = {name: value for name, value in (("var", var), ("sd", sd), ("cov", cov)) if value is not None}
+    if len(given) != 1:
+        raise InputError("corrected needs exactly one of var=, sd= and cov=.")
+    ((kind, spread),) = given.items()
+    if not callable(spread):
+        spread = numbers(kind, spread, (2,) if kind == "cov" else (0, 1))
+        if kind == "cov":
+            check_covariance("cov", spread)
+        else:
+            require(spread, lambda x: x >= 0, f"{kind} must be zero or more")
+
+    def score(params: Tree, row: Any, *args: Any) -> Tree:
+        for name in set(names) - set(row):
+            raise unknown("key of the row", name, row)
+        w, unravel = ravel_pytree([jnp.asarray(row[name]) + 0j for name in names])
+        value = jnp.asarray(spread(params, row, *args) if callable(spread) else spread)
+        if value.ndim and len(value) != len(w):
+            raise InputError(f"{kind} is for {len(value)} coordinates, but {len(w)} are noisy.")
+        matrix = value if kind == "cov" else (value**2 if kind == "sd" else value) * jnp.eye(len(w))
+        count = whole_number("nodes", nodes, 2, 200) if nodes else {1: 24, 2: 16, 3: 10}.get(len(w), 6)
+        if count ** len(w) > MAX_NODES:
+            raise InputError(f"{count} nodes for each of {len(w)} noisy coordinates is too many. Lower nodes=.")
+        points, weights = hermite_cube(count, len(w))
+
+        def at(shifted: Array) -> Tree:
+            return psi(params, {**row, **dict(zip(names, unravel(shifted), strict=True))}, *args)
+
+        _require_smooth(jax.make_jaxpr(at)(w).jaxpr)
+        values = jax.vmap(at)(w + 1j * points @ square_root(matrix).T)
+        return jax.tree.map(lambda x: jnp.tensordot(weights, jnp.real(x), 1), values)
+
+    return score
+
+
+_NOT_SMOOTH = frozenset({"abs", "real", "imag", "conj", "sign", "lt", "le", "gt", "ge", "max", "min", "clamp"})
+
+
+def _require_smooth(jaxpr: Any) -> None:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name in _NOT_SMOOTH and any(jnp.issubdtype(v.aval.dtype, jnp.complexfloating) for v in equation.invars):
+            raise InputError(f"psi applies '{name}' to a noisy covariate, so it is not smooth and has no corrected score.")
+    for inner in jax.extend.core.subjaxprs(jaxpr):
+        _require_smooth(inner)

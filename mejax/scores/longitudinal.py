@@ -1,0 +1,42 @@
+"""GEE when a row is a whole subject with a fixed number of visits, so that φ and α can be stacked."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._jax import Array, Tree
+from .._linalg import solve_definite
+from .families import Family
+from .gee import pieces
+from .model import Record
+
+
+def pair_classes(corr: str, visits: int) -> np.ndarray:
+    """For each element of α, a matrix that marks the pairs of visits that estimate it."""
+    j, k = np.indices((visits, visits))
+    classes = {
+        "independence": [],
+        "exchangeable": [j != k],
+        "ar1": [abs(j - k) == 1],
+        "unstructured": [(np.minimum(j, k) == a) & (np.maximum(j, k) == b) for b in range(visits) for a in range(b)],
+    }[corr]
+    return np.array(classes, float).reshape(-1, visits, visits)
+
+
+def correlation(corr: str, alpha: Array, visits: int) -> Array:
+    if corr == "ar1":
+        return jnp.array([[alpha[0] ** abs(j - k) for k in range(visits)] for j in range(visits)])
+    return np.eye(visits) + jnp.tensordot(alpha, pair_classes(corr, visits), 1)
+
+
+def subject_score(corr: str, family: Family, params: Tree, x: Array, y: Array) -> Record:
+    """ψ = D' V⁻¹ (y - μ), with the moment equations r² - φ and r_j r_k - φ α."""
+    rows = jax.vmap(lambda x, y: pieces(params["beta"], x, {"y": y}, family, 1.0))(x, y)
+    matrix = correlation(corr, jax.lax.stop_gradient(params["alpha"]), len(y))
+    classes = pair_classes(corr, len(y))
+    products = jnp.tensordot(classes, jnp.outer(rows.r, rows.r), 2) / classes.sum(axis=(1, 2))
+    return {
+        "alpha": products - params["phi"] * params["alpha"],
+        "beta": rows.d.T @ solve_definite(matrix, rows.r),
+        "phi": rows.rr.mean() - params["phi"],
+    }

@@ -1,0 +1,217 @@
+"""Asymptotic covariances by autodiff: the stacked ψ, integrated over a design's population."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import FitError, InputError, warn
+from .._jax import Array, Tree, namespace, traced
+from ..designs import Design
+from ..engine import host
+from ..engine.estimator import Estimator, Fitted, HostRunner, Runner, Staged, report_of
+from ..engine.layout import Layout
+from ..engine.newton import Status
+from ..engine.result import standard_errors
+from ..engine.rows import Batch
+from ..engine.tracing import remembered
+from ..scores.methods import ALIASES
+from . import quasi_random
+from .plan import design_key
+
+COARSE = 0.7  # the resolution of the second rule, whose gap to the first measures the error
+SCRAMBLES, LOG_POINTS = 8, 14
+START_ROWS = 2000
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ACM:
+    """An estimator's limit and asymptotic covariance matrix. It is a pytree.
+
+    Attributes:
+        limit: What the estimator tends to, which is not the truth if it is inconsistent.
+        cov: The covariance of the normal limit of √n (estimate - limit).
+        bread: A = -E ∂ψ/∂θ, for the whole stack, with its blocks in sorted order.
+        meat: B = E ψψ', likewise.
+        nuisance_term: F, which is `cov` less the ACM with the nuisance parameters γ known.
+        G: The transpose of A⁻¹ A_γ, with a row for each nuisance parameter.
+        sigma_gamma: The ACM of the estimate of γ. For the structural scores, F = G' Σ_γ G.
+        error: The estimated integration error, relative to the largest entry of `cov`.
+        rule: "quadrature" or "quasi-Monte Carlo".
+    """
+
+    limit: Array
+    cov: Array
+    bread: Array
+    meat: Array
+    nuisance_term: Array
+    G: Array
+    sigma_gamma: Array
+    error: Array
+    rule: str = field(metadata={"static": True})
+
+    @property
+    def sd(self) -> Array:
+        """The asymptotic standard deviations; divide by √n for a sample of n."""
+        return standard_errors(self.cov)
+
+    @property
+    def information(self) -> Array:
+        """Godambe's information, the inverse of `cov`. Without nuisance parameters it is A' B⁻¹ A."""
+        return jnp.linalg.inv(self.cov)
+
+
+def estimator_for(design: Design, method: Any, nuisance: str) -> Estimator:
+    if not isinstance(design, Design):
+        raise InputError(f"design must be one of mejax.designs, not {type(design).__name__}.")
+    estimator = method if isinstance(method, Estimator) else design.estimator(method, nuisance)
+    if not isinstance(estimator, Estimator) or not design._independent_rows:
+        raise InputError("An ACM needs independent rows and an estimating function of one row. Use simulate.")
+    return estimator
+
+
+def _compiled(design: Design, name: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+    return remembered(design_key(design), name, lambda: jax.jit(partial(function)))
+
+
+def quadrature(design: Design, resolution: float, built_in: bool) -> tuple[Tree, Array] | None:
+    return _compiled(design, (resolution, built_in), lambda d: d._population(resolution, built_in))(design)
+
+
+@lru_cache(maxsize=1)
+def _sobol_points() -> np.ndarray:
+    return np.concatenate([quasi_random.sobol(LOG_POINTS, seed) for seed in range(SCRAMBLES)])
+
+
+def quasi_sample(design: Design) -> tuple[Tree, Array]:
+    """Independent scramblings of the Sobol sequence, one after another."""
+
+    def rows(d: Design, points: Array) -> Tree:
+        keys = jax.random.split(jax.random.key(0), len(points))
+        return jax.vmap(partial(quasi_random.draw_at, d.draw))(keys, points)
+
+    points = _sobol_points()
+    return _compiled(design, "quasi", rows)(design, points), np.full(len(points), 1 / len(points))
+
+
+def solve(design: Design, estimator: Estimator, rows: Tree, weights: Array, start: Tree = None) -> Fitted:
+    """The root of the population's equations, with no batch axis."""
+    needs_data = callable(estimator.init) and not isinstance(estimator, Staged) and start is None
+    sample = design.sample(0, START_ROWS) if needs_data else None
+    if traced(rows, weights, estimator.args) or _captures_tracers(estimator, rows, sample):
+        return Runner(rows, weights, True, sample)(estimator, start=start)
+    fitted = HostRunner(Batch.single(rows, weights, True), sample=sample)(estimator, start=start)
+    return fitted._replace(solution=jax.tree.map(lambda x: x[0], fitted.solution))
+
+
+def _captures_tracers(estimator: Estimator, rows: Tree, sample: Tree) -> bool:
+    if isinstance(estimator, Staged):
+        return False
+    return bool(Runner(rows, sample=sample).equations(estimator).captured) or traced(estimator.init)
+
+
+def _parts(design: Design, estimator: Estimator, fitted: Fitted, rule: str) -> ACM:
+    s, layout = fitted.solution, fitted.psi.layout
+    xp = namespace(s)
+    report = report_of(estimator, fitted, design.truth)
+    limit, gradient = report.value_and_gradient(s.theta)
+    bread, meat, whole = -s.jacobian / s.count, s.meat / s.count, s.cov * s.count
+    cov, positions = gradient @ whole @ gradient.T, layout.positions()
+    blocks = {}
+    if isinstance(estimator, Staged):
+        blocks = {name: positions[name] for name in ("covariates", "error") if name in positions}
+        gamma = np.concatenate([np.zeros(0, int), *(x.ravel() for x in jax.tree.leaves(blocks))])
+    else:
+        gamma = np.setdiff1d(np.arange(layout.size), report.used)
+    if not len(gamma) or bread.shape[0] != bread.shape[1]:
+        return ACM(limit, cov, bread, meat, 0 * cov, xp.zeros((0, len(cov))), xp.zeros((0, 0)), 0.0, rule)
+    own = np.setdiff1d(np.arange(layout.size), gamma)
+    inverse = host.invert(bread[own][:, own])[0] if xp is np else jnp.linalg.inv(bread[own][:, own])
+    lever = gradient[:, own] @ inverse
+    g, sigma = (lever @ bread[own][:, gamma]).T, whole[gamma][:, gamma]
+    change = _gamma_jacobian(design, s.theta[gamma], Layout.of(blocks)) if blocks else None
+    if change is not None:
+        change = xp.asarray(change)
+        g, sigma = xp.linalg.solve(change.T, g), change @ sigma @ change.T
+    return ACM(limit, cov, bread, meat, cov - lever @ meat[own][:, own] @ lever.T, g, sigma, 0.0, rule)
+
+
+@partial(jax.jit, static_argnums=2)
+def _gamma_jacobian(design: Design, gamma: Array, layout: Layout) -> Array:
+    return jax.jacfwd(lambda at: design._gamma(layout.unflatten(at)))(gamma)
+
+
+@partial(jax.jit, static_argnums=1)
+def _finite_variance(design: Design, method: str | None, limit: Array) -> Array:
+    return jnp.asarray(design._finite_variance(method, limit))
+
+
+def _require_moments(exists: Array, method: Any) -> None:
+    if not traced(exists) and not exists:
+        raise InputError(
+            f"The asymptotic variance{f' of {method!r}' if method else ''} does not exist: it needs the cumulant "
+            "functions of the covariates and the error to be finite at twice the slopes, and their tails are too heavy."
+        )
+
+
+def integrate(design: Design, method: Any, nuisance: str, resolution: float = 1.0, with_error: bool = True) -> ACM:
+    estimator = estimator_for(design, method, nuisance)
+    name = ALIASES.get(method, method) if isinstance(method, str) else None
+    built_in, truth = isinstance(estimator, Staged), Layout.of(design.truth).flatten(design.truth)
+    _require_moments(_finite_variance(design, name if name == "cs" else None, truth), name)
+    population = quadrature(design, resolution, built_in)
+    rule = "quasi-Monte Carlo" if population is None else "quadrature"
+    rows, weights = population or quasi_sample(design)
+    fitted = solve(design, estimator, rows, weights)
+    if not traced(fitted.solution) and fitted.solution.status != 0:
+        raise FitError(f"The population equations have no root that Newton can find: {Status(int(fitted.solution.status)).message}.")
+    result = _parts(design, estimator, fitted, rule)
+    naive = fitted.last["naive"] if name == "cpn" and "naive" in fitted.last else result.limit
+    exists = _finite_variance(design, name, naive)
+    _require_moments(exists, name)
+    if traced(exists):
+        result = replace(result, cov=jnp.where(exists, result.cov, jnp.nan))
+    if not with_error:
+        return result
+
+    def cov_on(rows: Tree, weights: Array) -> Array:
+        other = solve(design, estimator, rows, weights, fitted.last)
+        return report_of(estimator, other, design.truth)(other.solution)[1] * other.solution.count
+
+    xp = namespace(result.cov)
+    if population is not None:
+        gap = abs(cov_on(*quadrature(design, resolution * COARSE, built_in)) - result.cov)  # type: ignore[misc]
+    else:
+        size = len(weights) // SCRAMBLES
+        rows = jax.tree.map(namespace(rows).asarray, rows)
+        each = [cov_on(*jax.tree.map(lambda x, i=i: x[i : i + size], (rows, weights))) for i in range(0, len(weights), size)]
+        gap = xp.std(xp.stack(each), axis=0, ddof=1) / SCRAMBLES**0.5
+    return replace(result, error=gap.max() / abs(result.cov).max())
+
+
+def acm(design: Design, method: str | Estimator, *, nuisance: str = "estimated") -> ACM:
+    """The limit and asymptotic covariance of a method, from the same ψ that is fitted to data.
+
+    It integrates by deterministic quadrature, or by quasi-Monte Carlo where the design has no rule
+    or too many dimensions. It can be vmapped and differentiated over a design's numbers; there a
+    failure, or a variance that does not exist, gives NaN in place of an error.
+
+    Args:
+        design: A design with independent rows.
+        method: The name of one of the design's methods, or an `Estimator`.
+        nuisance: Whether the law of the true covariates is "estimated" or "known".
+    """
+    result = integrate(design, method, nuisance)
+    if traced(result):
+        return result
+    if not result.error < 0.02:
+        warn(
+            f"The ACM is unreliable: its integration error is {result.error:.0%} of its largest entry. "
+            "The variance may not exist, if the design has heavy tails."
+        )
+    return jax.device_put(result)

@@ -1,0 +1,65 @@
+"""Quasi-Monte Carlo for any `draw(key)`: run it with Sobol points in place of its random bits.
+
+Draws inside a loop, such as a rejection sampler's, stay pseudo-random, which is valid but less exact.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from .._jax import Array, Tree
+
+MAX_DIMENSIONS = 64
+_BITS = 30
+
+
+def sobol(log_count: int, seed: int) -> np.ndarray:
+    from scipy.stats import qmc  # slow to import
+
+    points = qmc.Sobol(MAX_DIMENSIONS, bits=_BITS, seed=seed).random_base2(log_count)
+    return (points * 2**_BITS).astype(np.uint32)
+
+
+def draw_at(draw: Callable[[Array], Tree], key: Array, point: Array) -> Tree:
+    """`draw(key)`, with the leading bits of each random number taken from the Sobol point."""
+    closed, shapes = jax.make_jaxpr(draw, return_shape=True)(key)
+    sites: list[tuple[Array, Array]] = []
+
+    def replaced(keys: Array, bits: Array) -> Array:
+        used, width = sum(head.size for _, head in sites), 8 * bits.dtype.itemsize
+        if width < 32 or used + bits.size > MAX_DIMENSIONS:
+            return bits
+        data = jax.random.key_data(keys).reshape(keys.size, -1)
+        heads = point[used : used + bits.size].reshape(keys.size, -1)
+        # A key that is used twice must give the same numbers twice.
+        for earlier, theirs in sites:
+            same, shared = (data[:, None] == earlier).all(-1), min(heads.shape[1], theirs.shape[1])
+            copied = theirs[jnp.argmax(same, axis=1), :shared]
+            heads = heads.at[:, :shared].set(jnp.where(same.any(axis=1, keepdims=True), copied, heads[:, :shared]))
+        sites.append((data, heads))
+        return (heads.reshape(bits.shape).astype(bits.dtype) << (width - _BITS)) | (bits >> _BITS)
+
+    def run(closed: Any, inputs: list[Array]) -> list[Array]:
+        values = dict(zip((*closed.jaxpr.constvars, *closed.jaxpr.invars), (*closed.consts, *inputs), strict=True))
+
+        def read(var: Any) -> Array:
+            return var.val if isinstance(var, Literal) else values[var]
+
+        for equation in closed.jaxpr.eqns:
+            primitive, args = equation.primitive, [read(var) for var in equation.invars]
+            if primitive.name in ("jit", "pjit"):
+                results = run(equation.params["jaxpr"], args)
+            elif primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+                results = run(equation.params["call_jaxpr"], args)
+            else:
+                results = primitive.bind(*args, **equation.params)
+                if primitive.name == "random_bits":
+                    results = replaced(args[0], results)
+            values.update(zip(equation.outvars, results if primitive.multiple_results else [results], strict=True))
+        return [read(var) for var in closed.jaxpr.outvars]
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(closed, [key]))

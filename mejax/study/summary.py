@@ -1,0 +1,57 @@
+"""Performance measures with their Monte Carlo errors (Morris, White and Crowther, 2019)."""
+
+from __future__ import annotations
+
+import warnings
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, confidence_level
+from .._jax import numbers
+
+if TYPE_CHECKING:
+    from .result import Study
+
+
+def _measures(params: np.ndarray, se: np.ndarray, truth: np.ndarray, null: np.ndarray, z: float) -> dict[str, Any]:
+    count, error = len(params), params - truth
+    sd, rmse = error.std(axis=0, ddof=1), np.sqrt((error**2).mean(axis=0))
+    coverage, rejection = (
+        np.where(np.isnan(se), np.nan, hit).mean(axis=0) for hit in (abs(error) <= z * se, abs(params - null) > z * se)
+    )
+    return {
+        "bias": error.mean(axis=0),
+        "bias_mcse": sd / np.sqrt(count),
+        "median_bias": np.median(error, axis=0),
+        "sd": sd,
+        "rmse": rmse,
+        "mean_se": se.mean(axis=0),
+        "asymptotic_sd": np.nan,
+        "coverage": coverage,
+        "coverage_mcse": np.sqrt(coverage * (1 - coverage) / count),
+        "failed": 0,
+        "sd_mcse": ((error - error.mean(axis=0)) ** 2).std(axis=0, ddof=1) / (2 * sd * np.sqrt(count)),
+        "rmse_mcse": (error**2).std(axis=0, ddof=1) / (2 * rmse * np.sqrt(count)),
+        "rejection": rejection,
+        "rejection_mcse": np.sqrt(rejection * (1 - rejection) / count),
+    }
+
+
+def summarise(study: Study, alpha: float, null: Any, asymptotic: bool) -> pd.DataFrame:
+    z, null = NormalDist().inv_cdf((1 + confidence_level(alpha)) / 2), numbers("null", null, (0, 1))
+    tables = []
+    for (label, n), results in zip(study.conditions, study._results, strict=True):
+        terms, truth = study._designs[label]["terms"], np.array(study._designs[label]["truth"])
+        if null.ndim and len(null) != len(terms):
+            raise InputError(f"null has {len(null)} values for {len(terms)} terms.")
+        for i, (method, params, se, status) in enumerate(zip(study.methods, *results, strict=True)):
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # every fit may have failed
+                measures = _measures(params[status == 0], se[status == 0], truth, null, z)
+            measures["failed"] = int((status > 0).sum())
+            if asymptotic:
+                measures["asymptotic_sd"] = study._asymptotic_sd(label)[i] / np.sqrt(n)
+            tables.append(pd.DataFrame({"design": label, "n": n, "method": method, "term": terms, "truth": truth, **measures}))
+    return pd.concat(tables, ignore_index=True)
