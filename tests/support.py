@@ -1,6 +1,9 @@
 """Helpers that several test files use."""
 
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -54,3 +57,43 @@ def acm_request(case, key):
     """The design, method and nuisance that a key of a reference case stands for."""
     method, _, rest = key.partition("_")
     return design_of(case, 2 if rest == "two_replicates" else 1), method, "known" if rest == "known" else "estimated"
+
+
+def close(found, expected, rtol=1e-7, atol=0.0):
+    np.testing.assert_allclose(np.asarray(found, float), np.asarray(expected, float), rtol=rtol, atol=atol)
+
+
+def same_fit(a, b, rtol=1e-7):
+    close(a.params, b.params, rtol, 1e-12)
+    close(a.bse, b.bse, rtol)
+
+
+def table(n=400, seed=0):
+    """Responses of several kinds on a true x, an exact z, and readings of x with error variance 0.25."""
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=n)
+    x = 0.4 * z + rng.normal(size=n)
+    eta = 0.3 + 0.5 * x - 0.3 * z
+    return pd.DataFrame({
+        "x": x, "z": z, **{name: x + rng.normal(0, 0.5, n) for name in ("w", "w2", "w3")},
+        "y": eta + rng.normal(size=n), "count": rng.poisson(np.exp(eta)),
+        "event": rng.binomial(1, 1 / (1 + np.exp(-eta))), "size": rng.gamma(4, np.exp(eta) / 4),
+        "group": rng.choice(["a", "b", "c"], n), "id": np.arange(n) // 4, "visit": np.arange(n) % 4,
+        "weight": rng.integers(1, 4, n), "years": rng.uniform(0.5, 2, n),
+    })
+
+
+def python(code, *args, env=None, **options):
+    """Run code in a new interpreter that can import the tests' helpers."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (HERE, ROOT)))} | (env or {})
+    done = subprocess.run([sys.executable, "-c", code, *map(str, args)], env=environment, capture_output=True, text=True, timeout=600, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def counts_design(var=0.3):
+    return designs.Poisson([0.2, 0.5], laws.Normal(mean=0.5, var=1.0), laws.Normal(var=var))
+
+
+def quadratic_design(var=0.3, beta=(1, -0.5, 0.8), mean=0.7, noise_var=0.5):
+    return designs.Polynomial(beta, laws.Normal(mean=mean, var=1.2), laws.Normal(var=var), noise_var)

@@ -65,6 +65,8 @@ def _parts(value: Any) -> list[Any]:
 def fingerprint(value: Any, depth: int = 6) -> Any:
     if value is None or isinstance(value, bool | int | float | str | np.generic):
         return repr(value)
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return value
     if isinstance(value, np.ndarray) and value.dtype != object:
         return value.shape, hashlib.sha1(np.ascontiguousarray(value).data, usedforsecurity=False).digest()
     if isinstance(value, jax.Array) or not depth:

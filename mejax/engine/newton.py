@@ -91,14 +91,20 @@ def advance(xp: Any, invert: Callable[[Array], Array], old: State, sums: Sums, r
     se = xp.sqrt(xp.maximum(_diagonal(xp, cov), 0.0))
     finite = xp.isfinite(sums.score).all(-1) & xp.isfinite(sums.jacobian + sums.meat).all((-2, -1))
     usable = finite & regular & xp.isfinite(step + se).all(-1)
-    small = (abs(step) <= rule.tolerance[..., None] * se + rounding).all(-1)
-    converged = usable & (small | (rule.linear > 0))
+
+    def within(move: Array, share: float) -> Array:
+        return (abs(move) <= share * rule.tolerance[..., None] * se + rounding).all(-1)
+
+    # The covariance is taken one step before the root, so a step that only just passes gets another.
+    first, small = old.passes == 0, within(step, 1.0)
+    settled = within(step, 1e-4) | (within(old.step, 1.0) & ~first) | (old.steps >= rule.max_steps)
+    converged = usable & ((small & settled) | (rule.linear > 0))
 
     # Progress is a shorter step under the old Jacobian (Deuflhard's test), or smaller equations.
-    first, margin = old.passes == 0, 1 - 1e-4 * old.fraction
+    margin = 1 - 1e-4 * old.fraction
     shorter = _size(xp, _times(old.inverse, sums.score), old.spread) < margin * _size(xp, old.step, old.spread)
     smaller = _size(xp, sums.score, old.noise) < margin * old.residual
-    accept = usable & (first | shorter | smaller | converged)
+    accept = usable & (first | shorter | smaller | small)
 
     noise = xp.sqrt(_diagonal(xp, sums.meat))
     moved = State(

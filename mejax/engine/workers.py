@@ -44,9 +44,18 @@ def _stream(
             future.cancel()
 
 
+@lru_cache(maxsize=1)
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (XLA uses its LAPACK, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def _on_threads(job: Callable[[Any], Any], tasks: Iterable[Any], count: int) -> Generator[tuple[int, Any], None, None]:
     x64 = jax.config.jax_enable_x64
-    with ThreadPoolExecutor(count) as pool:
+    # Every core has a task already, so more threads inside BLAS would only contend.
+    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(count) as pool:
         yield from _stream(
             lambda task: pool.submit(_with_precision, x64, job, task),
             lambda futures: wait(futures, return_when=FIRST_COMPLETED).done,

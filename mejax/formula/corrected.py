@@ -20,6 +20,8 @@ class CorrectedFit(LinearFit):
     def __init__(self, regression: Regression, estimator: Staged, fitted: Fitted, method: str, cov_type: str, naive: LinearFit) -> None:
         super().__init__(regression, estimator, fitted, method, cov_type)
         self._naive, self.errors, degree = naive, naive.errors, max(regression.model.degrees)
+        if not self.errors["error_var"].any() and "truth" not in regression.model.kinds:
+            self.params = naive.params.copy()  # the same root, which differs by rounding alone
         if method == "cs" and degree > 1:
             block = fitted.psi.layout.positions()["beta"]
             ratio = smallest_ratio(-fitted.solution.jacobian[0][np.ix_(block, block)], -naive._fitted.solution.jacobian[0])

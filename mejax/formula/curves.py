@@ -134,6 +134,11 @@ class CurveFit(Fit):
         values = {"estimate": x[:, 1:] @ fit.params.to_numpy() + (g if grid is t else np.interp(t, grid, g)) + (0 if offset is None else offset)}
         return labelled_prediction(pd.DataFrame(values, inputs.index) if new is None else new.labelled(values), None, covariates)
 
+    def _curve_points(self) -> tuple[np.ndarray, np.ndarray, str]:
+        formula, sample = self._inputs.recipe.formula, self._sample
+        title = formula.label(formula.response) + " less the linear terms" * bool(len(self.params))
+        return self._term.mean, sample.y - sample.x @ self.params.to_numpy(), title
+
     def _description(self) -> tuple[list[str], list[str]]:
         heading = f"Method: partially linear, by {_TITLES[self.method]} ({self.method}). It assumes a symmetric error independent of all else."
         return [heading], [f"Bandwidth {self.bandwidth:.3g}. The curve absorbs the intercept; see curve() and plot()."]

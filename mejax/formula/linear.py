@@ -91,6 +91,10 @@ class LinearFit(Fit):
         offset = None if inputs.offset is None else inputs.offset.mean()
         return pd.DataFrame({"at": at, **self._predicted(x, offset, "confidence", alpha, "mean")}).rename_axis(columns=term.name)
 
+    def _curve_points(self) -> tuple[np.ndarray, np.ndarray, str]:
+        inputs, formula = self._regression.inputs, self._inputs.recipe.formula
+        return max(inputs.noisy, key=lambda term: term.degree).mean, inputs.y, formula.label(formula.response)
+
     def bootstrap(self, reps: int = 2000, *, seed: int = 0, by: str | None = None, workers: int | None = None) -> Bootstrap:
         return bootstrap(self._regression, self._estimator, self._fitted, self.method, self.params, reps, seed, by, workers)
 

@@ -47,7 +47,10 @@ class Bootstrap:
         return pd.DataFrame({"estimate": self.params, "se": self.bse, "lower": limits[0], "upper": limits[1]}).rename_axis("term")
 
     def __repr__(self) -> str:
-        return f"Bootstrap by {self.by}: {len(self.draws)} resamples, {self.failed} failed; percentile limits.\n{text_table(self.table(), index=True)}"
+        return self._text(0.05)
+
+    def _text(self, alpha: float) -> str:
+        return f"Bootstrap by {self.by}: {len(self.draws)} resamples, {self.failed} failed; percentile limits.\n{text_table(self.table(alpha), index=True)}"
 
 
 def bootstrap(

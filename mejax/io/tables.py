@@ -45,8 +45,12 @@ def _stata(content: bytes) -> pd.DataFrame:
     plain, labelled = (pd.read_stata(io.BytesIO(content), convert_categoricals=flag) for flag in (False, True))
     # A number with labels for only some values, such as 99 for "refused", is still a number.
     for name, column in labelled.select_dtypes("category").items():
-        if all(isinstance(level, str) for level in column.cat.categories):
+        texts = [level for level in column.cat.categories if isinstance(level, str)]
+        if len(texts) == len(column.cat.categories):
             plain[name] = column
+        elif texts:
+            codes = listed(f"{plain[name][column == level].iloc[0]:g} is '{level}'" for level in texts)
+            warn(f"In column '{name}', {codes}. They are used as numbers; if they stand for missing values, recode them.")
     return plain
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -164,14 +164,18 @@ class Job:
 
         def compile_() -> Any:
             program = replicate_program(design, estimators, n)
-            if serial:
-                return jax.jit(lambda values, seed, indices: jax.lax.map(lambda i: program(values, seed, i), indices))
-            return jax.jit(jax.vmap(program, (None, None, 0)))
+
+            def many(values: Sequence[Array], seed: Array, indices: Array) -> Results:
+                one = partial(program, values, seed)
+                return jax.lax.map(one, indices) if serial else jax.vmap(one)(indices)
+
+            # Compiled here, under the lock, or every thread would compile it at once.
+            return jax.jit(many).lower(numbers.values, seed, sharding.shard(np.zeros(size, np.uint32), devices)).compile()
 
         code = [(e.run, e.prepare) if isinstance(e, Procedure) else (getattr(e, "parent", None) or e, e.report) for e in estimators]
         users = [(e.psi, e.init) for e in estimators if isinstance(e, Estimator) and callable(e.init)]
         users += [(e.psi, None) for e in estimators if isinstance(e, Estimator)]
-        compiled = remembered((design_key(design), *code, *users), (n, numbers.tree, numbers.fixed), compile_)
+        compiled = remembered((design_key(design), *code, *users), (n, size, numbers.tree, numbers.fixed, tuple(map(aval, numbers.values))), compile_)
 
         def run(indices: np.ndarray) -> tuple[Results, str]:
             results = compiled(numbers.values, seed, sharding.shard(np.resize(indices, size), devices))

@@ -11,6 +11,8 @@ import pandas as pd
 
 from .._errors import InputError, confidence_level
 from .._jax import numbers
+from ..designs import Design
+from .asymptotics import acm
 
 if TYPE_CHECKING:
     from .result import Study
@@ -54,4 +56,20 @@ def summarise(study: Study, alpha: float, null: Any, asymptotic: bool) -> pd.Dat
             if asymptotic:
                 measures["asymptotic_sd"] = study._asymptotic_sd(label)[i] / np.sqrt(n)
             tables.append(pd.DataFrame({"design": label, "n": n, "method": method, "term": terms, "truth": truth, **measures}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def asymptotic_table(designs: dict[Any, Design], methods: list[str], nuisance: str) -> pd.DataFrame:
+    """Efficiency is left empty for a method that is inconsistent, whose small variance is no merit."""
+    tables = []
+    for label, design in designs.items():
+        results = [acm(design, method, nuisance=nuisance) for method in methods]
+        limit, sd = (np.array([getattr(result, name) for result in results]) for name in ("limit", "sd"))
+        margin = np.array([[1e-6 if result.rule == "quadrature" else 0.01] for result in results])
+        bias = np.where(abs(limit - design.truth) < 1e-9 * sd, 0.0, limit - design.truth)
+        consistent = (abs(bias) < margin * sd).all(axis=1, keepdims=True)
+        efficiency = np.where(consistent, (np.where(consistent, sd, np.inf).min(axis=0) / sd) ** 2, np.nan)
+        for i, method in enumerate(methods):
+            columns = {"limit": limit[i], "bias": bias[i], "asymptotic_sd": sd[i], "efficiency": efficiency[i], "integration_error": float(results[i].error)}
+            tables.append(pd.DataFrame({"design": label, "method": method, "term": design.terms, "truth": design.truth, **columns}))
     return pd.concat(tables, ignore_index=True)

@@ -109,6 +109,8 @@ def _scan(
 
 
 def _cond(out: Any, which: Nodes, *args: Nodes, branches: Any, **_: Any) -> list[Nodes]:
+    if which.item().op == "const":
+        return translate(branches[int(np.clip(which.item().value, 0, len(branches) - 1))], args)
     results = zip(*(translate(branch, args) for branch in branches), strict=True)
     return [each(ELEMENTWISE["select_n"], which, *cases) for cases in results]
 
@@ -142,7 +144,12 @@ def _counted(out: Any, keys: Nodes, draw: Callable[[Key, int], Any]) -> Nodes:
     return build((flat.size, out.size // max(flat.size, 1)), lambda k, i: draw(flat[k], i))
 
 
+def _platform_index(out: Any, platforms: Any) -> Node:
+    return const(next(i for i, names in enumerate(platforms) if names is None or "cpu" in names), out.dtype)
+
+
 _RULES: dict[str, Callable[..., Any]] = {
+    "platform_index": _platform_index,
     "convert_element_type": lambda out, x, **_: each(partial(convert, dtype=out.dtype), x),
     "bitcast_convert_type": lambda out, x, **_: each(partial(bitcast, dtype=out.dtype), x),
     "integer_pow": lambda out, x, y: each(partial(special.integer_power, y=y), x),

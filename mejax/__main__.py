@@ -1,0 +1,5 @@
+"""`python -m mejax`."""
+
+from .cli import main
+
+main()

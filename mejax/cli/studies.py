@@ -1,0 +1,87 @@
+"""`mejax simulate` and `mejax acm`."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import click
+
+from .. import _cache
+from .._errors import InputError
+from .output import format_option, plot_option, print_frame
+
+_SHOWN = "design n method term truth bias bias_mcse sd rmse mean_se asymptotic_sd coverage failed".split()
+_study = click.argument("study", required=False)
+_nuisance = click.option("--nuisance", type=click.Choice(["estimated", "known"]), help="The law of the true covariates.")
+_methods = click.option("--methods", metavar="A,B", help="Only these methods.")
+
+
+def _settings(study: str | None, methods: str | None, **given: Any) -> dict[str, Any]:
+    from ..study.files import named_studies, read_study
+
+    if study is None:
+        raise InputError(f"Name a study file, or one of: {', '.join(named_studies())}.")
+    _cache.enable()
+    given["methods"] = methods and [name.strip() for name in methods.split(",")]
+    return read_study(study) | {name: value for name, value in given.items() if value is not None}
+
+
+def _client(address: str | None) -> Any:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install mejax with its extra: pip install '.[cluster]'.") from None
+    try:
+        return Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+
+
+@click.command()
+@_study
+@click.option("--reps", type=int, help="The number of replicates.")
+@click.option("--n", type=int, multiple=True, help="The number of rows. May be repeated.")
+@click.option("--seed", type=int, help="The seed.")
+@_methods
+@_nuisance
+@click.option("--out", metavar="DIR", help="Save as it runs, and resume from what is there.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster.")
+@click.option("--workers", type=int, help="The number of threads.")
+@click.option("--backend", type=click.Choice(["auto", "native", "xla"]), help="What sums the rows.")
+@plot_option
+@click.option("--plot-kind", type=click.Choice(["bias", "coverage", "distribution"]), help="What to plot.")
+@format_option
+def simulate(study: str | None, n: tuple[int, ...], scheduler: str | None, plot: str | None, plot_kind: str | None, form: str, **given: Any) -> None:
+    """Run a Monte Carlo study, and print its summary.
+
+    STUDY is a TOML file, or one of poisson-normal, poisson-gumbel, polynomial, gee,
+    partially-linear and spatial. The formats json and csv have more columns than the table.
+    """
+    from ..study.simulate import simulate
+
+    settings = _settings(study, n=list(n) or None, **given)
+    with _client(scheduler) as client:
+        result = simulate(**settings, client=client)
+    click.echo(f"{repr(result)[1:-1]}; back end: {result.backend}.", err=True)
+    summary = result.summary()
+    print_frame(summary[_SHOWN] if form == "table" else summary, form)
+    if plot:
+        result.plot(plot_kind).savefig(plot)
+
+
+@click.command()
+@_study
+@_methods
+@_nuisance
+@format_option
+def acm(study: str | None, form: str, **given: Any) -> None:
+    """Print each method's limit, asymptotic standard deviation and relative efficiency.
+
+    STUDY is as for simulate. The standard deviation is for one row: divide it by the root of n.
+    Efficiency is the least variance among the consistent methods over the method's own.
+    """
+    from ..study.summary import asymptotic_table
+
+    settings = _settings(study, **given)
+    print_frame(asymptotic_table(settings["design"], list(settings["methods"]), settings["nuisance"]), form)
