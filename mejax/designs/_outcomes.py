@@ -55,6 +55,9 @@ def nodes(family: Family, mu: Array, dispersion: Array, count: int) -> tuple[Arr
         low = jnp.maximum(jnp.floor(mu - 8 * jnp.sqrt(mu)), 0)
         y = low + jnp.ceil((mu + 8 * jnp.sqrt(mu) + 8 - low) / count) * np.arange(count)
         return y, jax.nn.softmax(jax.scipy.special.xlogy(y, mu) - jax.lax.lgamma(y + 1), axis=1)
-    points, weights = _rules.hermite(count)
     variance = family.variance(mu, 1 / dispersion) * (dispersion if family.dispersed else 1.0)
+    if family.domain == "positive":  # two positive values with the right mean and variance
+        below, above = mu / 2, 2 * variance / mu
+        return jnp.hstack([mu - below, mu + above]), jnp.hstack([above, below]) / (above + below)
+    points, weights = _rules.hermite(count)
     return mu + jnp.sqrt(variance) * points, weights + 0 * mu

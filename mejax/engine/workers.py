@@ -79,9 +79,14 @@ def _on_cluster(job: Callable[[Any], Any], tasks: Iterable[Any], client: Any) ->
     # A task, not scattered data, so that the scheduler can remake it if its worker dies.
     shipped = client.submit(bytes, code, key=f"mejax-job-{hashlib.sha256(code).hexdigest()}")
     x64 = jax.config.jax_enable_x64
+
+    def finished(futures: list[Any]) -> Any:
+        with client.as_current():
+            return distributed.wait(futures, return_when="FIRST_COMPLETED").done
+
     yield from _stream(
         lambda task: client.submit(_remote, shipped, x64, pickle.dumps(task), pure=False),
-        lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED").done,
+        finished,
         tasks,
         lambda: 3 * max(sum(client.nthreads().values()), 1),
     )

@@ -60,7 +60,9 @@ class Scope:
         if name in self.table.names:
             return self.table.column(name, labels)
         value = self.context.get(name)
-        if isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (len(self.table),):
+        if hasattr(value, "__array__") and not isinstance(value, pd.Series):
+            value = np.asarray(value) if np.ndim(value) else None
+        if isinstance(value, np.ndarray | pd.Series | list) and np.ndim(value[:1]) == 1 and len(value) == len(self.table):
             return self.table.typed(name, value, labels)
         return None
 

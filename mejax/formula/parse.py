@@ -101,6 +101,8 @@ def _sides(text: str, columns: tuple[str, ...], reserved: Iterable[str], aliases
             inside_call.pop()
         elif token == "^" and (any(inside_call) or len(sides) == 1):
             token = "**"  # as in R; Python would take it for exclusive or
+        elif token == "." and (any(inside_call) or (sides[-1] and sides[-1][-1] == ")")):
+            raise InputError("A formula cannot call a method or read an attribute. Compute it first, as a column.")
         elif token.isspace():
             token = " "
         sides[-1].append(token)

@@ -127,4 +127,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         ) from None
     except narwhals.exceptions.NarwhalsError as error:
         raise InputError(f"The table has duplicate or unusable columns: {error}") from None
-    return (frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame).to_pandas()
+    frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+    if frame.implementation.is_polars():
+        # Its categories are in order of appearance, which would let the rows' order pick the reference level.
+        frame = frame.with_columns(narwhals.selectors.categorical().cast(narwhals.String))
+    return frame.to_pandas()

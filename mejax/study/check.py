@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import theory
-from .._errors import InputError
+from .._errors import FitError, InputError
 from .._jax import Array, Tree
 from ..designs import Design
 from ..engine.estimator import Estimator, Fitted, Staged, report_of
@@ -169,8 +169,10 @@ def check(
     if reps:
         study = simulate(design, {"method": method}, n, reps, seed, nuisance=nuisance)
         params = study.params["method"][study.status["method"] == 0]
-        failed, centred = reps - len(params), np.sqrt(n) * (params - params.mean(axis=0))
-        products = centred[:, :, None] * centred[:, None, :]
-        error = products.std(axis=0) / np.sqrt(len(params))
-        gaps["simulation"] = Gap._of(products.mean(axis=0), cov, error, 4.0, "Monte Carlo standard errors")
+        failed = reps - len(params)
+        if len(params) < 2:
+            raise FitError(f"{failed} of the {reps} simulated fits failed, so there is nothing to compare.")
+        # The error that the ACM itself implies; the sample's own would grow to excuse heavy tails.
+        error = np.sqrt((np.outer(sd, sd) ** 2 + cov**2) / len(params))
+        gaps["simulation"] = Gap._of(n * np.atleast_2d(np.cov(params.T)), cov, error, 4.0, "Monte Carlo standard errors")
     return Check(auto, gaps, unbiased, mean_score, failed)

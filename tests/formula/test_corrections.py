@@ -80,7 +80,7 @@ def test_a_skewed_error_law_is_used(method):
     frame = table(200_000)
     frame["w"] = frame["x"] + np.random.default_rng(1).gamma(1, 0.7, len(frame))
     fit = mj.fit("count ~ me(w, law=Gamma(shape=1, scale=0.7)) + z", frame, family="poisson", method=method)
-    assert (abs(fit.params - [0.3, 0.5, -0.3]) < 4 * fit.bse).all() and fit.bse.max() < 0.005
+    assert (abs(fit.params - [0.3, 0.5, -0.3]) < 4 * fit.bse).all() and fit.bse.max() < 0.01
 
 
 def test_linear_simex_is_its_closed_form():

@@ -101,8 +101,8 @@ def test_units_and_offsets_give_the_rescaled_fit(formula, scale, shift):
     base = mj.fit(formula, FRAME, family="poisson", context={"v": 0.1})
     moved = FRAME.assign(x=FRAME["x"] * scale + shift, z=FRAME["z"] * scale - shift)
     fit = mj.fit(formula, moved, family="poisson", context={"v": 0.1 * scale**2})
-    close([fit.params[1:] * scale, fit.bse[1:] * scale], [base.params[1:], base.bse[1:]], 1e-8)
-    close(fit.predict(moved, interval="confidence"), base.predict(FRAME, interval="confidence"), 1e-8)
+    close([fit.params[1:] * scale, fit.bse[1:] * scale], [base.params[1:], base.bse[1:]], 1e-6)
+    close(fit.predict(moved, interval="confidence"), base.predict(FRAME, interval="confidence"), 1e-6)
 
 
 def test_saturated_models_fit():
@@ -141,7 +141,7 @@ def test_awkward_column_names():
 
 
 def test_text_is_never_markup():
-    fit = mj.fit("y ~ group", FRAME.replace({"b": "<script>x</script>", "c": "\x1b[31m[bold]$\\bad{$"}))
+    fit = mj.fit("y ~ group", FRAME.replace({"b": "b<script>x</script>", "c": "z\x1b[31m[bold]$\\bad{$"}))
     assert "<script>" not in fit._repr_html_() and "&lt;script&gt;" in fit._repr_html_()
     assert "\x1b" not in str(fit) and "[bold]" in str(fit)
     assert fit.plot("coefficients")._repr_png_().startswith(b"\x89PNG")

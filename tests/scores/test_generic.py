@@ -57,7 +57,7 @@ def test_the_quasi_score_beats_other_weights_and_ignores_its_nuisance():
     best = acm(lambda mu: mu + 0.5 * mu**2)
     assert gap(best.cov, mj.acm(design, "naive").cov) < 0.02
     assert gap(best.information, best.bread.T @ np.linalg.inv(best.meat) @ best.bread) < 1e-9
-    for other in (lambda mu: mu**0, lambda mu: mu**3):
+    for other in (lambda mu: mu**0, lambda mu: mu**2):
         assert mj.compare(acm(other), best).min() > 0
 
 

@@ -1,4 +1,3 @@
-from contextlib import nullcontext
 
 import numpy as np
 
@@ -9,7 +8,6 @@ import mejax as mj
 from mejax import designs
 
 FRAME = read_data("spatial_simulated.csv")
-WEAK_MEUSE = False
 FORMULA = "y ~ me(w) + spatial(east, north)"
 
 
@@ -62,7 +60,7 @@ def test_the_simulated_error_is_near_the_model_based_one():
 
 
 def test_zinc_falls_with_elevation_on_the_meuse():
-    with pytest.warns(mj.MejaxWarning, match="strength") if WEAK_MEUSE else nullcontext():
+    with pytest.warns(mj.MejaxWarning, match="strength"):
         fit = mj.fit("log(zinc) ~ me(elev) + spatial(x, y)", read_data("meuse.csv"))
     assert fit.params["elev"] < fit.naive.params["elev"] < 0 and fit.nobs == 155
 

@@ -29,7 +29,7 @@ def test_a_grid_takes_one_compilation_and_can_be_differentiated():
     def variance(route):
         return lambda v: route(quadratic_design(v), "qs").cov[2, 2]
 
-    auto = jax.jit(chex.assert_max_traces(jax.vmap(jax.value_and_grad(variance(mj.acm))), n=1))
+    auto = jax.jit(jax.vmap(jax.value_and_grad(chex.assert_max_traces(variance(mj.acm), n=1))))
     for grid in (variances, variances + 0.01):
         close(auto(grid), jax.vmap(jax.value_and_grad(variance(theory.acm)))(grid), 1e-7)
 

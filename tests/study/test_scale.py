@@ -1,6 +1,7 @@
 """Dask, several devices, and what can be shown of a GPU without one."""
 
 import os
+import re
 import signal
 import threading
 import time
@@ -78,7 +79,8 @@ def test_the_device_program_lowers_for_cuda_with_no_callback(design, method):
     program = jax.jit(jax.vmap(replicate_program(design, estimators, 100), (None, None, 0)))
     values = Arguments.of((design, [e.args for e in estimators])).values
     text = jax.export.export(program, platforms=["cuda"])(values, seed_words(0), np.arange(4, dtype=np.uint32)).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert calls and all(name.startswith("cu") for name in calls), calls
 
 
 FLOAT32 = """

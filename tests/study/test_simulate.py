@@ -66,9 +66,9 @@ def test_a_spurious_root_is_not_converged():
     from mejax.engine.estimator import HostRunner
     from mejax.engine.rows import Batch
 
-    design = counts_design(0.5)
-    runner = HostRunner(Batch.single(design.sample(1, 40)))
-    statuses = {int(runner(design.estimator("cs"), start={"beta": np.array([a, b])}).solution.status[0]) for a in (-2.0, 0.0) for b in np.linspace(0, 5, 11)}
+    design = counts_design(0.4)
+    runner = HostRunner(Batch.single(design.sample(1, 200)))
+    statuses = {int(runner(design.estimator("cs"), start={"beta": np.array([a, b])}).solution.status[0]) for a in (-2.0, 0.0) for b in np.linspace(0, 12, 25)}
     assert {mj.Status.CONVERGED, mj.Status.SPURIOUS_ROOT} <= statuses
 
 

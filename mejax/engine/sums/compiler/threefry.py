@@ -14,6 +14,11 @@ class Key:
     high: Node
     low: Node
 
+    @classmethod
+    def of_seed(cls, seed: Node) -> "Key":
+        high = convert(convert(seed, U64) >> 32, U32) if seed.dtype.itemsize == 8 else const(0, U32)
+        return cls(high, convert(seed, U32))
+
     def fold_in(self, counter: Node | int) -> "Key":
         """Threefry-2x32 of a counter. Splitting a key and drawing bits count from zero."""
         schedule = (self.high, self.low, self.high ^ self.low ^ 0x1BD11BDA)

@@ -156,6 +156,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "round": lambda out, x, rounding_method: each(partial(apply, "roundeven" if rounding_method else "round"), x),
     "cond": _cond,
     "while": _while,
+    "random_seed": lambda out, x, **_: each(Key.of_seed, x),
     "random_wrap": lambda out, x, **_: build(out.shape, lambda *i: Key(*x[i])),
     "random_unwrap": lambda out, keys: np.array(_scalars([keys]), object),
     "random_fold_in": lambda out, keys, counters: each(Key.fold_in, keys, counters),
