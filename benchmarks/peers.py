@@ -68,15 +68,15 @@ def delicatessen_counts(data: Data) -> np.ndarray:
 
     y, x = data["y"], with_ones(data["w"])
 
-    def corrected(beta: np.ndarray) -> np.ndarray:
-        beta = np.asarray(beta)
+    def corrected(theta: np.ndarray) -> np.ndarray:
+        beta = np.asarray(theta)
         rate = np.exp(beta @ x - VAR * beta[3] ** 2 / 2)
         psi = x * (y - rate)
         psi[3] += rate * VAR * beta[3]
         return psi
 
     start, results = [np.log(y.mean()), 0, 0, 0], []
-    for psi in (lambda beta: x * (y - np.exp(np.asarray(beta) @ x)), corrected):
+    for psi in (lambda theta: x * (y - np.exp(np.asarray(theta) @ x)), corrected):
         fit = MEstimator(psi, init=start)
         fit.estimate(tolerance=1e-8)
         start = fit.theta

@@ -38,7 +38,7 @@ def listed(names: Iterable[Any], most: int = 12) -> str:
 def unknown(what: str, name: Any, choices: Iterable[Any]) -> InputError:
     """The error for a name that is not among the choices, with the nearest one that is."""
     names = {str(choice).lower(): str(choice) for choice in choices}
-    nearest = difflib.get_close_matches(str(name)[:200].lower(), names, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name)[:200].lower(), names, n=1)
     hint = f" Did you mean '{names[nearest[0]]}'?" if nearest else ""
     return InputError(f"Unknown {what} '{str(name)[:200]}'.{hint} Choose from: {listed(names.values(), 25)}.")
 

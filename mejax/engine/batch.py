@@ -19,11 +19,11 @@ from .tracing import Equations, aval, trace
 from .workers import run_tasks
 
 # A chunk's data should stay in cache over its Newton steps, yet outweigh Python's cost for each.
-CHUNK_BYTES = 2**23
+CHUNK_BYTES = 2**24
 
 
 def members_in_chunk(rows: int, columns: int, parameters: int) -> int:
-    return int(np.clip(CHUNK_BYTES // (8 * (rows * columns + 8 * parameters**2)), 1, 2048))
+    return min(max(CHUNK_BYTES // (8 * (rows * columns + 8 * parameters**2)), 1), 1024)
 
 
 @dataclass

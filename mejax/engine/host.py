@@ -26,7 +26,7 @@ from .tracing import Aval, Equations, lock
 
 def _compiles_step(parameters: int, fits: int) -> bool:
     """Whether to compile the step too, with a lane for each fit. Its code grows with the cube."""
-    return parameters <= 14 and fits >= max(256, 8 * parameters**3) and real() == np.float64
+    return parameters <= 14 and fits >= (256 if parameters <= 6 else 30 * parameters**3) and real() == np.float64
 
 
 class Problem:

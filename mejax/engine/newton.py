@@ -97,7 +97,7 @@ def advance(xp: Any, invert: Callable[[Array], Array], old: State, sums: Sums, r
 
     # The covariance is taken one step before the root, so a step that only just passes gets another.
     first, small = old.passes == 0, within(step, 1.0)
-    settled = within(step, 1e-4) | (within(old.step, 1.0) & ~first) | (old.steps >= rule.max_steps)
+    settled = within(step, 1e-2) | (within(old.step, 1.0) & ~first) | (old.steps >= rule.max_steps)
     converged = usable & ((small & settled) | (rule.linear > 0))
 
     # Progress is a shorter step under the old Jacobian (Deuflhard's test), or smaller equations.

@@ -13,7 +13,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from .._errors import InputError
 from .._jax import Array, Tree, real, traced
-from .fingerprint import fingerprint
+from .._fingerprint import fingerprint
 from .layout import Layout
 
 T = TypeVar("T")

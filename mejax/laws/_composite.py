@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, whole_number
+from .._fingerprint import fingerprint
 from .._jax import Array, namespace, pytree
 from . import _rules
 from ._base import Law, as_law
@@ -53,7 +54,9 @@ class Independent(Law):
         return jnp.stack([part._cf(own) for part, own in self._split(t)]).prod()
 
     def _draw(self, key: Array) -> Array:
-        keys = jax.random.split(key, len(self.parts))
+        # Each split costs as much as a draw, so a lone random part takes the key itself.
+        alone = sum(part._effort() != () for part in self.parts) == 1
+        keys = [key] * len(self.parts) if alone else list(jax.random.split(key, len(self.parts)))
         return jnp.concatenate([part._draw(own) for part, own in zip(self.parts, keys, strict=True)])
 
     def _nodes(self, count: int) -> tuple[Array, Array]:
@@ -82,7 +85,7 @@ class Custom(Law):
         dim: The length of the vector, if the law is not that of a number.
     """
 
-    _static = ("_function", "_sampler", "_shape")
+    _static = ("_function", "_sampler", "_shape", "_reads")
 
     def __init__(
         self, cgf: Callable[..., Array], *, draw: Callable[..., Array] | None = None,
@@ -91,6 +94,7 @@ class Custom(Law):
         if not callable(cgf):
             raise InputError("cgf must be a function of t.")
         self._function, self._sampler, self.args = cgf, draw, tuple(args)
+        self._reads = fingerprint((cgf, draw))  # so that no trace outlives the values that they read
         self._shape = () if dim is None else (whole_number("dim", dim),)
 
     @property

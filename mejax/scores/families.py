@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import InputError, lookup
+from .._fingerprint import fingerprint
 from .._jax import Array
 
 Function = Callable[[Array], Array]
@@ -37,7 +38,7 @@ LINKS = {
 
 
 @lru_cache(maxsize=64)
-def _own_link(inverse: Function) -> Link:
+def _own_link(inverse: Function, reads: Any) -> Link:
     def forward(mu: Array) -> Array:
         """Only starting values need this, so a few short Newton steps will do."""
 
@@ -52,7 +53,7 @@ def _own_link(inverse: Function) -> Link:
 
 def as_link(link: str | Function) -> Link:
     if callable(link):
-        return _own_link(link)
+        return _own_link(link, fingerprint(link))
     return lookup("link", link.replace(" ", "_") if isinstance(link, str) else link, LINKS)
 
 
@@ -132,7 +133,7 @@ class Quasi:
 
 
 @lru_cache(maxsize=64)
-def _quasi(variance: Function, link: Link) -> Family:
+def _quasi(variance: Function, reads: Any, link: Link) -> Family:
     def positive(mu: Array, _: Array) -> Array:
         value = variance(mu) * jnp.ones_like(mu)
         return jnp.where(value > 0, value, jnp.nan)
@@ -144,6 +145,6 @@ def as_family(family: Any, link: Any = None) -> Family:
     if isinstance(family, Quasi):
         if not callable(family.variance):
             raise InputError("Quasi(variance=...) needs a function of the mean, such as lambda mu: mu**2.")
-        return _quasi(family.variance, as_link(family.link if link is None else link))
+        return _quasi(family.variance, fingerprint(family.variance), as_link(family.link if link is None else link))
     known = lookup("family", family, FAMILIES)
     return known if link is None else replace(known, link=as_link(link))

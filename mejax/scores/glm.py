@@ -29,9 +29,13 @@ def quasi_score(beta: Array, x: Array, y: Array, offset: Array, family: Family, 
 def starting_score(beta: Array, x: Array, y: Array, offset: Array, family: Family, theta: Array) -> Array:
     """The first IWLS step, from means near y. A row where the link is undefined is left out."""
     mu = family.start(y)
-    eta = family.link.forward(mu)
-    slope = jax.jvp(family.link.inverse, (eta,), (jnp.ones_like(eta),))[1]
-    weight, target = slope**2 / family.variance(mu, theta), eta + (y - mu) / slope - offset
+    eta, variance = family.link.forward(mu), family.variance(mu, theta)
+    if family.is_canonical:
+        slope, weight = family.canonical[1] * variance, family.canonical[1] ** 2 * variance
+    else:
+        slope = jax.jvp(family.link.inverse, (eta,), (jnp.ones_like(eta),))[1]
+        weight = slope**2 / variance
+    target = eta + (y - mu) / slope - offset
     usable = jnp.isfinite(weight) & jnp.isfinite(target)
     return jnp.where(usable, weight, 0.0) * (jnp.where(usable, target, 0.0) - x @ beta) * x
 

@@ -52,7 +52,7 @@ def test_the_quasi_score_beats_other_weights_and_ignores_its_nuisance():
 
     def acm(variance):
         psi = mj.optimal_score(mean, lambda beta, row: variance(mean(beta, row)))
-        return mj.acm(truth, mj.Estimator(psi, np.zeros(2)))
+        return mj.acm(truth, mj.Estimator(psi, np.array([0.1, 0.4])))
 
     best = acm(lambda mu: mu + 0.5 * mu**2)
     assert gap(best.cov, mj.acm(design, "naive").cov) < 0.02

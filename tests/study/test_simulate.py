@@ -102,7 +102,7 @@ def test_jax_s_own_poisson_sampler_and_gmm_run_in_a_study():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"methods": ["cz"]}, "Did you mean 'cs'"),
+        ({"methods": ["niave"]}, "Did you mean 'naive'"),
         ({"methods": ["cpn"]}, "does not suit"),
         ({"methods": {"mine": MEAN}}, "psi failed"),
         ({"methods": {"mine": mj.Estimator(lambda m, r: r["y"] - m, 0.0)}}, "truth has 3"),

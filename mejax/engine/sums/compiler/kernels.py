@@ -69,7 +69,7 @@ class _Kernel(Emitter):
         return self.call(
             self.real, f"llvm.masked.load.{self.suffix(F64)}.p0",
             ("ptr", self.at("double", pointer, self.row)), ("i32", "8"), (self.flags, self.live),
-            (self.real, "splat (double 1.0)"),
+            (self.real, "zeroinitializer"),
         )  # fmt: skip
 
     def multiply_add(self, a: str, b: str, onto: str) -> str:

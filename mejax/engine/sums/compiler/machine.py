@@ -1,6 +1,8 @@
 """Compile LLVM IR for this processor, and call it on NumPy arrays without holding the GIL."""
 
 import ctypes
+import math
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
@@ -38,7 +40,9 @@ class Code:
         with _lock:
             name, features = _processor()
             target = llvm.Target.from_triple(llvm.get_process_triple())
-            machine = target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
+            # The default for a JIT loads each constant through a 64-bit address.
+            near = {"reloc": "pic", "codemodel": "small"} if sys.platform == "linux" else {}
+            machine = target.create_target_machine(cpu=name, features=features, opt=2, jit=True, **near)
 
             def compile_() -> bytes:
                 module = llvm.parse_assembly(source)
@@ -74,7 +78,7 @@ load = lru_cache(maxsize=512)(Code)
 
 def aligned(*shape: int) -> np.ndarray:
     """An empty array that starts on a cache line."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     raw = np.empty(size + 16)
     skip = -raw.ctypes.data % 128 // 8
     return raw[skip : skip + size].reshape(shape)

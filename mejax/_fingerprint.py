@@ -13,6 +13,8 @@ import jax
 import numpy as np
 
 _LIBRARIES = frozenset({"mejax", "jax", "jaxlib", "numpy", "scipy", "chex", "optax", "builtins"})
+# Their functions capture nothing that can change, and a study asks about them for every chunk.
+_SEALED = frozenset({"mejax.scores.stacks", "mejax.scores.methods"})
 
 
 class _Same:
@@ -46,8 +48,11 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, FunctionType):
+        module = value.__globals__.get("__name__", "")
+        if module in _SEALED:
+            return []
         captured = [_cell(cell) for cell in value.__closure__ or ()]
-        if value.__globals__.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        if module.partition(".")[0] in _LIBRARIES:
             return captured
         read = [value.__globals__.get(name) for name in _names(value.__code__)]
         return [*captured, *read, value.__defaults__, value.__kwdefaults__]
@@ -55,6 +60,8 @@ def _parts(value: Any) -> list[Any]:
         return list(value.values())
     if isinstance(value, list | tuple):
         return list(value)
+    if callable(value) and hasattr(value, "__wrapped__"):  # such as a jitted function
+        return [value.__wrapped__]
     if isinstance(value, ModuleType | type) or type(value).__module__.partition(".")[0] in _LIBRARIES:
         return []
     if hasattr(value, "to_numpy"):

@@ -1,0 +1,77 @@
+"""The public names, the manual and the examples."""
+
+import doctest
+import os
+import re
+import runpy
+import shlex
+
+import pytest
+from click.testing import CliRunner
+from support import ROOT, python
+
+import mejax as mj
+from mejax.cli import main
+
+PUBLIC = {
+    mj: "ACM Check Estimate Estimator Fit FitError InputError MejaxWarning Quasi Status Study acm check compare corrected "
+    "datasets designs estimate estimate_batch fit influence laws optimal_score plots read_study read_table sandwich simulate theory",
+    mj.laws: "Custom Gamma Gumbel Independent Laplace Law Normal Uniform Zero",
+    mj.designs: "Custom Design GLM Longitudinal PartiallyLinear Poisson Polynomial Spatial",
+    mj.theory: "ClosedForm acm poisson polynomial",
+    mj.theory.polynomial: "corrected_acm derivative_matrices naive_acm naive_limit nuisance_parts nuisance_term pseudo_powers "
+    "pseudo_powers_closed pseudo_powers_for quasi_acm replicate_cost small_error_acm structural_acm",
+    mj.theory.poisson: "corrected_acm naive_acm naive_limit nuisance_parts nuisance_term quasi_acm replicate_cost structural_acm",
+    mj.datasets: "nhanes path seizure",
+    mj.plots: "efficiency",
+}
+PAGES = [page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if re.search("```(pycon|console)", page.read_text())]
+ANSWERS = {
+    "batch_fitting": "20000: converged\nFound 500 of the 500",
+    "check_a_formula": r"(?s)closed form: DIFFERS.*\[1, 1\].*closed form: agrees.*simulation: agrees",
+    "hdl_and_fibre": "root fibre",
+    "plan_a_study": r"(?s)power 0.(7[6-9]|8[0-4]).*Cheapest: 1.*Cheapest: 2",
+    "search_cs_against_ss": r"Degree 3: CS beats SS in \d+ of 50,000",
+    "simulation": r"3200 +qs .* 0.9[45]",
+    "train_through_estimate": r"variance of 0.(2[89]|3[01])",
+}
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_the_exported_names_are_pinned(module):
+    assert sorted(module.__all__) == sorted(PUBLIC[module].split())
+    assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_import_turns_on_64_bits_and_nothing_else():
+    code = """
+import os, jax
+before = dict(jax.config.values), dict(os.environ)
+import mejax
+print([name for name, value in before[0].items() if jax.config.values[name] != value], before[1] == dict(os.environ))
+"""
+    assert "JAX_ENABLE_X64" not in os.environ and python(code) == "['jax_enable_x64'] True\n"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual_s_code_gives_its_output(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text()
+    for name, content in re.findall(r"```toml\n# (\S+)\n(.*?)```", text, re.DOTALL):
+        (tmp_path / name).write_text(content)
+    source = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.DOTALL))
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    assert not runner.run(doctest.DocTestParser().get_doctest(source, {}, page.name, None, 0)).failed
+    for line in re.findall(r"^\$ mejax (.*)", text, re.MULTILINE):
+        assert CliRunner().invoke(main, shlex.split(line)).exit_code == 0, line
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    assert runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["reference"]() == (ROOT / "docs" / "reference.md").read_text()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_each_example_answers_its_question(path, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [path.name])
+    runpy.run_path(str(path), run_name="__main__")
+    assert re.search(ANSWERS[path.stem], capsys.readouterr().out)
