@@ -27,14 +27,20 @@ KINDS: dict[str, dict[str, Any]] = {
 def rows(family: str, reps: int, seed: int) -> Iterator[list[str]]:
     for kind, options in KINDS.items():
         design = designs.GLM(BETA, X, family=family, **options)
-        table = mj.simulate(design, None, [200, 2000], reps, seed, progress=False).summary(asymptotic=False)
+        table = mj.simulate(design, None, [200, 2000], reps, seed, progress=False).summary(
+            asymptotic=False
+        )
         table = table[table["term"] == "beta1"].set_index(["method", "n"])
         for n in (200, 2000):
             cells = []
             for method in methods(family):
                 row = table.loc[method, n] if method in design.methods else None
                 failed = f" ({row['failed']})" if row is not None and row["failed"] else ""
-                cells.append("" if row is None else f"{row['bias']:+.3f} / {100 * row['coverage']:.1f}{failed}")
+                cells.append(
+                    ""
+                    if row is None
+                    else f"{row['bias']:+.3f} / {100 * row['coverage']:.1f}{failed}"
+                )
             yield [kind if n == 200 else "", str(n), *cells]
 
 
@@ -49,4 +55,6 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     for name in options.families:
-        print_table([name, "n", *(f"`{m}`" for m in methods(name))], rows(name, options.reps, options.seed))
+        print_table(
+            [name, "n", *(f"`{m}`" for m in methods(name))], rows(name, options.reps, options.seed)
+        )

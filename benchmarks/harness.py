@@ -54,12 +54,20 @@ def peak_megabytes() -> float:
 def in_new_process(code: str) -> list[float]:
     """Run code beside the benchmarks; give the numbers that it prints, and then its peak memory."""
     script = f"from harness import *\n{code}\nprint(peak_megabytes())"
-    done = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=Path(__file__).parent,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
     return [float(word) for word in done.stdout.split()]
 
 
 def duration(time: float) -> str:
-    value, unit = (time, "s") if time >= 1 else (time * 1e3, "ms") if time >= 1e-3 else (time * 1e6, "µs")
+    value, unit = (
+        (time, "s") if time >= 1 else (time * 1e3, "ms") if time >= 1e-3 else (time * 1e6, "µs")
+    )
     return f"{value:.0f} {unit}" if value >= 100 else f"{value:.3g} {unit}"
 
 
@@ -72,6 +80,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 def machine() -> str:
     info = Path("/proc/cpuinfo")
-    name = info.read_text().split("model name")[1].split("\n")[0].strip("\t :") if info.exists() and "model name" in info.read_text() else platform.processor()
-    versions = ", ".join(f"{p} {metadata.version(p)}" for p in ("jax", "numpy", "statsmodels", "delicatessen", "numba"))
+    name = (
+        info.read_text().split("model name")[1].split("\n")[0].strip("\t :")
+        if info.exists() and "model name" in info.read_text()
+        else platform.processor()
+    )
+    versions = ", ".join(
+        f"{p} {metadata.version(p)}"
+        for p in ("jax", "numpy", "statsmodels", "delicatessen", "numba")
+    )
     return f"{name}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"

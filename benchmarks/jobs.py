@@ -12,9 +12,13 @@ import mejax as mj
 from mejax import designs, laws
 
 COUNTS = designs.Poisson(
-    peers.BETA, laws.Normal(mean=peers.MEAN, cov=peers.COV), laws.Independent(laws.Zero(), laws.Zero(), laws.Normal(var=peers.VAR))
+    peers.BETA,
+    laws.Normal(mean=peers.MEAN, cov=peers.COV),
+    laws.Independent(laws.Zero(), laws.Zero(), laws.Normal(var=peers.VAR)),
 )
-QUADRATIC = designs.Polynomial(peers.QUADRATIC, laws.Normal(mean=0.7, var=1.2), laws.Normal(var=0.3), 0.5)
+QUADRATIC = designs.Polynomial(
+    peers.QUADRATIC, laws.Normal(mean=0.7, var=1.2), laws.Normal(var=0.3), 0.5
+)
 GLM_FORMULA = "y ~ " + " + ".join(f"x{j}" for j in range(10))
 
 
@@ -30,7 +34,10 @@ def logistic(p: int) -> tuple[designs.Custom, dict[str, mj.Estimator]]:
     def draw(key: jax.Array) -> Any:
         first, second = jax.random.split(key)
         x = jax.random.normal(first, (p - 1,))
-        return {"x": x, "y": jax.random.bernoulli(second, jax.nn.sigmoid(beta[0] + x @ beta[1:])) * 1.0}
+        return {
+            "x": x,
+            "y": jax.random.bernoulli(second, jax.nn.sigmoid(beta[0] + x @ beta[1:])) * 1.0,
+        }
 
     return designs.Custom(draw, beta), {"mine": mj.Estimator(logistic_score, np.zeros(p))}
 
@@ -55,7 +62,9 @@ def mejax_glm(table: pd.DataFrame) -> Any:
 def statsmodels_glm(table: pd.DataFrame) -> Any:
     import statsmodels.api as sm
 
-    fit = sm.GLM(table["y"].to_numpy(), sm.add_constant(table.iloc[:, 1:].to_numpy()), sm.families.Binomial()).fit()
+    fit = sm.GLM(
+        table["y"].to_numpy(), sm.add_constant(table.iloc[:, 1:].to_numpy()), sm.families.Binomial()
+    ).fit()
     return np.array([fit.params, fit.bse])
 
 
@@ -68,7 +77,13 @@ def statsmodels_gee(table: pd.DataFrame) -> Any:
     import statsmodels.api as sm
 
     x = sm.add_constant(table[["a", "b", "c"]].to_numpy())
-    fit = sm.GEE(table["y"].to_numpy(), x, table["id"].to_numpy(), family=sm.families.Poisson(), cov_struct=sm.cov_struct.Exchangeable()).fit()
+    fit = sm.GEE(
+        table["y"].to_numpy(),
+        x,
+        table["id"].to_numpy(),
+        family=sm.families.Poisson(),
+        cov_struct=sm.cov_struct.Exchangeable(),
+    ).fit()
     return np.array([fit.params, fit.bse])
 
 
@@ -81,5 +96,13 @@ def map_table(n: int) -> dict[str, np.ndarray]:
     """The fields are sums of random waves, which need no n × n matrix."""
     rng = np.random.default_rng(0)
     sites = rng.uniform(0, 80, (n, 2))
-    x, field = (sum(np.cos(sites @ rng.normal(0, 0.2, 2) + rng.uniform(0, 7)) for _ in range(50)) / 5 for _ in range(2))
-    return {"y": 1 + 2 * x + 0.7 * field + rng.normal(0, 0.7, n), "w": x + rng.normal(0, 0.45, n), "east": sites[:, 0], "north": sites[:, 1]}
+    x, field = (
+        sum(np.cos(sites @ rng.normal(0, 0.2, 2) + rng.uniform(0, 7)) for _ in range(50)) / 5
+        for _ in range(2)
+    )
+    return {
+        "y": 1 + 2 * x + 0.7 * field + rng.normal(0, 0.7, n),
+        "w": x + rng.normal(0, 0.45, n),
+        "east": sites[:, 0],
+        "north": sites[:, 1],
+    }

@@ -54,7 +54,9 @@ def uniform(counter: int) -> float:
     z = np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return 2.0 - as_float(np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) | 0x3FF0000000000000)
+    return 2.0 - as_float(
+        np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) | 0x3FF0000000000000
+    )
 
 
 @numba.njit(inline="always")
@@ -63,7 +65,10 @@ def normal_pair(counter: int) -> tuple[float, float]:
     radius, a = math.sqrt(-2 * log(uniform(counter))), (uniform(counter + 1) - 0.5) * (math.pi / 2)
     sin = cos = 0.0
     for i in range(7, -1, -1):
-        sin, cos = INVERSE_FACTORIALS[2 * i + 1] - sin * (a * a), INVERSE_FACTORIALS[2 * i] - cos * (a * a)
+        sin, cos = (
+            INVERSE_FACTORIALS[2 * i + 1] - sin * (a * a),
+            INVERSE_FACTORIALS[2 * i] - cos * (a * a),
+        )
     sin, cos = 2 * sin * a * cos, cos * cos - (sin * a) ** 2
     return radius * 2 * sin * cos, radius * (cos * cos - sin * sin)
 
@@ -91,7 +96,9 @@ def draw(first: int, y: Any, a: Any, b: Any, w: Any, left: Any, rate: Any) -> No
 
 
 @numba.njit(**SUMS)
-def information(beta: Any, var: float, y: Any, a: Any, b: Any, w: Any, score: Any, out: Any) -> None:
+def information(
+    beta: Any, var: float, y: Any, a: Any, b: Any, w: Any, score: Any, out: Any
+) -> None:
     b0, b1, b2, b3 = beta[0] - var * beta[3] ** 2 / 2, beta[1], beta[2], beta[3]
     s0 = s1 = s2 = s3 = j0 = j1 = j2 = j3 = j4 = j5 = j6 = j7 = j8 = j9 = 0.0
     for i in range(len(y)):
@@ -155,7 +162,14 @@ def fit(y: Any, a: Any, b: Any, w: Any, out: Any) -> None:
 
 @numba.njit(**FAST)
 def study(n: int, reps: int) -> Any:
-    y, a, b, w, left, rate = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    y, a, b, w, left, rate = (
+        np.empty(n),
+        np.empty(n),
+        np.empty(n),
+        np.empty(n),
+        np.empty(n),
+        np.empty(n),
+    )
     out = np.empty((reps, 2, 2, 4))
     for i in range(reps):
         draw(1 + 5 * n * i, y, a, b, w, left, rate)

@@ -106,7 +106,10 @@ def numpy_binary(data: Data) -> np.ndarray:
 def draw_quadratic(rng: np.random.Generator, n: int) -> Data:
     z = rng.standard_normal((3, n))
     x = 0.7 + 1.2**0.5 * z[0]
-    return {"y": QUADRATIC[0] + x * (QUADRATIC[1] + QUADRATIC[2] * x) + 0.5**0.5 * z[1], "w": x + 0.3**0.5 * z[2]}
+    return {
+        "y": QUADRATIC[0] + x * (QUADRATIC[1] + QUADRATIC[2] * x) + 0.5**0.5 * z[1],
+        "w": x + 0.3**0.5 * z[2],
+    }
 
 
 def numpy_quadratic(data: Data, var: float = 0.3) -> np.ndarray:

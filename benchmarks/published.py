@@ -57,9 +57,21 @@ def poisson() -> Rows:
         for label, design in mj.read_study(name)["design"].items():
             rows = table[table["design"] == label].set_index(["method", "term"])
             exact = (mj.theory.poisson.naive_limit(design) - design.beta)[int(term[-1])]
-            biases = [f"{rows.loc[(method, term), 'bias']:+.4f}" for method in ("naive", "cs", "cpn")]
-            covers = [f"{100 * rows.loc[m, 'coverage'].min():.1f} to {100 * rows.loc[m, 'coverage'].max():.1f}" for m in ("cs", "cpn")]
-            yield [f"`{name}`, {term}", label.removeprefix("var="), f"{exact:+.4f}", *biases, *covers, rows["failed"].max()]
+            biases = [
+                f"{rows.loc[(method, term), 'bias']:+.4f}" for method in ("naive", "cs", "cpn")
+            ]
+            covers = [
+                f"{100 * rows.loc[m, 'coverage'].min():.1f} to {100 * rows.loc[m, 'coverage'].max():.1f}"
+                for m in ("cs", "cpn")
+            ]
+            yield [
+                f"`{name}`, {term}",
+                label.removeprefix("var="),
+                f"{exact:+.4f}",
+                *biases,
+                *covers,
+                rows["failed"].max(),
+            ]
 
 
 def curve_conditions() -> Iterator[tuple[str, Any, int, int]]:
@@ -71,8 +83,14 @@ def curve_conditions() -> Iterator[tuple[str, Any, int, int]]:
 def zhang_beta() -> Rows:
     study = run("partially-linear")
     for label, design, n, column in curve_conditions():
-        rows, law = study.select(label, n).summary().query("term == 'beta1'"), type(design.error).__name__
-        ours = [f"{4 + r.bias:.3f} ({r.sd:.3f}){f', {r.failed} failed' * bool(r.failed)}" for r in rows.itertuples()]
+        rows, law = (
+            study.select(label, n).summary().query("term == 'beta1'"),
+            type(design.error).__name__,
+        )
+        ours = [
+            f"{4 + r.bias:.3f} ({r.sd:.3f}){f', {r.failed} failed' * bool(r.failed)}"
+            for r in rows.itertuples()
+        ]
         paper = ZHANG_BETA1[law, n][column:]
         yield [law, design.info, n, paper[0], ours[0], paper[1], ours[1], ours[2]]
 
@@ -86,18 +104,27 @@ def rase_by_bandwidth(design: designs.PartiallyLinear, n: int, reps: int) -> jax
         limits, units = partially_linear.default_limits(sample.t), n + len(sample.owner)
 
         def at(h: jax.Array, method: str) -> jax.Array:
-            beta = partially_linear.coefficients(sample, h, limits, jax.random.fold_in(key, n), method, 32, units)[0]
-            curve = partially_linear.curve(sample, beta, jnp.zeros((3, 3)), h, GRID, 32, debias=False)
+            beta = partially_linear.coefficients(
+                sample, h, limits, jax.random.fold_in(key, n), method, 32, units
+            )[0]
+            curve = partially_linear.curve(
+                sample, beta, jnp.zeros((3, 3)), h, GRID, 32, debias=False
+            )
             return jnp.sqrt(jnp.nanmean((curve.value - design.curve(GRID)) ** 2))
 
-        return jax.lax.map(lambda h: jnp.stack([at(h, "integral"), at(h, "importance")]), np.linspace(0.2, 0.4, 10))
+        return jax.lax.map(
+            lambda h: jnp.stack([at(h, "integral"), at(h, "importance")]), np.linspace(0.2, 0.4, 10)
+        )
 
     return jax.lax.map(one, jax.random.split(jax.random.key(0), reps))
 
 
 def zhang_curve() -> Rows:
     for _, design, n, column in curve_conditions():
-        law, ours = type(design.error).__name__, np.nanmin(rase_by_bandwidth(design, n, options.reps or 500), axis=1).mean(axis=0)
+        law, ours = (
+            type(design.error).__name__,
+            np.nanmin(rase_by_bandwidth(design, n, options.reps or 500), axis=1).mean(axis=0),
+        )
         paper = ZHANG_RASE[law, n][column:]
         yield [law, design.info, n, *(f"{x:.3f}" for x in (paper[0], ours[0], paper[1], ours[1]))]
 
@@ -106,17 +133,28 @@ def profile() -> Rows:
     truth = np.array(designs.PartiallyLinear.curve(GRID[::2]))
     for law in (laws.Laplace(sd=0.5), laws.Normal(sd=0.5)):
         related = designs.PartiallyLinear(error=law, relation=0.5)
-        table = run("partially-linear", design=related, methods=["naive", "integral", "profile"], n=500).summary().query("term == 'beta1'")
+        table = (
+            run("partially-linear", design=related, methods=["naive", "integral", "profile"], n=500)
+            .summary()
+            .query("term == 'beta1'")
+        )
         errors, covered = [], []
         for seed in range(options.reps or 500):
             data = jax.tree.map(np.array, designs.PartiallyLinear(error=law).sample(seed, 500))
             frame = {"y": data["y"], "t": data["t"], **dict(zip("abc", data["x"].T, strict=True))}
-            curve = mj.fit("y ~ a + b + c + s(me(t, law=law))", frame, context={"law": law}).curve(GRID[::2])
+            curve = mj.fit("y ~ a + b + c + s(me(t, law=law))", frame, context={"law": law}).curve(
+                GRID[::2]
+            )
             errors.append(np.sqrt(np.mean((curve["estimate"] - truth) ** 2)))
             covered.append((curve["lower"] <= truth) & (truth <= curve["upper"]))
         coverage = 100 * np.mean(covered, axis=0)
         cells = [f"{r.bias:+.3f} ({r.sd:.3f}), {100 * r.coverage:.1f}" for r in table.itertuples()]
-        yield [type(law).__name__, *cells, f"{np.mean(errors):.3f}", f"{coverage.mean():.1f} ({coverage.min():.1f})"]
+        yield [
+            type(law).__name__,
+            *cells,
+            f"{np.mean(errors):.3f}",
+            f"{coverage.mean():.1f} ({coverage.min():.1f})",
+        ]
 
 
 def spatial_cells(row: Any) -> str:
@@ -124,13 +162,31 @@ def spatial_cells(row: Any) -> str:
 
 
 def huque_500() -> Rows:
-    grid = mj.read_study("spatial")["design"] | {"smooth X, 5": designs.Spatial(x_range=9, smooth_x=True)}
+    grid = mj.read_study("spatial")["design"] | {
+        "smooth X, 5": designs.Spatial(x_range=9, smooth_x=True)
+    }
     table = run("spatial", design=grid).summary().set_index(["design", "method"])
-    paper = [f"{m:.3f} ({sd:.3f}, {se:.3f})" for m, sd, se in np.array(HUQUE[500].split(), float).reshape(-1, 3)]
-    for label, gam, theirs in zip(grid, [*(f"{x:.3f}" for x in HUQUE_GAM), ""], [*paper, ""], strict=True):
-        naive, two, corrected = (table.loc[label, method] for method in ("naive", "two_stage", "corrected"))
+    paper = [
+        f"{m:.3f} ({sd:.3f}, {se:.3f})"
+        for m, sd, se in np.array(HUQUE[500].split(), float).reshape(-1, 3)
+    ]
+    for label, gam, theirs in zip(
+        grid, [*(f"{x:.3f}" for x in HUQUE_GAM), ""], [*paper, ""], strict=True
+    ):
+        naive, two, corrected = (
+            table.loc[label, method] for method in ("naive", "two_stage", "corrected")
+        )
         name = label.replace("x_range=", "").replace("field_range=", "")
-        yield [name, gam, f"{2 + naive['bias']:.3f}", theirs, spatial_cells(two), f"{100 * two['coverage']:.1f}", spatial_cells(corrected), f"{100 * corrected['coverage']:.1f}"]
+        yield [
+            name,
+            gam,
+            f"{2 + naive['bias']:.3f}",
+            theirs,
+            spatial_cells(two),
+            f"{100 * two['coverage']:.1f}",
+            spatial_cells(corrected),
+            f"{100 * corrected['coverage']:.1f}",
+        ]
 
 
 def huque_small() -> Rows:
@@ -145,11 +201,39 @@ def huque_small() -> Rows:
 
 PAIRS = ["error", "its law", "n", "`integral`, paper", "ours", "`importance`, paper", "ours"]
 TABLES = {
-    "poisson": (["study", "σ²", "exact naive bias", "`naive`", "`cs`", "`cpn`", "`cs` coverage", "`cpn` coverage", "failed"], poisson),
+    "poisson": (
+        [
+            "study",
+            "σ²",
+            "exact naive bias",
+            "`naive`",
+            "`cs`",
+            "`cpn`",
+            "`cs` coverage",
+            "`cpn` coverage",
+            "failed",
+        ],
+        poisson,
+    ),
     "curve-1": ([*PAIRS, "`profile`"], zhang_beta),
     "curve-2": (PAIRS, zhang_curve),
-    "profile": (["error", "`naive`", "`integral`", "`profile`", "RASE", "band: mean (least)"], profile),
-    "spatial-1": (["τ_X, τ_ε", "naive, paper", "ours", "`two_stage`, paper", "ours", "coverage", "`corrected`", "coverage"], huque_500),
+    "profile": (
+        ["error", "`naive`", "`integral`", "`profile`", "RASE", "band: mean (least)"],
+        profile,
+    ),
+    "spatial-1": (
+        [
+            "τ_X, τ_ε",
+            "naive, paper",
+            "ours",
+            "`two_stage`, paper",
+            "ours",
+            "coverage",
+            "`corrected`",
+            "coverage",
+        ],
+        huque_500,
+    ),
     "spatial-2": (["τ_X, τ_ε", "n = 250, paper", "ours", "n = 100, paper", "ours"], huque_small),
 }
 

@@ -13,7 +13,9 @@ import harness
 from harness import duration, in_new_process, one_core, print_table, race, seconds
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("sections", nargs="*", help="peers, widths, growth, waits, models or dask; by default all")
+parser.add_argument(
+    "sections", nargs="*", help="peers, widths, growth, waits, models or dask; by default all"
+)
 parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="where JAX runs")
 parser.add_argument("--rounds", type=int, default=5)
 parser.add_argument("--framingham", help="the Framingham CSV file, which cannot be distributed")
@@ -38,8 +40,17 @@ def agree(ours: np.ndarray, theirs: np.ndarray, se_tolerance: float = 1e-4) -> N
 
 
 def versus(job: str, peer: str, ours: float, theirs: float, target: float | None) -> list[str]:
-    verdict = "" if target is None else f"{target:g}×, {'met' if theirs / ours >= target else 'MISSED'}"
-    return [job, duration(ours), peer, duration(theirs), f"{theirs / ours:.2g}×" if theirs < 10 * ours else f"{theirs / ours:.0f}×", verdict]
+    verdict = (
+        "" if target is None else f"{target:g}×, {'met' if theirs / ours >= target else 'MISSED'}"
+    )
+    return [
+        job,
+        duration(ours),
+        peer,
+        duration(theirs),
+        f"{theirs / ours:.2g}×" if theirs < 10 * ours else f"{theirs / ours:.0f}×",
+        verdict,
+    ]
 
 
 def study_times(
@@ -47,48 +58,96 @@ def study_times(
     se_tolerance: float = 1e-4,
 ) -> tuple[float, float]:  # fmt: skip
     """Seconds for one replicate, draws included, for mejax and for a peer's loop."""
-    run, rng = partial(mj.simulate, design, methods, n, reps, progress=False), np.random.default_rng(0)
+    run, rng = (
+        partial(mj.simulate, design, methods, n, reps, progress=False),
+        np.random.default_rng(0),
+    )
     study = run()
     for i in range(3):
         ours = np.array([[study.params[name][i], study.se[name][i]] for name in study.methods])
         agree(ours, fit(jax.tree.map(np.array, study.data(i))), se_tolerance)
-    times = race(options.rounds, ours=run, theirs=lambda: [fit(draw(rng, n)) for _ in range(peer_reps)])
+    times = race(
+        options.rounds, ours=run, theirs=lambda: [fit(draw(rng, n)) for _ in range(peer_reps)]
+    )
     return times["ours"] / reps, times["theirs"] / peer_reps
 
 
 def logistic_times(p: int, n: int, reps: int, peer_reps: int) -> tuple[float, float]:
-    return study_times(*jobs.logistic(p), n, reps, partial(peers.draw_binary, p=p), peers.numpy_binary, peer_reps)
+    return study_times(
+        *jobs.logistic(p), n, reps, partial(peers.draw_binary, p=p), peers.numpy_binary, peer_reps
+    )
 
 
 def against_peers() -> Rows:
     import limit
     import statsmodels.api as sm
 
-    reference = partial(study_times, jobs.COUNTS, ["naive", "cs"], draw=peers.draw_counts, fit=peers.numpy_counts)
+    reference = partial(
+        study_times, jobs.COUNTS, ["naive", "cs"], draw=peers.draw_counts, fit=peers.numpy_counts
+    )
     yield versus("reference job, n = 5000", "NumPy loop", *reference(5000, 6000, peer_reps=400), 6)
     with one_core():
         times = reference(5000, 3000, peer_reps=400)
     yield versus("the same, on one core", "NumPy loop", *times, 3)
-    yield versus("reference job, n = 200", "NumPy loop", *reference(200, 60_000, peer_reps=1500), 15)
-    yield versus("reference job, n = 5000", "delicatessen", *reference(5000, 6000, fit=peers.delicatessen_counts, peer_reps=100), 20)
+    yield versus(
+        "reference job, n = 200", "NumPy loop", *reference(200, 60_000, peer_reps=1500), 15
+    )
+    yield versus(
+        "reference job, n = 5000",
+        "delicatessen",
+        *reference(5000, 6000, fit=peers.delicatessen_counts, peer_reps=100),
+        20,
+    )
     for n, reps in ((5000, 3000), (200, 40_000)):
         run = partial(mj.simulate, jobs.COUNTS, ["naive", "cs"], n, reps, progress=False)
         study, theirs = run(), limit.study(n, reps)
-        agree(np.array([[study.params[m][0], study.se[m][0]] for m in study.methods]), limit.numba_counts(jax.tree.map(np.array, study.data(0))))
-        if (abs(theirs[:, 0, 0].mean(0) - study.params["naive"].mean(0)) > 6 * theirs[:, 0, 0].std(0) / reps**0.5).any():
+        agree(
+            np.array([[study.params[m][0], study.se[m][0]] for m in study.methods]),
+            limit.numba_counts(jax.tree.map(np.array, study.data(0))),
+        )
+        if (
+            abs(theirs[:, 0, 0].mean(0) - study.params["naive"].mean(0))
+            > 6 * theirs[:, 0, 0].std(0) / reps**0.5
+        ).any():
             sys.exit("The Numba routine draws from another law.")
         with one_core():
             pair = race(options.rounds, ours=run, theirs=partial(limit.study, n, reps))
-        yield versus(f"reference job, n = {n}, on one core", "Numba by hand (the limit)", pair["ours"] / reps, pair["theirs"] / reps, None)
-    yield versus("a user's logistic ψ and draw, 5 parameters, n = 2000", "NumPy loop", *logistic_times(5, 2000, 10_000, 800), 4)
+        yield versus(
+            f"reference job, n = {n}, on one core",
+            "Numba by hand (the limit)",
+            pair["ours"] / reps,
+            pair["theirs"] / reps,
+            None,
+        )
+    yield versus(
+        "a user's logistic ψ and draw, 5 parameters, n = 2000",
+        "NumPy loop",
+        *logistic_times(5, 2000, 10_000, 800),
+        4,
+    )
     # The peer's sandwich uses the expected Jacobian, so its errors agree only to O(1/√n).
-    times = study_times(jobs.QUADRATIC, ["cs", "ss", "qs"], 500, 20_000, peers.draw_quadratic, peers.numpy_quadratic, 800, 0.1)
+    times = study_times(
+        jobs.QUADRATIC,
+        ["cs", "ss", "qs"],
+        500,
+        20_000,
+        peers.draw_quadratic,
+        peers.numpy_quadratic,
+        800,
+        0.1,
+    )
     yield versus("quadratic CS, SS and QS, n = 500", "NumPy loop", *times, 8)
 
-    data = jax.tree.map(lambda x: np.ascontiguousarray(x.reshape(10_000, 500, *x.shape[1:])), peers.draw_binary(np.random.default_rng(0), 5_000_000, 5))
+    data = jax.tree.map(
+        lambda x: np.ascontiguousarray(x.reshape(10_000, 500, *x.shape[1:])),
+        peers.draw_binary(np.random.default_rng(0), 5_000_000, 5),
+    )
 
     def loop(count: int) -> np.ndarray:
-        fits = (sm.Logit(y, sm.add_constant(x)).fit(disp=0, cov_type="HC0") for y, x in zip(data["y"][:count], data["x"], strict=False))
+        fits = (
+            sm.Logit(y, sm.add_constant(x)).fit(disp=0, cov_type="HC0")
+            for y, x in zip(data["y"][:count], data["x"], strict=False)
+        )
         return np.array([[fit.params, fit.bse] for fit in fits])
 
     def batch() -> Any:
@@ -97,24 +156,56 @@ def against_peers() -> Rows:
     fits = batch()
     agree(np.stack([fits.params, fits.se], axis=1)[:20], loop(20))
     pair = race(options.rounds, ours=batch, theirs=partial(loop, 300))
-    yield versus("`estimate_batch`, 10,000 logistic fits, n = 500", "statsmodels `Logit` loop", pair["ours"] / 10_000, pair["theirs"] / 300, 50)
+    yield versus(
+        "`estimate_batch`, 10,000 logistic fits, n = 500",
+        "statsmodels `Logit` loop",
+        pair["ours"] / 10_000,
+        pair["theirs"] / 300,
+        50,
+    )
 
     agree(jobs.mejax_glm(jobs.glm_table(20_000)), jobs.statsmodels_glm(jobs.glm_table(20_000)))
     agree(jobs.mejax_gee(jobs.gee_table(500)), jobs.statsmodels_gee(jobs.gee_table(500)), 1e-3)
-    for name, title, target in (("glm", "one GLM, 1,000,000 rows, 10 columns", 1.5), ("gee", "GEE, 20,000 clusters of 4", 10)):
-        code = "import jobs, {}\ntable = jobs.%s_table()\nprint(*(seconds(lambda: jobs.{}_%s(table)) for _ in range({})))".replace("%s", name)
+    for name, title, target in (
+        ("glm", "one GLM, 1,000,000 rows, 10 columns", 1.5),
+        ("gee", "GEE, 20,000 clusters of 4", 10),
+    ):
+        code = "import jobs, {}\ntable = jobs.%s_table()\nprint(*(seconds(lambda: jobs.{}_%s(table)) for _ in range({})))".replace(
+            "%s", name
+        )
         runs = [
-            (in_new_process(code.format("mejax.formula.api", "mejax", 2)), in_new_process(code.format("statsmodels.api", "statsmodels", 1)))
+            (
+                in_new_process(code.format("mejax.formula.api", "mejax", 2)),
+                in_new_process(code.format("statsmodels.api", "statsmodels", 1)),
+            )
             for _ in range(min(options.rounds, 3))
         ]
         ours, theirs = (np.median(side, axis=0) for side in zip(*runs, strict=True))
         peer = f"statsmodels ({theirs[-1]:.0f} MB)"
-        yield versus(f"{title}, with compilation ({ours[-1]:.0f} MB)", peer, ours[0], theirs[0], target if name == "glm" else None)
-        yield versus("the same, compiled", "statsmodels", ours[1], theirs[0], target if name == "gee" else None)
+        yield versus(
+            f"{title}, with compilation ({ours[-1]:.0f} MB)",
+            peer,
+            ours[0],
+            theirs[0],
+            target if name == "glm" else None,
+        )
+        yield versus(
+            "the same, compiled",
+            "statsmodels",
+            ours[1],
+            theirs[0],
+            target if name == "gee" else None,
+        )
     small = jobs.glm_table(1000)
     code = "import jobs, mejax.formula.api, statsmodels.api\ntable = jobs.glm_table(1000)\nprint(seconds(lambda: jobs.mejax_glm(table)), seconds(lambda: jobs.statsmodels_glm(table)))"
-    yield versus("one GLM, 1,000 rows, with compilation", "statsmodels", *in_new_process(code)[:2], None)
-    pair = race(4 * options.rounds, ours=partial(jobs.mejax_glm, small), theirs=partial(jobs.statsmodels_glm, small))
+    yield versus(
+        "one GLM, 1,000 rows, with compilation", "statsmodels", *in_new_process(code)[:2], None
+    )
+    pair = race(
+        4 * options.rounds,
+        ours=partial(jobs.mejax_glm, small),
+        theirs=partial(jobs.statsmodels_glm, small),
+    )
     yield versus("the same, compiled", "statsmodels", pair["ours"], pair["theirs"], None)
 
 
@@ -123,16 +214,36 @@ def widths() -> Rows:
         design, methods = jobs.logistic(p)
         first = seconds(partial(mj.simulate, design, methods, 2000, reps, progress=False))
         ours, theirs = logistic_times(p, 2000, reps, max(reps // 20, 20))
-        yield [p, duration(ours), duration(theirs), f"{theirs / ours:.1f}×", duration(max(first - ours * reps, 0))]
+        yield [
+            p,
+            duration(ours),
+            duration(theirs),
+            f"{theirs / ours:.1f}×",
+            duration(max(first - ours * reps, 0)),
+        ]
 
 
 def growth() -> Rows:
     code = "import jobs, mejax\nrun = lambda: mejax.simulate(jobs.COUNTS, ['naive', 'cs'], {}, {}, progress=False)\nfirst = seconds(run)\nprint(first, race(3, run=run)['run'])"
     base = 0.0
-    for n, reps, note in ((5000, 3000, ""), (50_000, 3000, "rows"), (5000, 30_000, "replicates"), (200, 100_000, ""), (200, 1_000_000, "replicates")):
+    for n, reps, note in (
+        (5000, 3000, ""),
+        (50_000, 3000, "rows"),
+        (5000, 30_000, "replicates"),
+        (200, 100_000, ""),
+        (200, 1_000_000, "replicates"),
+    ):
         first, time, peak = in_new_process(code.format(n, reps))
         base = base if note else time
-        yield [f"{n:,}", f"{reps:,}", duration(time), f"{time / base:.1f}× for 10× the {note}" if note else "", f"{peak:.0f} MB", f"{reps * 130 / 2**20:.0f} MB", "" if note else duration(first - time)]
+        yield [
+            f"{n:,}",
+            f"{reps:,}",
+            duration(time),
+            f"{time / base:.1f}× for 10× the {note}" if note else "",
+            f"{peak:.0f} MB",
+            f"{reps * 130 / 2**20:.0f} MB",
+            "" if note else duration(first - time),
+        ]
 
 
 def waits() -> Rows:
@@ -140,30 +251,45 @@ def waits() -> Rows:
 
     def command(cache: str, *args: str) -> float:
         env = os.environ | {"MEJAX_CACHE_DIR": cache}
-        return seconds(lambda: subprocess.run([sys.executable, "-m", "mejax", *args], env=env, capture_output=True, check=True))
+        return seconds(
+            lambda: subprocess.run(
+                [sys.executable, "-m", "mejax", *args], env=env, capture_output=True, check=True
+            )
+        )
 
     pairs = []
     for _ in range(options.rounds):
         with tempfile.TemporaryDirectory() as cache:
-            pairs.append([command(cache, "fit", "nhanes", formula, "--family", "poisson") for _ in range(2)])
+            pairs.append(
+                [command(cache, "fit", "nhanes", formula, "--family", "poisson") for _ in range(2)]
+            )
     cold, repeat = np.median(pairs, axis=0)
     yield ["`mejax --help`", duration(command("", "--help"))]
     yield ["`mejax fit` on NHANES, empty cache", duration(cold)]
     yield ["the same command again", duration(repeat)]
     fit = partial(mj.fit, formula, mj.datasets.nhanes(), family="poisson")
     yield ["a refit in the same process", duration(race(21, fit=fit)["fit"])]
-    yield ["`mejax simulate poisson-normal`, whole, empty cache", duration(command("", "simulate", "poisson-normal"))]
+    yield [
+        "`mejax simulate poisson-normal`, whole, empty cache",
+        duration(command("", "simulate", "poisson-normal")),
+    ]
 
 
 def models() -> Rows:
     def twice(title: str, setup: str, call: str) -> list[str]:
-        first, again, peak = in_new_process(f"import jax, jobs, numpy as np, mejax as mj, mejax.formula.api\n{setup}\nprint(*(seconds(lambda: {call}) for _ in range(2)))")
+        first, again, peak = in_new_process(
+            f"import jax, jobs, numpy as np, mejax as mj, mejax.formula.api\n{setup}\nprint(*(seconds(lambda: {call}) for _ in range(2)))"
+        )
         return [title, duration(first), duration(again), f"{peak:.0f} MB"]
 
     grid = "make = lambda v: mj.designs.Polynomial([1, -0.5, 0.8], mj.laws.Normal(mean=0.7, var=1.2), mj.laws.Normal(var=v), 0.5)\n"
     for route, title in (("mj.acm", "autodiff"), ("mj.theory.acm", "closed form")):
         setup = f"{grid}run = jax.jit(jax.vmap(lambda v: {route}(make(v), 'qs').cov))"
-        yield twice(f"the QS ACM of 1,000 quadratic designs, by {title}", setup, "run(np.linspace(0.01, 1, 1000)).block_until_ready()")
+        yield twice(
+            f"the QS ACM of 1,000 quadratic designs, by {title}",
+            setup,
+            "run(np.linspace(0.01, 1, 1000)).block_until_ready()",
+        )
     setup = "fit = mj.fit('meals_out ~ me(sqrt(fiber1), sqrt(fiber2)) + age + bmi', mj.datasets.nhanes(), family='poisson')"
     yield twice("2,000 bootstrap fits on NHANES", setup, "fit.bootstrap(2000)")
     if options.framingham:
@@ -171,26 +297,50 @@ def models() -> Rows:
         yield twice("SIMEX on the Framingham data", "", call)
     for n in (10_000, 100_000):
         call = "mj.fit('y ~ x1 + x2 + x3 + s(me(t, law=Laplace(sd=0.5)))', table).curve()"
-        yield twice(f"a partially linear fit and its curve, n = {n:,}", f"table = jobs.curve_table({n})", call)
+        yield twice(
+            f"a partially linear fit and its curve, n = {n:,}",
+            f"table = jobs.curve_table({n})",
+            call,
+        )
     for n in (10_000, 100_000):
-        yield twice(f"a spatial fit, n = {n:,}", f"table = jobs.map_table({n})", "mj.fit('y ~ me(w) + spatial(east, north)', table)")
+        yield twice(
+            f"a spatial fit, n = {n:,}",
+            f"table = jobs.map_table({n})",
+            "mj.fit('y ~ me(w) + spatial(east, north)', table)",
+        )
 
 
 def dask() -> Rows:
     from distributed import Client, LocalCluster
 
-    with LocalCluster(host="127.0.0.1", n_workers=os.cpu_count(), threads_per_worker=1, dashboard_address=None) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(
+            host="127.0.0.1", n_workers=os.cpu_count(), threads_per_worker=1, dashboard_address=None
+        ) as cluster,
+        Client(cluster) as client,
+    ):
         for n, reps in ((5000, 20_000), (200, 300_000)):
             run = partial(mj.simulate, jobs.COUNTS, ["naive", "cs"], n, reps, progress=False)
-            np.testing.assert_allclose(run(client=client).params["cs"], run().params["cs"], rtol=1e-9, atol=1e-12)
+            np.testing.assert_allclose(
+                run(client=client).params["cs"], run().params["cs"], rtol=1e-9, atol=1e-12
+            )
             times = race(3, threads=run, dask=partial(run, client=client))
-            yield [f"{n:,}", f"{reps:,}", duration(times["threads"]), duration(times["dask"]), f"{times['dask'] / times['threads'] - 1:+.0%}"]
+            yield [
+                f"{n:,}",
+                f"{reps:,}",
+                duration(times["threads"]),
+                duration(times["dask"]),
+                f"{times['dask'] / times['threads'] - 1:+.0%}",
+            ]
 
 
 SECTIONS = {
     "peers": (["job", "mejax", "peer", "its time", "ratio", "target"], against_peers),
     "widths": (["parameters", "mejax", "NumPy loop", "ratio", "compilation"], widths),
-    "growth": (["n", "replicates", "time", "growth", "peak memory", "of which results", "compilation"], growth),
+    "growth": (
+        ["n", "replicates", "time", "growth", "peak memory", "of which results", "compilation"],
+        growth,
+    ),
     "waits": (["wait", "time"], waits),
     "models": (["job", "first call", "again", "peak memory"], models),
     "dask": (["n", "replicates", "threads", "Dask", "overhead"], dask),

@@ -11,14 +11,43 @@ import mejax as mj
 from mejax.formula.resampling import Bootstrap
 from mejax.formula.sensitivity import Sensitivity
 
-MODULES = (mj, mj.laws, mj.designs, mj.theory, mj.theory.polynomial, mj.theory.poisson, mj.plots, mj.datasets)
-RESULTS = ("ACM", "Bootstrap", "Check", "ClosedForm", "Design", "Estimate", "Fit", "Law", "Sensitivity", "Study", "Zero")
+MODULES = (
+    mj,
+    mj.laws,
+    mj.designs,
+    mj.theory,
+    mj.theory.polynomial,
+    mj.theory.poisson,
+    mj.plots,
+    mj.datasets,
+)
+RESULTS = (
+    "ACM",
+    "Bootstrap",
+    "Check",
+    "ClosedForm",
+    "Design",
+    "Estimate",
+    "Fit",
+    "Law",
+    "Sensitivity",
+    "Study",
+    "Zero",
+)
 
 
 def call(name: str, value: Any) -> str:
-    if isinstance(value, property) or name in RESULTS or (inspect.isclass(value) and issubclass(value, Exception | Enum)):
+    if (
+        isinstance(value, property)
+        or name in RESULTS
+        or (inspect.isclass(value) and issubclass(value, Exception | Enum))
+    ):
         return name
-    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values() if p.name != "self"]
+    parameters = [
+        p.replace(annotation=p.empty)
+        for p in inspect.signature(value).parameters.values()
+        if p.name != "self"
+    ]
     return f"{name}{inspect.Signature(parameters)}"
 
 
@@ -30,17 +59,30 @@ def prose(value: Any) -> str:
 
 
 def entry(name: str, value: Any) -> Iterator[str]:
-    yield f"### `{name}`\n\n```text\n{call(name, value)}\n```" if call(name, value) != name else f"### `{name}`"
+    yield (
+        f"### `{name}`\n\n```text\n{call(name, value)}\n```"
+        if call(name, value) != name
+        else f"### `{name}`"
+    )
     yield prose(value)
     if value is mj.Status:
-        yield "\n".join(f"- {status.value}, `{status.name}`: {status.message}." for status in mj.Status)
+        yield "\n".join(
+            f"- {status.value}, `{status.name}`: {status.message}." for status in mj.Status
+        )
     for key, member in vars(value).items() if inspect.isclass(value) else ():
-        if not key.startswith("_") and isinstance(member, property | classmethod | staticmethod | type(call)) and member.__doc__:
+        if (
+            not key.startswith("_")
+            and isinstance(member, property | classmethod | staticmethod | type(call))
+            and member.__doc__
+        ):
             yield f"#### `{name}.{call(key, getattr(value, key))}`\n\n{prose(member)}"
 
 
 def reference() -> str:
-    parts = ["# Reference", "Built from the docstrings by `python docs/make_reference.py`. Names not listed here are private."]
+    parts = [
+        "# Reference",
+        "Built from the docstrings by `python docs/make_reference.py`. Names not listed here are private.",
+    ]
     for module in MODULES:
         parts += [f"## `{module.__name__}`", prose(module)]
         members = {name: getattr(module, name) for name in module.__all__}

@@ -18,7 +18,9 @@ def psi(beta: jax.Array, row: dict[str, jax.Array], var: float) -> jax.Array:
     return row["y"] * jnp.array([1, row["w"]]) - rate * jnp.array([1, row["w"] - var * beta[1]])
 
 
-fits = mj.estimate_batch(psi, jnp.array([1.0, 0.0]), {"y": counts}, shared={"w": measured}, args=(0.25,))
+fits = mj.estimate_batch(
+    psi, jnp.array([1.0, 0.0]), {"y": counts}, shared={"w": measured}, args=(0.25,)
+)
 found = np.asarray(abs(fits.params[:, 1]) > 4.7 * fits.se[:, 1])
 print(f"On {jax.default_backend()} ({fits.backend}): {fits.message}")
 print(f"Found {found[:500].sum()} of the 500 that respond, and {found[500:].sum()} that do not.")

@@ -4,7 +4,10 @@ import sys
 
 import mejax as mj
 
-fit = mj.fit("hdl ~ age + sex + bmi + s(me(sqrt(fiber1), sqrt(fiber2), name='root fibre'))", mj.datasets.nhanes())
+fit = mj.fit(
+    "hdl ~ age + sex + bmi + s(me(sqrt(fiber1), sqrt(fiber2), name='root fibre'))",
+    mj.datasets.nhanes(),
+)
 print(fit, end="\n\n")
 at = [3, 3.5, 4, 4.5, 5]
 print(fit.curve(at).assign(naive=fit.naive.curve(at)["estimate"]).round(2).to_string(index=False))

@@ -11,7 +11,9 @@ from mejax import designs, laws, theory
 def design_at(u: jax.Array) -> designs.Polynomial:
     """X has variance 1, which loses nothing."""
     error_var, noise_var = 0.01 * 400 ** u[1], 0.01 * 1000 ** u[2]
-    return designs.Polynomial(4 * u[3:] - 2, laws.Normal(mean=4 * u[0] - 2, var=1), laws.Normal(var=error_var), noise_var)
+    return designs.Polynomial(
+        4 * u[3:] - 2, laws.Normal(mean=4 * u[0] - 2, var=1), laws.Normal(var=error_var), noise_var
+    )
 
 
 def advantage(u: jax.Array) -> jax.Array:
@@ -26,6 +28,8 @@ for degree in (2, 3):
     settings = np.random.default_rng(degree).random((50_000, 4 + degree))
     values = np.asarray(search(settings))
     wins = (values < -1e-8).sum()
-    print(f"Degree {degree}: CS beats SS in {wins} of {len(values):,} settings; the least eigenvalue is {values.min():.1e}.")
+    print(
+        f"Degree {degree}: CS beats SS in {wins} of {len(values):,} settings; the least eigenvalue is {values.min():.1e}."
+    )
     if wins:
         print(f"  It is at {design_at(settings[values.argmin()])}")

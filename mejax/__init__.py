@@ -69,7 +69,10 @@ def __dir__() -> list[str]:
 
 
 def _is_command() -> bool:
-    return Path(sys.argv[0] if sys.argv else "").stem == "mejax" or sys.orig_argv[1:3] == ["-m", "mejax"]
+    return Path(sys.argv[0] if sys.argv else "").stem == "mejax" or sys.orig_argv[1:3] == [
+        "-m",
+        "mejax",
+    ]
 
 
 # 64-bit floats must be on before the user makes an array. The command makes none, and its help

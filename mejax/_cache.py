@@ -18,6 +18,8 @@ def enable() -> None:
     import jax
     from platformdirs import user_cache_dir
 
+    from ._jax import setting
+
     name = os.environ.get("MEJAX_CACHE_DIR", user_cache_dir("mejax"))
     if not name:
         return
@@ -30,7 +32,7 @@ def enable() -> None:
             for old in files[:-MAX_FILES]:
                 if old.name.endswith((".kernel", "-cache")):
                     old.unlink()
-            if jax.config.jax_compilation_cache_dir is None:
+            if setting("jax_compilation_cache_dir") is None:
                 jax.config.update("jax_compilation_cache_dir", str(folder))
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 

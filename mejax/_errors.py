@@ -40,7 +40,9 @@ def unknown(what: str, name: Any, choices: Iterable[Any]) -> InputError:
     names = {str(choice).lower(): str(choice) for choice in choices}
     nearest = difflib.get_close_matches(str(name)[:200].lower(), names, n=1)
     hint = f" Did you mean '{names[nearest[0]]}'?" if nearest else ""
-    return InputError(f"Unknown {what} '{str(name)[:200]}'.{hint} Choose from: {listed(names.values(), 25)}.")
+    return InputError(
+        f"Unknown {what} '{str(name)[:200]}'.{hint} Choose from: {listed(names.values(), 25)}."
+    )
 
 
 def one_of(what: str, name: Any, choices: Iterable[str]) -> str:
@@ -57,7 +59,11 @@ def lookup(what: str, name: Any, table: Mapping[str, T]) -> T:
 def whole_number(what: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
 

@@ -62,7 +62,10 @@ def _parts(value: Any) -> list[Any]:
         return list(value)
     if callable(value) and hasattr(value, "__wrapped__"):  # such as a jitted function
         return [value.__wrapped__]
-    if isinstance(value, ModuleType | type) or type(value).__module__.partition(".")[0] in _LIBRARIES:
+    if (
+        isinstance(value, ModuleType | type)
+        or type(value).__module__.partition(".")[0] in _LIBRARIES
+    ):
         return []
     if hasattr(value, "to_numpy"):
         return []
@@ -75,7 +78,9 @@ def fingerprint(value: Any, depth: int = 6) -> Any:
     if isinstance(value, jax.tree_util.PyTreeDef):
         return value
     if isinstance(value, np.ndarray) and value.dtype != object:
-        return value.shape, hashlib.sha1(np.ascontiguousarray(value).data, usedforsecurity=False).digest()
+        return value.shape, hashlib.sha1(
+            np.ascontiguousarray(value).data, usedforsecurity=False
+        ).digest()
     if isinstance(value, jax.Array) or not depth:
         return _Same(value)
     inner = tuple(fingerprint(part, depth - 1) for part in _parts(value)[:200])

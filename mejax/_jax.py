@@ -19,8 +19,12 @@ Tree = Any
 C = TypeVar("C", bound=type)
 
 
+def setting(name: str) -> Any:
+    return getattr(jax.config, name)
+
+
 def real() -> np.dtype:
-    return np.dtype("float64" if jax.config.jax_enable_x64 else "float32")
+    return np.dtype("float64" if setting("jax_enable_x64") else "float32")
 
 
 def traced(*trees: Tree) -> bool:
@@ -66,7 +70,9 @@ def pytree(cls: C) -> C:
 
     def unflatten(fixed: Any, leaves: Any) -> Any:
         obj: Any = object.__new__(cls)
-        vars(obj).update(zip(fixed[0], leaves, strict=True), **dict(zip(static, fixed[1], strict=True)))
+        vars(obj).update(
+            zip(fixed[0], leaves, strict=True), **dict(zip(static, fixed[1], strict=True))
+        )
         return obj
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

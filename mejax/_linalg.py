@@ -48,4 +48,6 @@ def symmetric(entries: Array) -> Array:
         return i * size - i * (i + 1) // 2 + j
 
     scalars = list(entries)
-    return jnp.array([[scalars[place(min(i, j), max(i, j))] for j in range(size)] for i in range(size)])
+    return jnp.array(
+        [[scalars[place(min(i, j), max(i, j))] for j in range(size)] for i in range(size)]
+    )

@@ -12,11 +12,18 @@ def printable(text: Any) -> str:
 
 
 def text_table(frame: Any, index: bool = False) -> str:
-    """A data frame as aligned text: numbers to the right, with four digits, and text to the left."""
+    """A data frame as aligned text: numbers to the right, with four digits, and text to the left.
+    """
 
     def column(title: Any, values: list[Any]) -> list[str]:
         numeric = all(isinstance(v, int | float) and not isinstance(v, bool) for v in values)
-        cells = [printable(title), *(("" if v != v else f"{v:.4g}") if isinstance(v, float) else printable(v) for v in values)]
+        cells = [
+            printable(title),
+            *(
+                ("" if v != v else f"{v:.4g}") if isinstance(v, float) else printable(v)
+                for v in values
+            ),
+        ]
         width = max(map(len, cells))
         return [cell.rjust(width) if numeric else cell.ljust(width) for cell in cells]
 

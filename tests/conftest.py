@@ -11,7 +11,11 @@ import mejax as mj
 # MEJAX_FUZZ=20 runs twenty times as many examples, from a fresh seed.
 FUZZ = int(os.environ.get("MEJAX_FUZZ", "0"))
 settings.register_profile(
-    "mejax", derandomize=not FUZZ, deadline=None, database=None, suppress_health_check=list(HealthCheck),
+    "mejax",
+    derandomize=not FUZZ,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
     max_examples=100 * max(FUZZ, 1),
 )
 settings.load_profile("mejax")

@@ -14,7 +14,9 @@ from mejax import datasets, designs, laws
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent
-ACM_CASES = {case["id"]: case for case in json.loads((HERE / "reference/acm.json").read_text())["cases"]}
+ACM_CASES = {
+    case["id"]: case for case in json.loads((HERE / "reference/acm.json").read_text())["cases"]
+}
 FIT_CASES = {case["id"]: case for case in json.loads((HERE / "reference/fits.json").read_text())}
 
 
@@ -38,16 +40,26 @@ def _law(spec):
         return laws.Normal(mean=spec["loc"], sd=spec["scale"])
     if spec["law"] == "gumbel_max":
         return laws.Gumbel(loc=spec["loc"], scale=spec["scale"])
-    return laws.Gamma(shape=spec["shape"], scale=spec["scale"]) if spec["law"] == "gamma" else laws.Zero()
+    return (
+        laws.Gamma(shape=spec["shape"], scale=spec["scale"])
+        if spec["law"] == "gamma"
+        else laws.Zero()
+    )
 
 
 def design_of(case, readings=1):
     given = case["inputs"]
     if case["model"] == "polynomial":
-        x, error = laws.Normal(mean=given["mu_xi"], var=given["var_xi"]), laws.Normal(var=readings * given["var_delta"])
+        x, error = (
+            laws.Normal(mean=given["mu_xi"], var=given["var_xi"]),
+            laws.Normal(var=readings * given["var_delta"]),
+        )
         return designs.Polynomial(given["beta"], x, error, given["var_eps"], readings=readings)
     if case["model"] == "poisson_normal":
-        x, error = laws.Normal(mean=given["mu_xi"], cov=given["cov_xi"]), laws.Normal(cov=readings * np.array(given["cov_delta"]))
+        x, error = (
+            laws.Normal(mean=given["mu_xi"], cov=given["cov_xi"]),
+            laws.Normal(cov=readings * np.array(given["cov_delta"])),
+        )
         return designs.Poisson(given["beta"], x, error, readings=readings)
     x, error = (laws.Independent(*map(_law, given[key])) for key in ("x_laws", "error_laws"))
     return designs.Poisson(given["beta"], x, error)
@@ -56,11 +68,17 @@ def design_of(case, readings=1):
 def acm_request(case, key):
     """The design, method and nuisance that a key of a reference case stands for."""
     method, _, rest = key.partition("_")
-    return design_of(case, 2 if rest == "two_replicates" else 1), method, "known" if rest == "known" else "estimated"
+    return (
+        design_of(case, 2 if rest == "two_replicates" else 1),
+        method,
+        "known" if rest == "known" else "estimated",
+    )
 
 
 def close(found, expected, rtol=1e-7, atol=0.0):
-    np.testing.assert_allclose(np.asarray(found, float), np.asarray(expected, float), rtol=rtol, atol=atol)
+    np.testing.assert_allclose(
+        np.asarray(found, float), np.asarray(expected, float), rtol=rtol, atol=atol
+    )
 
 
 def same_fit(a, b, rtol=1e-7):
@@ -74,19 +92,35 @@ def table(n=400, seed=0):
     z = rng.normal(size=n)
     x = 0.4 * z + rng.normal(size=n)
     eta = 0.3 + 0.5 * x - 0.3 * z
-    return pd.DataFrame({
-        "x": x, "z": z, **{name: x + rng.normal(0, 0.5, n) for name in ("w", "w2", "w3")},
-        "y": eta + rng.normal(size=n), "count": rng.poisson(np.exp(eta)),
-        "event": rng.binomial(1, 1 / (1 + np.exp(-eta))), "size": rng.gamma(4, np.exp(eta) / 4),
-        "group": rng.choice(["a", "b", "c"], n), "id": np.arange(n) // 4, "visit": np.arange(n) % 4,
-        "weight": rng.integers(1, 4, n), "years": rng.uniform(0.5, 2, n),
-    })
+    return pd.DataFrame(
+        {
+            "x": x,
+            "z": z,
+            **{name: x + rng.normal(0, 0.5, n) for name in ("w", "w2", "w3")},
+            "y": eta + rng.normal(size=n),
+            "count": rng.poisson(np.exp(eta)),
+            "event": rng.binomial(1, 1 / (1 + np.exp(-eta))),
+            "size": rng.gamma(4, np.exp(eta) / 4),
+            "group": rng.choice(["a", "b", "c"], n),
+            "id": np.arange(n) // 4,
+            "visit": np.arange(n) % 4,
+            "weight": rng.integers(1, 4, n),
+            "years": rng.uniform(0.5, 2, n),
+        }
+    )
 
 
 def python(code, *args, env=None, **options):
     """Run code in a new interpreter that can import the tests' helpers."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (HERE, ROOT)))} | (env or {})
-    done = subprocess.run([sys.executable, "-c", code, *map(str, args)], env=environment, capture_output=True, text=True, timeout=600, **options)
+    done = subprocess.run(
+        [sys.executable, "-c", code, *map(str, args)],
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=600,
+        **options,
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -96,4 +130,6 @@ def counts_design(var=0.3):
 
 
 def quadratic_design(var=0.3, beta=(1, -0.5, 0.8), mean=0.7, noise_var=0.5):
-    return designs.Polynomial(beta, laws.Normal(mean=mean, var=1.2), laws.Normal(var=var), noise_var)
+    return designs.Polynomial(
+        beta, laws.Normal(mean=mean, var=1.2), laws.Normal(var=var), noise_var
+    )

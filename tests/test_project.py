@@ -25,7 +25,11 @@ PUBLIC = {
     mj.datasets: "nhanes path seizure",
     mj.plots: "efficiency",
 }
-PAGES = [page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if re.search("```(pycon|console)", page.read_text())]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    if re.search("```(pycon|console)", page.read_text())
+]
 ANSWERS = {
     "batch_fitting": "20000: converged\nFound 500 of the 500",
     "check_a_formula": r"(?s)closed form: DIFFERS.*\[1, 1\].*closed form: agrees.*simulation: agrees",
@@ -61,16 +65,23 @@ def test_the_manual_s_code_gives_its_output(page, tmp_path, monkeypatch):
         (tmp_path / name).write_text(content)
     source = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.DOTALL))
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    assert not runner.run(doctest.DocTestParser().get_doctest(source, {}, page.name, None, 0)).failed
+    assert not runner.run(
+        doctest.DocTestParser().get_doctest(source, {}, page.name, None, 0)
+    ).failed
     for line in re.findall(r"^\$ mejax (.*)", text, re.MULTILINE):
         assert CliRunner().invoke(main, shlex.split(line)).exit_code == 0, line
 
 
 def test_the_reference_is_that_of_the_docstrings():
-    assert runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["reference"]() == (ROOT / "docs" / "reference.md").read_text()
+    assert (
+        runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["reference"]()
+        == (ROOT / "docs" / "reference.md").read_text()
+    )
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
+)
 def test_each_example_answers_its_question(path, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [path.name])
     runpy.run_path(str(path), run_name="__main__")

@@ -25,7 +25,9 @@ class _Group(click.Group):
 
         with warnings.catch_warnings():
             warnings.showwarning = show  # type: ignore[assignment]
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+            warnings.filterwarnings(
+                "ignore", "Error (reading|writing) persistent compilation cache"
+            )
             try:
                 return super().invoke(ctx)
             except (InputError, FitError) as error:
@@ -33,13 +35,21 @@ class _Group(click.Group):
             except BrokenPipeError:
                 raise
             except (OSError, MemoryError) as error:
-                raise click.ClickException(printable(error) or "There is not enough memory.") from None
+                raise click.ClickException(
+                    printable(error) or "There is not enough memory."
+                ) from None
             except KeyboardInterrupt:
                 click.echo("Interrupted. With --out, the same command resumes a study.", err=True)
                 ctx.exit(130)
 
 
-@click.group(cls=_Group, commands=[fit, simulate, acm], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Group,
+    commands=[fit, simulate, acm],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(__version__, prog_name="mejax")
 def main() -> None:
-    """Regression with measurement error: fit a file, run a simulation study, or give its asymptotics."""
+    """Regression with measurement error: fit a file, run a simulation study, or give its
+    asymptotics.
+    """

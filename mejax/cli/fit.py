@@ -9,7 +9,9 @@ from .. import _cache, datasets
 from .._errors import InputError
 from .output import format_option, plot_option, print_frame, print_json
 
-_EXTRAS = "scale deviance null_deviance pearson_chi2 aic theta family link bandwidth strength".split()
+_EXTRAS = (
+    "scale deviance null_deviance pearson_chi2 aic theta family link bandwidth strength".split()
+)
 _READING = ("sep", "decimal", "encoding", "skip_rows", "sheet")
 
 
@@ -17,18 +19,25 @@ def _numbers(flag: str, text: str) -> list[list[float]]:
     try:
         return [[float(cell) for cell in row.split(",")] for row in text.split(";")]
     except ValueError:
-        raise InputError(f"{flag} takes numbers with commas between them (and semicolons between rows), not '{text}'.") from None
+        raise InputError(
+            f"{flag} takes numbers with commas between them (and semicolons between rows), not "
+            f"'{text}'."
+        ) from None
 
 
 def _columns(names: tuple[str, ...], frame: Any) -> Any:
-    parts = [part.strip() for name in names for part in ([name] if name in frame else name.split(","))]
+    parts = [
+        part.strip() for name in names for part in ([name] if name in frame else name.split(","))
+    ]
     return parts[0] if len(parts) == 1 else parts or None
 
 
 def _sensitivity(result: Any, spec: str, term: str | None, alpha: float) -> Any:
     kind, _, values = spec.rpartition("=")
     if kind not in ("", "var", "sd", "reliability"):
-        raise InputError(f"--sensitivity takes var=, sd= or reliability= and a list of values, not '{spec}'.")
+        raise InputError(
+            f"--sensitivity takes var=, sd= or reliability= and a list of values, not '{spec}'."
+        )
     given = {} if spec == "auto" else {kind or "var": _numbers("--sensitivity", values)[0]}
     return result.sensitivity(term, alpha=alpha, **given)
 
@@ -36,9 +45,19 @@ def _sensitivity(result: Any, spec: str, term: str | None, alpha: float) -> Any:
 def _as_json(result: Any, alpha: float, resampled: Any, varied: Any) -> dict[str, Any]:
     def estimates(fit: Any) -> dict[str, Any]:
         limits = fit.conf_int(alpha)
-        return {"params": fit.params.to_dict(), "bse": fit.bse.to_dict(), "conf_int": dict(zip(limits.index, limits.to_numpy().tolist(), strict=True))}
+        return {
+            "params": fit.params.to_dict(),
+            "bse": fit.bse.to_dict(),
+            "conf_int": dict(zip(limits.index, limits.to_numpy().tolist(), strict=True)),
+        }
 
-    content = {"formula": result.formula, "method": result.method, "cov_type": result.cov_type, "nobs": result.nobs, "dropped": result.dropped}
+    content = {
+        "formula": result.formula,
+        "method": result.method,
+        "cov_type": result.cov_type,
+        "nobs": result.nobs,
+        "dropped": result.dropped,
+    }
     content |= estimates(result) | {"pvalues": result.pvalues.to_dict()}
     content |= {name: getattr(result, name) for name in _EXTRAS if hasattr(result, name)}
     if result.naive is not result:
@@ -46,7 +65,10 @@ def _as_json(result: Any, alpha: float, resampled: Any, varied: Any) -> dict[str
     if hasattr(result, "bandwidth"):
         content["curve"] = result.curve(alpha=alpha).to_dict("list")
     if resampled:
-        content["bootstrap"] = estimates(resampled) | {"reps": len(resampled.draws), "failed": resampled.failed}
+        content["bootstrap"] = estimates(resampled) | {
+            "reps": len(resampled.draws),
+            "failed": resampled.failed,
+        }
     if varied:
         content["sensitivity"] = varied.table().to_dict("records")
     return content
@@ -64,22 +86,58 @@ def _as_frame(result: Any, alpha: float, resampled: Any) -> Any:
 @click.command()
 @click.argument("file")
 @click.argument("formula")
-@click.option("--family", default="gaussian", show_default=True, help="Or poisson, quasipoisson, binomial, quasibinomial, gamma, inverse_gaussian, negative_binomial.")
-@click.option("--link", help="identity, log, logit, probit, cloglog, inverse, inverse_square or sqrt.")
+@click.option(
+    "--family",
+    default="gaussian",
+    show_default=True,
+    help=(
+        "Or poisson, quasipoisson, binomial, quasibinomial, gamma, inverse_gaussian, "
+        "negative_binomial."
+    ),
+)
+@click.option(
+    "--link", help="identity, log, logit, probit, cloglog, inverse, inverse_square or sqrt."
+)
 @click.option("--method", help="The correction: cs, qs, ss, cpn, conditional, rc, simex or naive.")
 @click.option("--weights", metavar="COLUMN", help="Prior weights, or binomial trials.")
-@click.option("--cluster", metavar="COLUMN", multiple=True, help="Which rows belong together. May be repeated.")
+@click.option(
+    "--cluster",
+    metavar="COLUMN",
+    multiple=True,
+    help="Which rows belong together. May be repeated.",
+)
 @click.option("--time", metavar="COLUMN", help="Each row's place in its cluster.")
-@click.option("--corr", help="independence, exchangeable, ar1, unstructured, or a matrix as '1,0.5;0.5,1'.")
+@click.option(
+    "--corr", help="independence, exchangeable, ar1, unstructured, or a matrix as '1,0.5;0.5,1'."
+)
 @click.option("--cov-type", help="model, HC0, HC1, HC3, cluster or mancl_derouen.")
 @click.option("--error-cov", help="The errors' covariance as '0.2,0.1;0.1,0.3', or 'replicates'.")
 @click.option("--theta", type=float, help="A known theta for the negative binomial.")
-@click.option("--by", metavar="COLUMN", multiple=True, help="Fit each group apart. May be repeated.")
-@click.option("--alpha", type=float, default=0.05, show_default=True, help="One less the intervals' coverage.")
-@click.option("--bootstrap", type=int, metavar="REPS", is_flag=False, flag_value=2000, help="Add percentile intervals.")
+@click.option(
+    "--by", metavar="COLUMN", multiple=True, help="Fit each group apart. May be repeated."
+)
+@click.option(
+    "--alpha", type=float, default=0.05, show_default=True, help="One less the intervals' coverage."
+)
+@click.option(
+    "--bootstrap",
+    type=int,
+    metavar="REPS",
+    is_flag=False,
+    flag_value=2000,
+    help="Add percentile intervals.",
+)
 @click.option("--seed", type=int, default=0, show_default=True, help="For the bootstrap.")
-@click.option("--sensitivity", metavar="[SPEC]", is_flag=False, flag_value="auto", help="Refit over assumed errors, such as var=0.1,0.2 or reliability=0.7,0.9.")
-@click.option("--sensitivity-term", metavar="NAME", help="Which me() term to vary, if there are several.")
+@click.option(
+    "--sensitivity",
+    metavar="[SPEC]",
+    is_flag=False,
+    flag_value="auto",
+    help="Refit over assumed errors, such as var=0.1,0.2 or reliability=0.7,0.9.",
+)
+@click.option(
+    "--sensitivity-term", metavar="NAME", help="Which me() term to vary, if there are several."
+)
 @click.option("--sep", help="The file's separator, or 'tab'.")
 @click.option("--decimal", help="The file's decimal mark: . or ,")
 @click.option("--encoding", help="The file's encoding, such as cp1250.")
@@ -89,9 +147,18 @@ def _as_frame(result: Any, alpha: float, resampled: Any) -> Any:
 @click.option("--plot-kind", help="diagnostics, coefficients, curve, simex or maps.")
 @format_option
 def fit(
-    file: str, formula: str, alpha: float, bootstrap: int | None, seed: int, sensitivity: str | None,
-    sensitivity_term: str | None, plot: str | None, plot_kind: str | None, form: str, **options: Any,
-) -> None:  # fmt: skip
+    file: str,
+    formula: str,
+    alpha: float,
+    bootstrap: int | None,
+    seed: int,
+    sensitivity: str | None,
+    sensitivity_term: str | None,
+    plot: str | None,
+    plot_kind: str | None,
+    form: str,
+    **options: Any,
+) -> None:
     """Fit FORMULA to the table in FILE.
 
     FILE is CSV, TSV, Excel, Parquet, Stata or SAS, or one of the bundled names nhanes and seizure.
@@ -104,26 +171,44 @@ def fit(
 
     _cache.enable()
     bundled = file.removesuffix(".csv") in ("nhanes", "seizure") and not Path(file).is_file()
-    frame = read_table(datasets.path(file.removesuffix(".csv")) if bundled else file, **{name: options.pop(name) for name in _READING})
+    frame = read_table(
+        datasets.path(file.removesuffix(".csv")) if bundled else file,
+        **{name: options.pop(name) for name in _READING},
+    )
     options |= {name: _columns(options[name], frame) for name in ("cluster", "by")}
     for name in ("corr", "error_cov"):
         if options[name] and not options[name][0].isalpha():
             options[name] = _numbers(f"--{name.replace('_', '-')}", options[name])
     if options["by"] and (plot or bootstrap is not None or sensitivity or alpha != 0.05):
-        raise InputError("--by gives a table only, so it cannot go with --plot, --bootstrap, --sensitivity or --alpha.")
+        raise InputError(
+            "--by gives a table only, so it cannot go with --plot, --bootstrap, --sensitivity or "
+            "--alpha."
+        )
     result = fit(formula, frame, **options)
     if options["by"]:
         return print_frame(result, form)
     resampled = None if bootstrap is None else result.bootstrap(bootstrap, seed=seed)
-    varied = _sensitivity(result, sensitivity or "auto", sensitivity_term, alpha) if sensitivity or sensitivity_term else None
+    varied = (
+        _sensitivity(result, sensitivity or "auto", sensitivity_term, alpha)
+        if sensitivity or sensitivity_term
+        else None
+    )
     if form == "json":
         print_json(_as_json(result, alpha, resampled, varied))
     elif form == "csv":
         if varied and resampled:
-            raise InputError("A CSV holds one table. For both --sensitivity and --bootstrap, use --format json.")
+            raise InputError(
+                "A CSV holds one table. For both --sensitivity and --bootstrap, use --format json."
+            )
         print_frame(varied.table() if varied else _as_frame(result, alpha, resampled), form)
     else:
-        click.echo("\n\n".join(str(part) for part in (result.summary(alpha), resampled and resampled._text(alpha), varied) if part))
+        click.echo(
+            "\n\n".join(
+                str(part)
+                for part in (result.summary(alpha), resampled and resampled._text(alpha), varied)
+                if part
+            )
+        )
     if plot:
         (varied.plot() if varied and not plot_kind else result.plot(plot_kind)).savefig(plot)
     return None

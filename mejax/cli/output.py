@@ -13,7 +13,12 @@ from .._text import spreadsheet_safe, text_table
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 format_option = click.option(
-    "--format", "form", type=click.Choice(["table", "json", "csv"]), default="table", show_default=True, help="How to print the results."
+    "--format",
+    "form",
+    type=click.Choice(["table", "json", "csv"]),
+    default="table",
+    show_default=True,
+    help="How to print the results.",
 )
 
 
@@ -26,7 +31,9 @@ def _checked_picture(ctx: click.Context, param: click.Parameter, path: str | Non
     return path
 
 
-plot_option = click.option("--plot", metavar="FILE", callback=_checked_picture, help="Save a figure as PNG, PDF or SVG.")
+plot_option = click.option(
+    "--plot", metavar="FILE", callback=_checked_picture, help="Save a figure as PNG, PDF or SVG."
+)
 
 
 def _plain(value: Any) -> Any:
@@ -45,6 +52,11 @@ def print_frame(frame: Any, form: str) -> None:
     if form == "json":
         print_json(frame.to_dict("records"))
     elif form == "csv":
-        click.echo(frame.map(spreadsheet_safe).rename(columns=spreadsheet_safe).to_csv(index=False, lineterminator="\n"), nl=False)
+        click.echo(
+            frame.map(spreadsheet_safe)
+            .rename(columns=spreadsheet_safe)
+            .to_csv(index=False, lineterminator="\n"),
+            nl=False,
+        )
     else:
         click.echo(text_table(frame))

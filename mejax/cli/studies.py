@@ -9,9 +9,14 @@ from .. import _cache
 from .._errors import InputError
 from .output import format_option, plot_option, print_frame
 
-_SHOWN = "design n method term truth bias bias_mcse sd rmse mean_se asymptotic_sd coverage failed".split()
+_SHOWN = (
+    "design n method term truth bias bias_mcse sd rmse mean_se asymptotic_sd coverage "
+    "failed"
+).split()
 _study = click.argument("study", required=False)
-_nuisance = click.option("--nuisance", type=click.Choice(["estimated", "known"]), help="The law of the true covariates.")
+_nuisance = click.option(
+    "--nuisance", type=click.Choice(["estimated", "known"]), help="The law of the true covariates."
+)
 _methods = click.option("--methods", metavar="A,B", help="Only these methods.")
 
 
@@ -31,7 +36,9 @@ def _client(address: str | None) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask. Install mejax with its extra: pip install '.[cluster]'.") from None
+        raise InputError(
+            "--scheduler needs Dask. Install mejax with its extra: pip install '.[cluster]'."
+        ) from None
     try:
         return Client(address, timeout=10)
     except (OSError, ValueError) as error:
@@ -50,9 +57,19 @@ def _client(address: str | None) -> Any:
 @click.option("--workers", type=int, help="The number of threads.")
 @click.option("--backend", type=click.Choice(["auto", "native", "xla"]), help="What sums the rows.")
 @plot_option
-@click.option("--plot-kind", type=click.Choice(["bias", "coverage", "distribution"]), help="What to plot.")
+@click.option(
+    "--plot-kind", type=click.Choice(["bias", "coverage", "distribution"]), help="What to plot."
+)
 @format_option
-def simulate(study: str | None, n: tuple[int, ...], scheduler: str | None, plot: str | None, plot_kind: str | None, form: str, **given: Any) -> None:
+def simulate(
+    study: str | None,
+    n: tuple[int, ...],
+    scheduler: str | None,
+    plot: str | None,
+    plot_kind: str | None,
+    form: str,
+    **given: Any,
+) -> None:
     """Run a Monte Carlo study, and print its summary.
 
     STUDY is a TOML file, or one of poisson-normal, poisson-gumbel, polynomial, gee,
@@ -84,4 +101,6 @@ def acm(study: str | None, form: str, **given: Any) -> None:
     from ..study.summary import asymptotic_table
 
     settings = _settings(study, **given)
-    print_frame(asymptotic_table(settings["design"], list(settings["methods"]), settings["nuisance"]), form)
+    print_frame(
+        asymptotic_table(settings["design"], list(settings["methods"]), settings["nuisance"]), form
+    )

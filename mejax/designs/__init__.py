@@ -1,9 +1,18 @@
 """Data-generating models, each with its estimators. Each is a pytree."""
 
 from ._base import Custom, Design
-from ._longitudinal import Longitudinal
 from ._glm import GLM
+from ._longitudinal import Longitudinal
 from ._regression import Poisson, Polynomial
 from ._smooth import PartiallyLinear, Spatial
 
-__all__ = ["GLM", "Custom", "Design", "Longitudinal", "PartiallyLinear", "Poisson", "Polynomial", "Spatial"]
+__all__ = [
+    "GLM",
+    "Custom",
+    "Design",
+    "Longitudinal",
+    "PartiallyLinear",
+    "Poisson",
+    "Polynomial",
+    "Spatial",
+]

@@ -15,7 +15,9 @@ from ..engine.tracing import explained
 
 
 class Design:
-    """A population. A subclass has `truth`, `methods`, and `draw` or, if rows are dependent, `_sample`."""
+    """A population. A subclass has `truth`, `methods`, and `draw` or, if rows are dependent,
+    `_sample`.
+    """
 
     _static: tuple[str, ...] = ()
     _independent_rows = True
@@ -30,12 +32,17 @@ class Design:
     def terms(self) -> list[str]:
         """A name for each number in `truth`."""
         paths = jax.tree.leaves_with_path(self.truth)
-        names = [(jax.tree_util.keystr(path, simple=True, separator=".") or "beta", x) for path, x in paths]
+        names = [
+            (jax.tree_util.keystr(path, simple=True, separator=".") or "beta", x)
+            for path, x in paths
+        ]
         return [f"{name}{i}" if x.ndim else name for name, x in names for i in range(x.size)]
 
     def draw(self, key: Array) -> Tree:
         """One row."""
-        raise InputError("This design's rows are not independent, so it draws whole data sets only.")
+        raise InputError(
+            "This design's rows are not independent, so it draws whole data sets only."
+        )
 
     def sample(self, key: Array | int, n: int) -> Tree:
         """One data set of n rows, from a JAX key or an integer seed."""
@@ -45,12 +52,15 @@ class Design:
     def estimator(self, method: str, nuisance: str = "estimated") -> Estimator | Procedure:
         """The built-in method of this name."""
         raise InputError(
-            f"A custom design has no method '{method}'. Give estimators by name: {{'mine': mejax.Estimator(psi, init)}}."
+            f"A custom design has no method '{method}'. Give estimators by name: "
+            f"{{'mine': mejax.Estimator(psi, init)}}."
         )
 
     def _sample(self, key: Array, n: int) -> Tree:
         # Row i has its own key, so that every back end draws the same data.
-        return jax.vmap(lambda i: self.draw(jax.random.fold_in(key, i)))(np.arange(n, dtype=np.uint32))
+        return jax.vmap(lambda i: self.draw(jax.random.fold_in(key, i)))(
+            np.arange(n, dtype=np.uint32)
+        )
 
     def _population(self, resolution: float, built_in: bool) -> tuple[Tree, Array] | None:
         """Rows and weights that integrate over the design, or None if it has no quadrature rule."""
@@ -61,14 +71,18 @@ class Design:
         return True
 
     def _gamma(self, blocks: Tree) -> Array | None:
-        """The nuisance parameters in the coordinates of the literature, if those differ from the stack's."""
+        """The nuisance parameters in the coordinates of the literature, if those differ from the
+        stack's.
+        """
         return None
 
     def _arguments(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __repr__(self) -> str:
-        shown = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._arguments().items()}
+        shown = {
+            k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._arguments().items()
+        }
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items() if v is not None)})"
 
 
@@ -92,11 +106,19 @@ class Custom(Design):
     _static = ("_row", "_whole", "_terms")
 
     def __init__(
-        self, draw: Callable[..., Tree] | None = None, truth: Tree = None, *,
-        sample: Callable[..., Tree] | None = None, args: tuple[Any, ...] = (), terms: list[str] | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        draw: Callable[..., Tree] | None = None,
+        truth: Tree = None,
+        *,
+        sample: Callable[..., Tree] | None = None,
+        args: tuple[Any, ...] = (),
+        terms: list[str] | None = None,
+    ) -> None:
         if (draw is None) == (sample is None) or not callable(draw or sample):
-            raise InputError("Custom needs one function: draw(key) for a row, or sample=f(key, n) for a data set.")
+            raise InputError(
+                "Custom needs one function: draw(key) for a row, or sample=f(key, n) for a data "
+                "set."
+            )
         if truth is None:
             raise InputError("Custom needs truth=, the true values of the parameters.")
         self._row, self._whole, self.args = draw, sample, tuple(args)
@@ -116,12 +138,22 @@ class Custom(Design):
 
     def draw(self, key: Array) -> Tree:
         row = self._row
-        return super().draw(key) if row is None else as_arrays(explained("draw", lambda: row(key, *self.args)))
+        return (
+            super().draw(key)
+            if row is None
+            else as_arrays(explained("draw", lambda: row(key, *self.args)))
+        )
 
     def sample(self, key: Array | int, n: int) -> Tree:
         # Not compiled, since the user's function may read values that have since changed.
-        return self._sample(jax.random.key(key) if isinstance(key, int) else key, whole_number("n", n))
+        return self._sample(
+            jax.random.key(key) if isinstance(key, int) else key, whole_number("n", n)
+        )
 
     def _sample(self, key: Array, n: int) -> Tree:
         whole = self._whole
-        return super()._sample(key, n) if whole is None else as_arrays(explained("sample", lambda: whole(key, n, *self.args)))
+        return (
+            super()._sample(key, n)
+            if whole is None
+            else as_arrays(explained("sample", lambda: whole(key, n, *self.args)))
+        )

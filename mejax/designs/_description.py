@@ -13,14 +13,21 @@ MAX_LENGTH = 500
 
 
 def _classes(module: Any) -> dict[str, type]:
-    return {name: getattr(module, name) for name in module.__all__ if name not in ("Custom", "Design", "Law")}
+    return {
+        name: getattr(module, name)
+        for name in module.__all__
+        if name not in ("Custom", "Design", "Law")
+    }
 
 
 def describe(value: Any) -> Any:
     """A design or a law as dicts, lists and numbers. Of a custom one, only its numbers are kept."""
     if isinstance(value, designs.Design | laws.Law):
         tag = "law" if isinstance(value, laws.Law) else "model"
-        return {tag: type(value).__name__, **describe({k: v for k, v in value._arguments().items() if v is not None})}
+        return {
+            tag: type(value).__name__,
+            **describe({k: v for k, v in value._arguments().items() if v is not None}),
+        }
     if isinstance(value, dict):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -34,9 +41,14 @@ def rebuild(table: Any, tag: str = "model", where: str = "design", depth: int = 
     """The design, or with the tag "law" the law, that a table describes."""
     choices = _classes(laws if tag == "law" else designs)
     if not isinstance(table, dict) or depth > MAX_DEPTH:
-        raise InputError(f"{where} must be a table with the key '{tag}', one of: {', '.join(choices)}.")
+        raise InputError(
+            f"{where} must be a table with the key '{tag}', one of: {', '.join(choices)}."
+        )
     if tag not in table:
-        raise InputError(f"{where} lacks the key '{tag}', one of: {', '.join(choices)}. It has: {', '.join(table)}.")
+        raise InputError(
+            f"{where} lacks the key '{tag}', one of: {', '.join(choices)}. It has: "
+            f"{', '.join(table)}."
+        )
     cls = lookup(f"{tag} in {where}:", table[tag], choices)
     given = {key: value for key, value in table.items() if key != tag}
     parameters = inspect.signature(cls).parameters if cls is not laws.Zero else {}
@@ -48,12 +60,19 @@ def rebuild(table: Any, tag: str = "model", where: str = "design", depth: int = 
     if cls is laws.Independent:
         if not isinstance(given["parts"], list):
             raise InputError(f"{where}.parts must be a list of laws.")
-        return cls(*(rebuild(part, "law", f"{where}.parts.{i}", depth + 1) for i, part in enumerate(given["parts"])))
+        return cls(
+            *(
+                rebuild(part, "law", f"{where}.parts.{i}", depth + 1)
+                for i, part in enumerate(given["parts"])
+            )
+        )
     for key, value in given.items():
         if isinstance(value, dict):
             given[key] = rebuild(value, "law", f"{where}.{key}", depth + 1)
         elif isinstance(value, list) and len(value) > MAX_LENGTH:
-            raise InputError(f"{where}.{key} has {len(value)} values, which is more than a design can use.")
+            raise InputError(
+                f"{where}.{key} has {len(value)} values, which is more than a design can use."
+            )
     try:
         return cls(**given)
     except InputError as error:

@@ -44,18 +44,38 @@ class GLM(Regression):
     _static = ("readings", "family", "link", "info", "_gaps")
 
     def __init__(
-        self, beta: Any, x: Law, error: Law | None = None, *, family: str = "gaussian", link: str | None = None,
-        dispersion: Any = 1.0, info: str | None = None, readings: int | None = None, missing: Any = None,
-    ) -> None:  # fmt: skip
-        self.family, self.link = one_of("family", family, _outcomes.DRAWS), as_family(family, link).link.name
+        self,
+        beta: Any,
+        x: Law,
+        error: Law | None = None,
+        *,
+        family: str = "gaussian",
+        link: str | None = None,
+        dispersion: Any = 1.0,
+        info: str | None = None,
+        readings: int | None = None,
+        missing: Any = None,
+    ) -> None:
+        self.family, self.link = (
+            one_of("family", family, _outcomes.DRAWS),
+            as_family(family, link).link.name,
+        )
         if callable(link):
-            raise InputError("A design's link must be a name. For your own link, use designs.Custom.")
+            raise InputError(
+                "A design's link must be a name. For your own link, use designs.Custom."
+            )
         info = info or ("law" if readings in (None, 1) else "replicates")
-        self.info = one_of("info", info, ("law", "reliability", "row_sd", "replicates", "validation"))
+        self.info = one_of(
+            "info", info, ("law", "reliability", "row_sd", "replicates", "validation")
+        )
         error = Independent(*[Zero()] * as_law("x", x).dim) if error is None else error
-        self._set(beta, x, error, (2 if info == "replicates" else 1) if readings is None else readings)
+        self._set(
+            beta, x, error, (2 if info == "replicates" else 1) if readings is None else readings
+        )
         if (self.readings > 1) != (info == "replicates"):
-            raise InputError("info='replicates' needs two or more readings, and the other kinds need one.")
+            raise InputError(
+                "info='replicates' needs two or more readings, and the other kinds need one."
+            )
         if info != "law" and not self._noisy:
             raise InputError(f"info='{info}' needs a noisy covariate.")
         if missing is not None and info not in ("replicates", "validation"):
@@ -63,7 +83,9 @@ class GLM(Regression):
         self.dispersion = numbers("dispersion", dispersion)
         require(self.dispersion, lambda v: v > 0, "dispersion must be positive")
         self._gaps = missing is not None or info == "validation"
-        self.missing = numbers("missing", 0.7 if missing is None else missing) if self._gaps else None
+        self.missing: Array = (
+            numbers("missing", 0.7 if missing is None else missing) if self._gaps else None
+        )
         if self._gaps:
             require(self.missing, lambda v: (v >= 0) & (v < 1), "missing must be from 0 to below 1")
 
@@ -89,17 +111,28 @@ class GLM(Regression):
         return [a for a in range(self.x.dim) if a not in self._noisy]
 
     def _model(self, covariates: str) -> Model:
-        m, kind = len(self._noisy), {"row_sd": "row", "validation": "truth"}.get(self.info, self.info)
+        m, kind = (
+            len(self._noisy),
+            {"row_sd": "row", "validation": "truth"}.get(self.info, self.info),
+        )
         return Model(
-            self._family, 1 + len(self._exact), (1,) * m, (kind,) * m, intercept=True, correlated=kind == "replicates",
-            normal_errors=kind != "law" or self.error._is_normal(), covariates=covariates,
-        )  # fmt: skip
+            self._family,
+            1 + len(self._exact),
+            (1,) * m,
+            (kind,) * m,
+            intercept=True,
+            correlated=kind == "replicates",
+            normal_errors=kind != "law" or self.error._is_normal(),
+            covariates=covariates,
+        )
 
     def _known(self) -> dict[str, Any]:
         known = {"theta": 1 / self.dispersion, "x": self.x}
         if self._noisy:
             noisy = [part for part in self._parts if not isinstance(part, Zero)]
-            known["error"] = Independent(*(noisy if self.info == "law" else [Zero()] * len(self._noisy)))
+            known["error"] = Independent(
+                *(noisy if self.info == "law" else [Zero()] * len(self._noisy))
+            )
         if self.info == "reliability":
             x, error = self.x.cov.diagonal(), self.error.cov.diagonal()
             known["reliability"] = (x / (x + error))[np.array(self._noisy)]
@@ -107,18 +140,33 @@ class GLM(Regression):
 
     def estimator(self, method: str, nuisance: str = "estimated") -> Staged:
         name = methods.resolve(self._model("normal"), method)
-        known = one_of("nuisance", nuisance, ("estimated", "known")) == "known" and name in ("qs", "ss", "rc", "cpn")
+        known = one_of("nuisance", nuisance, ("estimated", "known")) == "known" and name in (
+            "qs",
+            "ss",
+            "rc",
+            "cpn",
+        )
         if known and (self._exact or self.info == "validation"):
-            raise InputError("GLM takes nuisance='known' only without exact covariates and without validation.")
+            raise InputError(
+                "GLM takes nuisance='known' only without exact covariates and without validation."
+            )
         if name == "cpn" and (self.info == "row_sd" or self._gaps):
             name = "ss"  # the same root where cpn applies, and right when S varies by row
-        estimator = methods.build(self._model("known" if known else "normal"), name).given(self._known())
+        estimator = methods.build(self._model("known" if known else "normal"), name).given(
+            self._known()
+        )
         order = np.argsort([-1, *self._exact, *self._noisy])
-        return estimator if (np.diff(order) > 0).all() else replace(estimator, report=_reordered(tuple(order)))
+        return (
+            estimator
+            if (np.diff(order) > 0).all()
+            else replace(estimator, report=_reordered(tuple(order)))
+        )
 
     def _record(self, y: Array, w: Array, deviations: Array = None) -> dict[str, Array]:
         noisy, exact = np.array(self._noisy, int), np.array(self._exact, int)
-        row = super()._record(y, w[noisy], None if deviations is None else deviations[:, noisy]) | {"z": w[exact]}
+        row = super()._record(y, w[noisy], None if deviations is None else deviations[:, noisy]) | {
+            "z": w[exact]
+        }
         return {name: value for name, value in row.items() if value.size}
 
     def draw(self, key: Array) -> dict[str, Array]:
@@ -126,20 +174,30 @@ class GLM(Regression):
             return super().draw(key)
         x, y, key = self._draw_truth(key)
         keys, noisy = jax.random.split(key, self.readings + 1), np.array(self._noisy)
-        errors, u = jax.vmap(self.error._draw)(keys[1:]), jax.random.uniform(keys[0], (self.readings,))
+        errors, u = (
+            jax.vmap(self.error._draw)(keys[1:]),
+            jax.random.uniform(keys[0], (self.readings,)),
+        )
         if self.info == "row_sd":
             variances = (0.5 + u[0]) * self.error.cov.diagonal()[noisy]
             return self._record(y, x + jnp.sqrt(0.5 + u[0]) * errors[0]) | {"var": variances}
         seen = jnp.where(u >= self.missing, 1.0, 0.0)
         if self.info == "validation":
-            return self._record(y, x + errors[0]) | {"truth": seen * x[noisy], "seen": seen * jnp.ones(len(noisy))}
+            return self._record(y, x + errors[0]) | {
+                "truth": seen * x[noisy],
+                "seen": seen * jnp.ones(len(noisy)),
+            }
         seen = seen.at[0].set(1.0)
         mean = seen @ errors / seen.sum()
         row = self._record(y, x + mean, seen[:, None] * (errors - mean))
         return row | {"count": jnp.full_like(row["count"], seen.sum())}
 
     def _population(self, resolution: float, built_in: bool) -> tuple[Tree, Array] | None:
-        return None if self._gaps or self.info == "row_sd" else super()._population(resolution, built_in)
+        return (
+            None
+            if self._gaps or self.info == "row_sd"
+            else super()._population(resolution, built_in)
+        )
 
     def _gamma(self, blocks: Tree) -> None:
         return None

@@ -24,7 +24,8 @@ WORKING = ("independence", "exchangeable", "ar1", "unstructured")
 
 @pytree
 class Longitudinal(Design):
-    """A row is one subject: {"y", "x"}, with the visits on the first axis of each. n counts subjects.
+    """A row is one subject: {"y", "x"}, with the visits on the first axis of each. n counts
+    subjects.
 
     The methods are the working correlations: "independence", "exchangeable", "ar1" and
     "unstructured". A gaussian response has exactly the correlation `corr`. A binomial or Poisson
@@ -43,18 +44,32 @@ class Longitudinal(Design):
     _static = ("visits", "corr", "family")
 
     def __init__(
-        self, beta: Any, x: Law | None = None, *, visits: int = 4, corr: str = "exchangeable", alpha: Any = 0.5,
-        family: str = "gaussian", dispersion: Any = 1.0,
-    ) -> None:  # fmt: skip
+        self,
+        beta: Any,
+        x: Law | None = None,
+        *,
+        visits: int = 4,
+        corr: str = "exchangeable",
+        alpha: Any = 0.5,
+        family: str = "gaussian",
+        dispersion: Any = 1.0,
+    ) -> None:
         self.beta = numbers("beta", beta, (1,))
         self.x = Normal(var=np.ones(max(len(self.beta) - 1, 1))) if x is None else as_law("x", x)
         if len(self.beta) != self.x.dim + 1:
-            raise InputError(f"beta has {len(self.beta)} values, but needs an intercept and {self.x.dim} more.")
-        self.visits, self.corr = whole_number("visits", visits, 2, 30), one_of("corr", corr, WORKING[:3])
+            raise InputError(
+                f"beta has {len(self.beta)} values, but needs an intercept and {self.x.dim} more."
+            )
+        self.visits, self.corr = (
+            whole_number("visits", visits, 2, 30),
+            one_of("corr", corr, WORKING[:3]),
+        )
         self.family = one_of("family", family, ("gaussian", "binomial", "poisson"))
         self.alpha, self.dispersion = numbers("alpha", alpha), numbers("dispersion", dispersion)
         low = -1 / (self.visits - 1) if corr == "exchangeable" else -1
-        require(self.alpha, lambda a: (a > low) & (a < 1), f"alpha must lie between {low:.3g} and 1")
+        require(
+            self.alpha, lambda a: (a > low) & (a < 1), f"alpha must lie between {low:.3g} and 1"
+        )
         require(self.dispersion, lambda v: v > 0, "dispersion must be positive")
 
     @property
@@ -70,7 +85,9 @@ class Longitudinal(Design):
         x = jax.vmap(self.x._draw)(keys[1:])
         mu = as_family(self.family).mean(self.beta[0] + x @ self.beta[1:])
         alpha = jnp.full(int(self.corr != "independence"), self.alpha)
-        z = square_root(correlation(self.corr, alpha, self.visits)) @ jax.random.normal(keys[0], (self.visits,))
+        z = square_root(correlation(self.corr, alpha, self.visits)) @ jax.random.normal(
+            keys[0], (self.visits,)
+        )
         if self.family == "gaussian":
             return {"y": mu + jnp.sqrt(self.dispersion) * z, "x": x}
         u = jax.lax.erfc(-z / 2**0.5) / 2
@@ -79,7 +96,9 @@ class Longitudinal(Design):
         return {"y": jnp.stack(list(map(_samplers.poisson_quantile, u, mu))), "x": x}
 
     def estimator(self, method: str, nuisance: str = "estimated") -> Staged:
-        return _estimator(one_of("method", method, WORKING), as_family(self.family), len(self.beta), self.visits)
+        return _estimator(
+            one_of("method", method, WORKING), as_family(self.family), len(self.beta), self.visits
+        )
 
 
 def _covariates(row: Tree) -> Array:
@@ -92,7 +111,9 @@ def _estimator(corr: str, family: Family, size: int, visits: int) -> Staged:
 
         def summed(score: Any) -> Any:
             return lambda params, row: {
-                "beta": jax.vmap(lambda x, y: score(params["beta"], x, y, 0.0, family, 1.0))(_covariates(row), row["y"]).sum(0)
+                "beta": jax.vmap(lambda x, y: score(params["beta"], x, y, 0.0, family, 1.0))(
+                    _covariates(row), row["y"]
+                ).sum(0)
             }
 
         start = Staged(summed(glm.starting_score), {"beta": np.zeros(size)}, linear=True)
@@ -106,7 +127,10 @@ def _estimator(corr: str, family: Family, size: int, visits: int) -> Staged:
 
     def init(first: Tree) -> Tree:
         one = 0 * first["beta"][..., 0] + 1
-        return first | {"phi": one, "alpha": one[..., None] * np.zeros(len(pair_classes(corr, visits)))}
+        return first | {
+            "phi": one,
+            "alpha": one[..., None] * np.zeros(len(pair_classes(corr, visits))),
+        }
 
     independent = _estimator("independence", family, size, visits)
     return Staged(psi, merged, after=(Staged(moments_only, init, after=(independent,)),))

@@ -1,13 +1,10 @@
 """Regressions on covariates that are measured with error."""
 
 import math
-from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._errors import InputError, one_of, whole_number
 from .._jax import Array, Tree, numbers, pytree, require
@@ -43,7 +40,11 @@ class Regression(Design):
     _degree = 1
 
     def _set(self, beta: Any, x: Law, error: Law, readings: int) -> None:
-        self.beta, self.x, self.error = numbers("beta", beta, (1,)), as_law("x", x), as_law("error", error)
+        self.beta, self.x, self.error = (
+            numbers("beta", beta, (1,)),
+            as_law("x", x),
+            as_law("error", error),
+        )
         self.readings = whole_number("readings", readings, 1, 100)
         if self.error.dim != self.x.dim:
             raise InputError(
@@ -51,7 +52,10 @@ class Regression(Design):
                 "Use laws.Independent, with laws.Zero() for each exact covariate."
             )
         if len(self.beta) != 1 + self.x.dim * self._degree or len(self.beta) < 2:
-            raise InputError(f"beta has {len(self.beta)} values, but needs an intercept and {max(self.x.dim * self._degree, 1)} more.")
+            raise InputError(
+                f"beta has {len(self.beta)} values, but needs an intercept and "
+                f"{max(self.x.dim * self._degree, 1)} more."
+            )
 
     @property
     def truth(self) -> Array:  # type: ignore[override]
@@ -64,9 +68,15 @@ class Regression(Design):
     def _model(self, covariates: str) -> Model:
         m, repeated = self.x.dim, self.readings > 1
         return Model(
-            self._family, 1, (self._degree,) * m, ("replicates" if repeated else "law",) * m, intercept=True,
-            correlated=repeated, normal_errors=repeated or self.error._is_normal(), covariates=covariates,
-        )  # fmt: skip
+            self._family,
+            1,
+            (self._degree,) * m,
+            ("replicates" if repeated else "law",) * m,
+            intercept=True,
+            correlated=repeated,
+            normal_errors=repeated or self.error._is_normal(),
+            covariates=covariates,
+        )
 
     def _known(self) -> dict[str, Any]:
         error = self.error if self.readings == 1 else Independent(*[Zero()] * self.x.dim)
@@ -95,7 +105,11 @@ class Regression(Design):
         """X, y, and a key for the error."""
         keys = jax.random.split(key, 3)
         x = self.x._draw(keys[0])
-        return x, _outcomes.DRAWS[self._family.law](keys[1], self._mean(x), self._dispersion), keys[2]
+        return (
+            x,
+            _outcomes.DRAWS[self._family.law](keys[1], self._mean(x), self._dispersion),
+            keys[2],
+        )
 
     def draw(self, key: Array) -> dict[str, Array]:
         x, y, key = self._draw_truth(key)
@@ -109,13 +123,17 @@ class Regression(Design):
         if outcomes is None:
             return None
         normal = self.x._is_normal() and self.error._is_normal()
-        grid = (self._normal_grid if normal else self._general_grid)(resolution, MAX_POINTS // outcomes, built_in)
+        grid = (self._normal_grid if normal else self._general_grid)(
+            resolution, MAX_POINTS // outcomes, built_in
+        )
         if grid is None:
             return None
         x, w, deviations, weights = grid
         y, shares = _outcomes.nodes(self._family, self._mean(x), self._dispersion, outcomes)
         rows = jax.vmap(jax.vmap(self._record, (0, None, None)))(y, w, deviations)
-        return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:]), rows), (weights[:, None] * shares).ravel()
+        return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:]), rows), (
+            weights[:, None] * shares
+        ).ravel()
 
     def _general_grid(self, resolution: float, budget: int, built_in: bool) -> Any:
         laws = [self.x, *[self.error] * self.readings]
@@ -125,9 +143,16 @@ class Regression(Design):
         count = min(64, int((budget / math.prod(effort)) ** (1 / len(effort))))
         if count < FEWEST_NODES:
             return None
-        (x, *errors), weights = _rules.product([law._nodes(round(count * resolution)) for law in laws])
-        mean = sum(errors) / self.readings
-        return x, x + mean, jnp.stack(errors, axis=1) - mean[:, None] if self.readings > 1 else None, weights
+        (x, *errors), weights = _rules.product(
+            [law._nodes(round(count * resolution)) for law in laws]
+        )
+        mean: Array = sum(errors) / self.readings
+        return (
+            x,
+            x + mean,
+            jnp.stack(errors, axis=1) - mean[:, None] if self.readings > 1 else None,
+            weights,
+        )
 
     def _normal_grid(self, resolution: float, budget: int, built_in: bool) -> Any:
         """Given W, y depends on X along one direction only, which saves all its other axes."""
@@ -136,11 +161,17 @@ class Regression(Design):
         count = min(22 if m > 2 else 64, int((budget / within**spare) ** (1 / (m + 1))))
         if count < FEWEST_NODES:
             return None
-        outer, inner = (_rules.hermite_cube(round(count * resolution), m), _rules.hermite(round(min(count, 24) * resolution)))
+        outer, inner = (
+            _rules.hermite_cube(round(count * resolution), m),
+            _rules.hermite(round(min(count, 24) * resolution)),
+        )
         if self._family.is_("gaussian") and m == 1 and spare < 3:
             # The quasi-score's 1/v has poles near the real axis.
             points, shares = _rules.normal_grid(round(281 * resolution), 9 + self._degree / 2)
-            outer, inner = (points[:, None], shares), _rules.hermite(2 * self._degree + 1) if built_in else inner
+            outer, inner = (
+                (points[:, None], shares),
+                _rules.hermite(2 * self._degree + 1) if built_in else inner,
+            )
         rules = [outer, inner, _rules.hermite_cube(within, spare)] if spare else [outer, inner]
         (z, along, *rest), weights = _rules.product(rules)
         error = self.error.cov / self.readings
@@ -149,7 +180,9 @@ class Regression(Design):
         remaining = error - error @ gain
         slopes = self.beta[1:] if self._degree == 1 else jnp.ones(1)
         size = slopes @ remaining @ slopes
-        direction = jnp.where(size > 0, remaining @ slopes / jnp.sqrt(jnp.where(size > 0, size, 1.0)), 0.0)
+        direction = jnp.where(
+            size > 0, remaining @ slopes / jnp.sqrt(jnp.where(size > 0, size, 1.0)), 0.0
+        )
         x = self.x._mean() + deviation - deviation @ gain + along[:, None] * direction
         contrasts = rest[0].reshape(len(z), -1, m) @ square_root(self.error.cov).T if rest else None
         return x, self.x._mean() + self.error._mean() + deviation, contrasts, weights
@@ -169,7 +202,9 @@ class Regression(Design):
         m = self.x.dim
         if set(blocks) != {"covariates"} or blocks["covariates"]["spread"].size != m * (m + 1) // 2:
             return None
-        precision = solve_definite(symmetric(blocks["covariates"]["spread"]) + self.error.cov, jnp.eye(m))
+        precision = solve_definite(
+            symmetric(blocks["covariates"]["spread"]) + self.error.cov, jnp.eye(m)
+        )
         return jnp.concatenate([blocks["covariates"]["slope"][0], upper(precision)])
 
 
@@ -187,12 +222,17 @@ class Polynomial(Regression):
 
     _family = as_family("gaussian")
 
-    def __init__(self, beta: Any, x: Law, error: Law, noise_var: Any = 1.0, *, readings: int = 1) -> None:
+    def __init__(
+        self, beta: Any, x: Law, error: Law, noise_var: Any = 1.0, *, readings: int = 1
+    ) -> None:
         self._set(beta, x, error, readings)
         self.noise_var = numbers("noise_var", noise_var)
         require(self.noise_var, lambda v: v >= 0, "noise_var must be zero or more")
         if self.x.dim != 1 or self._degree > MAX_DEGREE:
-            raise InputError(f"Polynomial takes one covariate and a degree up to {MAX_DEGREE}. For several, use GLM.")
+            raise InputError(
+                f"Polynomial takes one covariate and a degree up to {MAX_DEGREE}. For several, use "
+                "GLM."
+            )
 
     @property
     def _degree(self) -> int:  # type: ignore[override]
@@ -208,7 +248,8 @@ class Polynomial(Regression):
 
 @pytree
 class Poisson(Regression):
-    """y given X is Poisson with mean exp(β0 + b'X), and W = X + U. A row is {"y", "w"}, with w a vector.
+    """y given X is Poisson with mean exp(β0 + b'X), and W = X + U. A row is {"y", "w"}, with w a
+    vector.
 
     Args:
         beta: The coefficients, intercept first.
@@ -221,5 +262,3 @@ class Poisson(Regression):
 
     def __init__(self, beta: Any, x: Law, error: Law, *, readings: int = 1) -> None:
         self._set(beta, x, error, readings)
-
-

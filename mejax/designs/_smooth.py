@@ -28,7 +28,8 @@ def _variance(what: str, value: Any) -> Array:
 
 @pytree
 class PartiallyLinear(Design):
-    """y = x'β + g(Z) + ε with g = 0.2 z³ + 0.3 cos z, and t = Z + U. The defaults are the published study's.
+    """y = x'β + g(Z) + ε with g = 0.2 z³ + 0.3 cos z, and t = Z + U. The defaults are the published
+    study's.
 
     A row is {"y", "x", "t"}. The methods are "profile", "integral", "importance" and "naive".
 
@@ -45,15 +46,26 @@ class PartiallyLinear(Design):
     _static = ("info",)
 
     def __init__(
-        self, beta: Any = (4.0, -4.0, 1.0), z: Law | None = None, error: Law | None = None, noise_var: Any = 0.25,
-        *, relation: Any = 0.0, info: str = "law",
-    ) -> None:  # fmt: skip
+        self,
+        beta: Any = (4.0, -4.0, 1.0),
+        z: Law | None = None,
+        error: Law | None = None,
+        noise_var: Any = 0.25,
+        *,
+        relation: Any = 0.0,
+        info: str = "law",
+    ) -> None:
         self.beta = numbers("beta", beta, (1,))
         self.z = Normal(sd=1.56) if z is None else as_law("z", z)
         self.error = Laplace(sd=0.5) if error is None else as_law("error", error)
         if self.z.dim != 1 or self.error.dim != 1 or not self.error._symmetric:
-            raise InputError("z and error must be laws of one number, and the error must be symmetric.")
-        self.noise_var, self.relation = _variance("noise_var", noise_var), numbers("relation", relation)
+            raise InputError(
+                "z and error must be laws of one number, and the error must be symmetric."
+            )
+        self.noise_var, self.relation = (
+            _variance("noise_var", noise_var),
+            numbers("relation", relation),
+        )
         self.info = one_of("info", info, ("law", "external"))
 
     @property
@@ -78,12 +90,18 @@ class PartiallyLinear(Design):
         z, normals = self.z._draw(keys[0])[0], jax.random.normal(keys[1], (len(self.beta) + 1,))
         errors = jax.vmap(self.error._draw)(keys[2:])[:, 0] - self.error._mean()[0]
         x = normals[1:].at[0].add(self.relation * z)
-        row = {"y": x @ self.beta + self.curve(z) + jnp.sqrt(self.noise_var) * normals[0], "x": x, "t": z + errors[0]}
+        row = {
+            "y": x @ self.beta + self.curve(z) + jnp.sqrt(self.noise_var) * normals[0],
+            "x": x,
+            "t": z + errors[0],
+        }
         return row if self.info == "law" else row | {"difference": errors[1] - errors[2]}
 
     def estimator(self, method: str, nuisance: str = "estimated") -> Procedure:
         law = Normal(var=0.0) if one_of("method", method, self.methods) == "naive" else self.error
-        return Procedure(_curve_method(method), (law if self.info == "law" or method == "naive" else None,))
+        return Procedure(
+            _curve_method(method), (law if self.info == "law" or method == "naive" else None,)
+        )
 
     def _working_bytes(self, n: int) -> int:
         return 8 * n * 2000
@@ -93,7 +111,9 @@ def curve_sample(data: Tree, law: Law | None) -> partially_linear.Sample:
     n = len(data["y"])
     differences = data["difference"] if law is None else jnp.zeros(0)
     error = Error(law, differences, jnp.ones_like(differences), jnp.ones(1))
-    return partially_linear.Sample(data["y"], data["x"], data["t"], np.zeros(n, int), error, n + np.arange(len(differences)))
+    return partially_linear.Sample(
+        data["y"], data["x"], data["t"], np.zeros(n, int), error, n + np.arange(len(differences))
+    )
 
 
 @lru_cache
@@ -101,9 +121,14 @@ def _curve_method(method: str) -> Any:
     def run(data: Tree, key: Array, law: Law | None) -> tuple[Array, Array, Array]:
         sample = curve_sample(data, law)
         beta, influence, regular = partially_linear.coefficients(
-            sample, partially_linear.bandwidth(sample), partially_linear.default_limits(sample.t), key,
-            "profile" if method == "naive" else method, 64, len(sample.y) + len(sample.owner),
-        )  # fmt: skip
+            sample,
+            partially_linear.bandwidth(sample),
+            partially_linear.default_limits(sample.t),
+            key,
+            "profile" if method == "naive" else method,
+            64,
+            len(sample.y) + len(sample.owner),
+        )
         return beta, jnp.linalg.norm(influence, axis=1), jnp.where(regular, 0, int(Status.SINGULAR))
 
     return run
@@ -111,7 +136,8 @@ def _curve_method(method: str) -> Any:
 
 @pytree
 class Spatial(Design):
-    """y = β0 + β X + G(s) + ε and w = X + U, at sites uniform on a square, with X and G Gaussian fields.
+    """y = β0 + β X + G(s) + ε and w = X + U, at sites uniform on a square, with X and G Gaussian
+    fields.
 
     The data are {"y", "w", "sites"}. The methods are "two_stage", "corrected" and "naive", and they
     report β. The defaults are the published study's.
@@ -132,19 +158,42 @@ class Spatial(Design):
     _independent_rows = False
 
     def __init__(
-        self, beta: Any = (1.0, 2.0), *, x_range: Any = 5.0, field_range: Any = 5.0, field_var: Any = 0.5,
-        noise_var: Any = 0.5, error_var: Any = 0.2, side: Any = 80.0, smooth_x: bool = False, knots: Any = None,
-    ) -> None:  # fmt: skip
+        self,
+        beta: Any = (1.0, 2.0),
+        *,
+        x_range: Any = 5.0,
+        field_range: Any = 5.0,
+        field_var: Any = 0.5,
+        noise_var: Any = 0.5,
+        error_var: Any = 0.2,
+        side: Any = 80.0,
+        smooth_x: bool = False,
+        knots: Any = None,
+    ) -> None:
         self.beta = numbers("beta", beta, (1,))
         if len(self.beta) != 2:
             raise InputError("beta must hold an intercept and a slope.")
-        self.x_range, self.field_range, self.side = numbers("x_range", x_range), numbers("field_range", field_range), numbers("side", side)
+        self.x_range, self.field_range, self.side = (
+            numbers("x_range", x_range),
+            numbers("field_range", field_range),
+            numbers("side", side),
+        )
         for name in ("x_range", "field_range", "side"):
             require(getattr(self, name), lambda v: v > 0, f"{name} must be positive")
-        self.field_var, self.noise_var = _variance("field_var", field_var), _variance("noise_var", noise_var)
-        self.error_var, self.smooth_x, self.knots = _variance("error_var", error_var), bool(smooth_x), None
+        self.field_var, self.noise_var = (
+            _variance("field_var", field_var),
+            _variance("noise_var", noise_var),
+        )
+        self.error_var, self.smooth_x, self.knots = (
+            _variance("error_var", error_var),
+            bool(smooth_x),
+            None,
+        )
         if knots is not None:
-            self.knots = tuple(whole_number("A number of knots", k, 5, 1000) for k in numbers("knots", knots, (1,)).tolist())
+            self.knots = tuple(
+                whole_number("A number of knots", k, 5, 1000)
+                for k in numbers("knots", knots, (1,)).tolist()
+            )
             if len(set(self.knots)) != 2 or len(self.knots) != 2:
                 raise InputError("knots must be two different numbers.")
 
@@ -167,7 +216,12 @@ class Spatial(Design):
         distance = jnp.sqrt(thin_plate.squared_distances(sites, sites))
 
         def field(exponent: Array, z: Array) -> Array:
-            return jnp.linalg.cholesky(jnp.exp(-exponent) + 10 * n * jnp.finfo(z.dtype).eps * jnp.eye(n)) @ z
+            return (
+                jnp.linalg.cholesky(
+                    jnp.exp(-exponent) + 10 * n * jnp.finfo(z.dtype).eps * jnp.eye(n)
+                )
+                @ z
+            )
 
         x = field((distance / self.x_range) ** (2 if self.smooth_x else 1), z[0])
         g = jnp.sqrt(self.field_var) * field(distance / self.field_range, z[1])
@@ -175,7 +229,10 @@ class Spatial(Design):
         return {"y": y, "w": x + jnp.sqrt(self.error_var) * z[3], "sites": sites}
 
     def estimator(self, method: str, nuisance: str = "estimated") -> Procedure:
-        return Procedure(_map_method(one_of("method", method, self.methods)), prepare=_map_preparation(self.knots))
+        return Procedure(
+            _map_method(one_of("method", method, self.methods)),
+            prepare=_map_preparation(self.knots),
+        )
 
     def _working_bytes(self, n: int) -> int:
         return 8 * n * (5 * n + 2000)

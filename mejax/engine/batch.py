@@ -47,10 +47,18 @@ class _Job:
     fits: int
 
     def prepare(self, chunk: _Chunk) -> tuple[Equations, Batch, list[Array]]:
-        batch = Batch.of({**chunk.data, **self.shared} if self.shared else chunk.data, chunk.weights, self.frequency)
+        batch = Batch.of(
+            {**chunk.data, **self.shared} if self.shared else chunk.data,
+            chunk.weights,
+            self.frequency,
+        )
         args = as_arguments(self.args)
         avals = [aval(x) for x in args.values]
-        return trace(self.psi, Layout.of(self.init), batch.tree, batch.row, args, avals, batch.n), batch, args.values
+        return (
+            trace(self.psi, Layout.of(self.init), batch.tree, batch.row, args, avals, batch.n),
+            batch,
+            args.values,
+        )
 
     def __call__(self, chunk: _Chunk) -> tuple[Solution, str]:
         psi, batch, args = self.prepare(chunk)
@@ -58,7 +66,9 @@ class _Job:
         if on_host(psi, self.backend):
             problem = host.Problem(psi, batch, args, backend=self.backend)
             solution = problem.solve(start, *self.controls, fits=self.fits)
-            return (solution if chunk.cluster is None else problem.clustered(solution, chunk.cluster)), problem.backend
+            return (
+                solution if chunk.cluster is None else problem.clustered(solution, chunk.cluster)
+            ), problem.backend
         devices, members = jax.local_devices(), batch.members
         x, axes = host.operands(batch, args, [False] * len(args))
         padded = np.arange(-(-members // len(devices)) * len(devices)) % members
@@ -66,13 +76,17 @@ class _Job:
         def place(leaf: Array, axis: int | None = 0) -> Array:
             return leaf if axis is None else sharding.shard(leaf[padded % len(leaf)], devices)
 
-        x = x._replace(rows=list(map(place, x.rows, axes.rows)), weights=place(x.weights, axes.weights))
+        x = x._replace(
+            rows=list(map(place, x.rows, axes.rows)), weights=place(x.weights, axes.weights)
+        )
         cluster = None if chunk.cluster is None else place(chunk.cluster)
         solver = psi.once(
             ("batch", repr(axes), self.frequency),
             lambda: jax.jit(jax.vmap(xla_solver(psi, self.frequency), (0, axes, 0, None, None))),
         )
-        return jax.tree.map(lambda y: np.asarray(y)[:members], solver(place(start), x, cluster, *self.controls)), "xla"
+        return jax.tree.map(
+            lambda y: np.asarray(y)[:members], solver(place(start), x, cluster, *self.controls)
+        ), "xla"
 
 
 class _Stacked:
@@ -88,8 +102,12 @@ class _Stacked:
         if cluster is not None:
             labels = np.asarray(cluster)
             if labels.shape not in ((members, n), (n,)):
-                raise InputError(f"cluster has shape {labels.shape}, but the data need {(members, n)} or {(n,)}.")
-            self.cluster = np.broadcast_to([cluster_codes(x, n) for x in np.atleast_2d(labels)], (members, n))
+                raise InputError(
+                    f"cluster has shape {labels.shape}, but the data need {(members, n)} or {(n,)}."
+                )
+            self.cluster = np.broadcast_to(
+                [cluster_codes(x, n) for x in np.atleast_2d(labels)], (members, n)
+            )
 
     def take(self, members: np.ndarray) -> _Chunk:
         part = slice(members[0], members[-1] + 1)
@@ -106,9 +124,12 @@ class _Ragged:
             raise InputError("Every data set in the list must have the same columns.")
         for name, value in (("weights", weights), ("cluster", cluster)):
             if value is not None and len(value) != len(data):
-                raise InputError(f"{name} must be a list with an array for each of the {len(data)} data sets.")
+                raise InputError(
+                    f"{name} must be a list with an array for each of the {len(data)} data sets."
+                )
         self.weights = [
-            np.ones(n) if weights is None else checked_weights(weights[i], [(n,)]) for i, n in enumerate(self.lengths)
+            np.ones(n) if weights is None else checked_weights(weights[i], [(n,)])
+            for i, n in enumerate(self.lengths)
         ]
         self.cluster = None if cluster is None else list(map(cluster_codes, cluster, self.lengths))
 
@@ -116,7 +137,9 @@ class _Ragged:
         n = self.lengths[members].max()
 
         def stack(*arrays: Array) -> np.ndarray:
-            return np.stack([np.take(np.asarray(x), np.arange(n), axis=0, mode="clip") for x in arrays])
+            return np.stack(
+                [np.take(np.asarray(x), np.arange(n), axis=0, mode="clip") for x in arrays]
+            )
 
         present = np.arange(n) < self.lengths[members, None]
         return _Chunk(
@@ -140,12 +163,20 @@ def _shared_columns(shared: Any, first: _Chunk, lengths: np.ndarray) -> dict[str
     if shared is None:
         return None
     shared = numeric_tree(shared)
-    if not isinstance(shared, dict) or not isinstance(first.data, dict) or shared.keys() & first.data.keys():
+    if (
+        not isinstance(shared, dict)
+        or not isinstance(first.data, dict)
+        or shared.keys() & first.data.keys()
+    ):
         raise InputError("With shared=, both it and the data must be dicts, with no key in common.")
     if (lengths != common_shape(shared, 1)[0]).any():
-        raise InputError(f"shared has {common_shape(shared, 1)[0]} rows, so every data set must have as many.")
+        raise InputError(
+            f"shared has {common_shape(shared, 1)[0]} rows, so every data set must have as many."
+        )
     # Laid out by column once, so that no chunk copies it again.
-    return jax.tree.map(lambda x: np.moveaxis(np.ascontiguousarray(np.moveaxis(x, 0, -1)), -1, 0)[None], shared)
+    return jax.tree.map(
+        lambda x: np.moveaxis(np.ascontiguousarray(np.moveaxis(x, 0, -1)), -1, 0)[None], shared
+    )
 
 
 def estimate_batch(
@@ -164,11 +195,13 @@ def estimate_batch(
     workers: int | None = None,
     client: Any = None,
 ) -> Estimate:
-    """`estimate` for each of many data sets, on all cores or devices. One failure touches no other fit.
+    """`estimate` for each of many data sets, on all cores or devices. One failure touches no other
+    fit.
 
     Args:
         data: A pytree of arrays of shape (batch, rows, ...), or a list of data sets of any lengths.
-        weights: Of shape (batch, rows) or (rows,); for a list of data sets, a list. So too `cluster`.
+        weights: Of shape (batch, rows) or (rows,); for a list of data sets, a list. So too
+            `cluster`.
         shared: A dict of columns of shape (rows, ...) that every member has. They are not copied.
         workers: The number of threads; by default, one for each core.
         client: A Dask client on which to run the chunks.
@@ -181,9 +214,17 @@ def estimate_batch(
     def under_transformation() -> Estimate:
         def fit(one: Tree, weights: Array, cluster: Array) -> Estimate:
             return estimate(
-                psi, init, {**one, **shared} if shared else one, args=args, weights=weights, cluster=cluster,
-                tol=tol, max_steps=max_steps, weight_type=weight_type, backend=backend,
-            )  # fmt: skip
+                psi,
+                init,
+                {**one, **shared} if shared else one,
+                args=args,
+                weights=weights,
+                cluster=cluster,
+                tol=tol,
+                max_steps=max_steps,
+                weight_type=weight_type,
+                backend=backend,
+            )
 
         if isinstance(data, list):
             each = ([None] * len(data) if x is None else x for x in (weights, cluster))
@@ -198,9 +239,15 @@ def estimate_batch(
     source = (_Ragged if isinstance(data, list) else _Stacked)(data, weights, cluster)
     first, members = source.take(np.array([0])), len(source.lengths)
     job = _Job(
-        psi, jax.tree.map(np.asarray, init), args, _shared_columns(shared, first, source.lengths),
-        (tol, max_steps), is_frequency(weight_type), backend, members,
-    )  # fmt: skip
+        psi,
+        jax.tree.map(np.asarray, init),
+        args,
+        _shared_columns(shared, first, source.lengths),
+        (tol, max_steps),
+        is_frequency(weight_type),
+        backend,
+        members,
+    )
     equations, batch, values = job.prepare(first)
     if equations.captured:
         return under_transformation()
@@ -211,10 +258,14 @@ def estimate_batch(
     def size(n: int) -> int:
         if native:
             return members_in_chunk(n, columns, p)
-        return sharding.chunk_size(sharding.working_bytes(n, columns, p), members, jax.local_devices())
+        return sharding.chunk_size(
+            sharding.working_bytes(n, columns, p), members, jax.local_devices()
+        )
 
     groups = list(by_length(source.lengths, size))
     results = dict(run_tasks(job, map(source.take, groups), workers if hosted else 1, client))
     restore = np.argsort(np.concatenate(groups))
-    solution = jax.tree.map(lambda *x: np.concatenate(x)[restore], *(results[i][0] for i in range(len(groups))))
+    solution = jax.tree.map(
+        lambda *x: np.concatenate(x)[restore], *(results[i][0] for i in range(len(groups)))
+    )
     return Estimate._of(solution, equations.layout, results[0][1])

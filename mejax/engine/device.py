@@ -33,12 +33,15 @@ def final(state: State) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicit(equations: Callable[[Array, Tree], Array], root: Array, operands: Tree) -> Array:
-    """A root of `equations(root, operands)`, with its derivative by the implicit function theorem."""
+    """A root of `equations(root, operands)`, with its derivative by the implicit function theorem.
+    """
     return root
 
 
 @implicit.defjvp
-def _implicit_jvp(equations: Callable[[Array, Tree], Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit_jvp(
+    equations: Callable[[Array, Tree], Array], primals: Any, tangents: Any
+) -> tuple[Array, Array]:
     root, operands = implicit(equations, *primals), primals[1]
     change = jax.jvp(partial(equations, root), (operands,), (tangents[1],))[1]
     return root, -invert(jax.jacfwd(equations)(root, operands))[0] @ change
@@ -50,15 +53,23 @@ def row_count(x: xla.Operands, frequency: bool, dtype: Any) -> Array:
     return (x.weights if frequency else x.weights != 0).sum().astype(dtype)
 
 
-def full_sums(psi: Equations, theta: Array, x: xla.Operands, cluster: Array, frequency: bool) -> Sums:
+def full_sums(
+    psi: Equations, theta: Array, x: xla.Operands, cluster: Array, frequency: bool
+) -> Sums:
     sums = xla.sums(psi, theta, x, frequency)
     return sums if cluster is None else sums._replace(meat=xla.cluster_meat(psi, theta, x, cluster))
 
 
 def solve(
-    psi: Equations, start: Array, x: xla.Operands, cluster: Array = None, tol: Any = 1e-8,
-    max_steps: Any = 100, frequency: bool = False, linear: bool = False,
-) -> Solution:  # fmt: skip
+    psi: Equations,
+    start: Array,
+    x: xla.Operands,
+    cluster: Array = None,
+    tol: Any = 1e-8,
+    max_steps: Any = 100,
+    frequency: bool = False,
+    linear: bool = False,
+) -> Solution:
     """One fit, differentiable in its operands."""
     with jax.default_matmul_precision("highest"):
         count = row_count(x, frequency, start.dtype)
@@ -70,4 +81,6 @@ def solve(
         sums = full_sums(psi, theta, x, cluster, frequency)
         inverse = invert(sums.jacobian)[0]
         cov = inverse @ sums.meat @ inverse.T
-    return Solution(theta, cov, final(state), state.status, state.steps, sums.jacobian, sums.meat, count).masked()
+    return Solution(
+        theta, cov, final(state), state.status, state.steps, sums.jacobian, sums.meat, count
+    ).masked()

@@ -85,7 +85,9 @@ class Runner:
 
     batch_axes = 0
 
-    def __init__(self, data: Tree, weights: Array = None, frequency: bool = False, sample: Tree = None) -> None:
+    def __init__(
+        self, data: Tree, weights: Array = None, frequency: bool = False, sample: Tree = None
+    ) -> None:
         self.data, self.weights, self.frequency = data, weights, frequency
         self.sample = data if sample is None else sample  # what `init(data)` sees
         self._done: dict[int, Fitted] = {}
@@ -99,16 +101,22 @@ class Runner:
             if start is not None:
                 start = self._spread(start)
             elif staged.after:
-                start = as_arrays(estimator.init(*(self(stage, args).last for stage in staged.after)))
+                start = as_arrays(
+                    estimator.init(*(self(stage, args).last for stage in staged.after))
+                )
             elif callable(estimator.init):
                 start = self._from_data(estimator.init)
             else:
                 start = self._spread(estimator.init)
             layout = Layout.of(start, self.batch_axes)
-            fitted = self._solve(estimator.psi, layout, layout.flatten(start), as_arguments(args), staged.linear)
+            fitted = self._solve(
+                estimator.psi, layout, layout.flatten(start), as_arguments(args), staged.linear
+            )
             if staged.concave:
                 spurious = ~is_maximum(fitted.solution.jacobian, layout.positions()["beta"])
-                fitted = fitted._replace(solution=fitted.solution.failing(spurious, Status.SPURIOUS_ROOT))
+                fitted = fitted._replace(
+                    solution=fitted.solution.failing(spurious, Status.SPURIOUS_ROOT)
+                )
             self._done[key] = fitted
         return self._done[key]
 
@@ -120,17 +128,35 @@ class Runner:
 
     def equations(self, estimator: Estimator) -> Equations:
         """The trace of an estimator that has no earlier stages."""
-        start = self._from_data(estimator.init) if callable(estimator.init) else as_arrays(estimator.init)
+        start = (
+            self._from_data(estimator.init)
+            if callable(estimator.init)
+            else as_arrays(estimator.init)
+        )
         return self._trace(estimator.psi, Layout.of(start), as_arguments(estimator.args))
 
     def _trace(self, psi: Any, layout: Layout, args: Arguments) -> Equations:
         leaves, tree = jax.tree.flatten(self.data)
-        return trace(psi, layout, tree, [aval(x, 1) for x in leaves], args, list(map(aval, args.values)), len(leaves[0]))
+        return trace(
+            psi,
+            layout,
+            tree,
+            [aval(x, 1) for x in leaves],
+            args,
+            list(map(aval, args.values)),
+            len(leaves[0]),
+        )
 
-    def _solve(self, psi: Any, layout: Layout, start: Array, args: Arguments, linear: bool) -> Fitted:
+    def _solve(
+        self, psi: Any, layout: Layout, start: Array, args: Arguments, linear: bool
+    ) -> Fitted:
         equations = self._trace(psi, layout, args)
-        x = xla.Operands(jax.tree.leaves(self.data), [*args.values, *equations.captured], self.weights)
-        return Fitted(xla_solver(equations, self.frequency, linear)(jnp.asarray(start), x), equations, None)
+        x = xla.Operands(
+            jax.tree.leaves(self.data), [*args.values, *equations.captured], self.weights
+        )
+        return Fitted(
+            xla_solver(equations, self.frequency, linear)(jnp.asarray(start), x), equations, None
+        )
 
 
 class HostRunner(Runner):
@@ -139,16 +165,22 @@ class HostRunner(Runner):
     batch_axes = 1
 
     def __init__(
-        self, batch: Batch, backend: str = "auto", fits: int = 1, varying: Sequence[np.ndarray] = (),
+        self,
+        batch: Batch,
+        backend: str = "auto",
+        fits: int = 1,
+        varying: Sequence[np.ndarray] = (),
         sample: Tree = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(None, sample=sample)
         self.batch, self.backend, self.fits, self.varying = batch, backend, fits, varying
 
     def _from_data(self, init: Callable[[Tree], Tree]) -> Tree:
         if self.sample is not None:
             return self._spread(super()._from_data(init))
-        compiled = remembered(init, "init", lambda: jax.jit(jax.vmap(lambda data: as_arrays(init(data)))))
+        compiled = remembered(
+            init, "init", lambda: jax.jit(jax.vmap(lambda data: as_arrays(init(data))))
+        )
         return jax.tree.map(np.asarray, explained("init", lambda: compiled(self.batch.data)))
 
     def sums(self, psi: Any, params: Tree, args: Any) -> tuple[Sums, Layout]:
@@ -158,10 +190,14 @@ class HostRunner(Runner):
 
     def _problem(self, psi: Any, layout: Layout, args: Arguments) -> host.Problem:
         batch, batched = self.batch, [any(x is y for y in self.varying) for x in args.values]
-        equations = trace(psi, layout, batch.tree, batch.row, args, list(map(aval, args.values, batched)), batch.n)
+        equations = trace(
+            psi, layout, batch.tree, batch.row, args, list(map(aval, args.values, batched)), batch.n
+        )
         return host.Problem(equations, batch, args.values, batched, self.backend)
 
-    def _solve(self, psi: Any, layout: Layout, start: Array, args: Arguments, linear: bool) -> Fitted:
+    def _solve(
+        self, psi: Any, layout: Layout, start: Array, args: Arguments, linear: bool
+    ) -> Fitted:
         batch, problem = self.batch, self._problem(psi, layout, args)
         equations = problem.psi
         if equations.count == layout.size:
@@ -185,13 +221,17 @@ def is_maximum(jacobian: Array, block: np.ndarray) -> Array:
     return result
 
 
-def reported(estimator: Estimator, layout: Layout, truth: Tree) -> np.ndarray | Callable[[Array], Array]:
+def reported(
+    estimator: Estimator, layout: Layout, truth: Tree
+) -> np.ndarray | Callable[[Array], Array]:
     """The positions of the reported parameters, or else a function of the flat vector."""
     size, positions, report = Layout.of(truth).size, layout.positions(), estimator.report
     if report is not None:
 
         def flat(theta: Array) -> Array:
-            return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(report(layout.unflatten(theta)))])
+            return jnp.concatenate(
+                [jnp.ravel(x) for x in jax.tree.leaves(report(layout.unflatten(theta)))]
+            )
 
         count = explained("report", lambda: jax.eval_shape(flat, np.zeros(layout.size))).size
         if count != size:
@@ -220,7 +260,9 @@ class Report:
             with jax.ensure_compile_time_eval():
                 slopes = np.asarray(jax.jacfwd(rule)(np.linspace(0.3, 0.7, layout.size)))
             self.used = np.flatnonzero((slopes != 0).any(axis=0))
-            self._both = jax.jit(jnp.vectorize(lambda t: (rule(t), jax.jacfwd(rule)(t)), signature="(p)->(k),(k,p)"))
+            self._both = jax.jit(
+                jnp.vectorize(lambda t: (rule(t), jax.jacfwd(rule)(t)), signature="(p)->(k),(k,p)")
+            )
 
     def value_and_gradient(self, theta: Array) -> tuple[Array, Array]:
         if callable(self.rule):
@@ -237,4 +279,6 @@ class Report:
 
 def report_of(estimator: Estimator, fitted: Fitted, truth: Tree) -> Report:
     layout = fitted.psi.layout
-    return remembered(estimator.report, (layout, Layout.of(truth)), lambda: Report(estimator, layout, truth))
+    return remembered(
+        estimator.report, (layout, Layout.of(truth)), lambda: Report(estimator, layout, truth)
+    )

@@ -37,14 +37,22 @@ def _descend(objective: Any, start: Array, curvature: Array, max_steps: Any) -> 
         return jnp.where(better, u + change, u), state, steps + 1, better
 
     zero = jnp.zeros_like(start)
-    u = jax.lax.while_loop(lambda c: c[3] & (c[2] < max_steps), step, (zero, solver.init(zero), 0, True))[0]
+    u = jax.lax.while_loop(
+        lambda c: c[3] & (c[2] < max_steps), step, (zero, solver.init(zero), 0, True)
+    )[0]
     return start + basis @ u
 
 
 def solve(
-    psi: Equations, start: Array, x: xla.Operands, cluster: Array = None, tol: Any = 1e-8,
-    max_steps: Any = 100, frequency: bool = False, linear: bool = False,
-) -> Solution:  # fmt: skip
+    psi: Equations,
+    start: Array,
+    x: xla.Operands,
+    cluster: Array = None,
+    tol: Any = 1e-8,
+    max_steps: Any = 100,
+    frequency: bool = False,
+    linear: bool = False,
+) -> Solution:
     count = device.row_count(x, frequency, start.dtype)
     rule = newton.control(jnp, tol, max_steps, jax.lax.stop_gradient(count), start.dtype)
 
@@ -59,10 +67,16 @@ def solve(
         def evaluate(theta: Array) -> Sums:
             sums = xla.sums(psi, theta, operands[0], frequency)
             lever = sums.jacobian.T @ weight
-            return Sums(lever @ sums.score, jax.hessian(objective)(theta, operands), lever @ sums.meat @ lever.T)
+            return Sums(
+                lever @ sums.score,
+                jax.hessian(objective)(theta, operands),
+                lever @ sums.meat @ lever.T,
+            )
 
         slope = xla.sums(psi, begin, operands[0], frequency).jacobian
-        near = _descend(lambda theta: objective(theta, operands), begin, slope.T @ weight @ slope, max_steps)
+        near = _descend(
+            lambda theta: objective(theta, operands), begin, slope.T @ weight @ slope, max_steps
+        )
         state = device.iterate(evaluate, near, rule)
         theta = device.implicit(jax.grad(objective), device.final(state), (x, carry[1]))
         sums = device.full_sums(psi, theta, x, cluster, frequency)

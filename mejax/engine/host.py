@@ -26,28 +26,45 @@ from .tracing import Aval, Equations, lock
 
 def _compiles_step(parameters: int, fits: int) -> bool:
     """Whether to compile the step too, with a lane for each fit. Its code grows with the cube."""
-    return parameters <= 14 and fits >= (256 if parameters <= 6 else 30 * parameters**3) and real() == np.float64
+    return (
+        parameters <= 14
+        and fits >= (256 if parameters <= 6 else 30 * parameters**3)
+        and real() == np.float64
+    )
 
 
 class Problem:
     """Equations with their data and arguments. `batched` says which arguments vary by member."""
 
     def __init__(
-        self, psi: Equations, batch: Batch, args: Sequence[Array], batched: Sequence[bool] | None = None,
+        self,
+        psi: Equations,
+        batch: Batch,
+        args: Sequence[Array],
+        batched: Sequence[bool] | None = None,
         backend: str = "auto",
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.psi, self.batch, self.args = psi, batch, list(args)
         self.batched = list(batched or [False] * len(args))
-        self.members = max([batch.members, *(len(x) for x, b in zip(args, self.batched, strict=True) if b)])
+        self.members = max(
+            [batch.members, *(len(x) for x, b in zip(args, self.batched, strict=True) if b)]
+        )
         kind = (batch.weights is not None, batch.frequency)
         kernel = psi.once(("sums", kind), lambda: attempt(lambda: RowSums(psi, *kind)))
         if isinstance(kernel, Unsupported) and backend == "native":
-            raise InputError(f"psi has no native translation ({kernel}). Use backend='auto' or 'xla'.")
+            raise InputError(
+                f"psi has no native translation ({kernel}). Use backend='auto' or 'xla'."
+            )
         self._kernel = None if isinstance(kernel, Unsupported) else kernel
         self.backend = "xla" if self._kernel is None else "native"
 
     def solve(
-        self, start: np.ndarray, tol: float = 1e-8, max_steps: int = 100, linear: bool = False, fits: int = 1
+        self,
+        start: np.ndarray,
+        tol: float = 1e-8,
+        max_steps: int = 100,
+        linear: bool = False,
+        fits: int = 1,
     ) -> Solution:
         """Newton from `start`, of shape (members or 1, parameters). `fits` counts the whole job."""
         p, members = self.psi.layout.size, max(self.members, len(start))
@@ -63,7 +80,9 @@ class Problem:
         if _compiles_step(p, fits):
             rules = np.stack(np.broadcast_arrays(*rule))
             with lock:
-                advance = _native_step(p).bind([store[None], totals[None], rules[None]], store[None])
+                advance = _native_step(p).bind(
+                    [store[None], totals[None], rules[None]], store[None]
+                )
         else:
             advance = lambda: _numpy_step(state, sums, rule)  # noqa: E731
         while state.status.min() == RUNNING:
@@ -71,7 +90,14 @@ class Problem:
             advance()
         last = np.where(state.status[:, None] == 0, state.trial, state.theta)
         return Solution(
-            last, state.cov, last, state.status.astype(np.int8), state.steps, sums.jacobian, sums.meat, count
+            last,
+            state.cov,
+            last,
+            state.status.astype(np.int8),
+            state.steps,
+            sums.jacobian,
+            sums.meat,
+            count,
         ).masked()
 
     def sums(self, theta: np.ndarray) -> Sums:
@@ -84,35 +110,61 @@ class Problem:
         """Weighted ψ at every row, of shape (members, equations, rows)."""
         psi, weights, members = self.psi, self.batch.weights, max(self.members, len(theta))
         if self._kernel is None:
-            rows = np.asarray(self._by_xla("values", xla.values)(np.broadcast_to(theta, (members, theta.shape[1])))).mT
+            rows = np.asarray(
+                self._by_xla("values", xla.values)(
+                    np.broadcast_to(theta, (members, theta.shape[1]))
+                )
+            ).mT
         else:
             k = len(psi.row)
-            kernel = psi.once("values", lambda: RowMap(
-                lambda theta, *rest: psi(theta, rest[:k], rest[k:]),
-                [Aval((psi.layout.size,), float), *psi.row, *psi.args],
-                [False, *[True] * k, *[False] * len(psi.args)],
-            ))  # fmt: skip
-            rows = kernel([theta, *self.batch.columns, *constants(self.args, self.batched)], members, self.batch.n)
-        return rows if weights is None else np.where(weights[:, None] != 0, rows, 0.0) * weights[:, None]
+            kernel = psi.once(
+                "values",
+                lambda: RowMap(
+                    lambda theta, *rest: psi(theta, rest[:k], rest[k:]),
+                    [Aval((psi.layout.size,), float), *psi.row, *psi.args],
+                    [False, *[True] * k, *[False] * len(psi.args)],
+                ),
+            )
+            rows = kernel(
+                [theta, *self.batch.columns, *constants(self.args, self.batched)],
+                members,
+                self.batch.n,
+            )
+        return (
+            rows
+            if weights is None
+            else np.where(weights[:, None] != 0, rows, 0.0) * weights[:, None]
+        )
 
     def clustered(self, solution: Solution, cluster: np.ndarray) -> Solution:
         """The solution with its meat summed within clusters. `cluster` is (members or 1, rows)."""
         rows = self.values(solution.last)
         codes = np.broadcast_to(cluster, (len(rows), self.batch.n))
-        totals = (np.stack([np.bincount(c, x) for x in member]) for c, member in zip(codes, rows, strict=True))
+        totals = (
+            np.stack([np.bincount(c, x) for x in member])
+            for c, member in zip(codes, rows, strict=True)
+        )
         with np.errstate(all="ignore"):
             meat = np.stack([t @ t.T for t in totals])
             inverse = invert(solution.jacobian)[0]
             return solution._replace(meat=meat, cov=inverse @ meat @ inverse.mT).masked()
 
-    def _evaluator(self, theta: np.ndarray, status: np.ndarray, out: np.ndarray) -> Callable[[], None]:
+    def _evaluator(
+        self, theta: np.ndarray, status: np.ndarray, out: np.ndarray
+    ) -> Callable[[], None]:
         batch = self.batch
         if self._kernel is not None:
-            weights = [] if batch.weights is None else [np.ascontiguousarray(batch.weights, float)[:, None]]
+            weights = (
+                []
+                if batch.weights is None
+                else [np.ascontiguousarray(batch.weights, float)[:, None]]
+            )
             operands = [theta, *batch.columns, *constants(self.args, self.batched), *weights]
             return self._kernel.bind(operands, status[:, None], out, batch.n)
 
-        def flat(psi: Equations, at: Array, x: xla.Operands, frequency: bool = batch.frequency) -> Array:
+        def flat(
+            psi: Equations, at: Array, x: xla.Operands, frequency: bool = batch.frequency
+        ) -> Array:
             return jnp.concatenate([part.ravel() for part in xla.sums(psi, at, x, frequency)])
 
         compiled = self._by_xla(("flat", batch.frequency), flat)
@@ -126,7 +178,8 @@ class Problem:
         psi = self.psi
         x, axes = self.operands()
         compiled = psi.once(
-            (name, repr(axes)), lambda: jax.jit(jax.vmap(lambda at, x: function(psi, at, x), (0, axes)))
+            (name, repr(axes)),
+            lambda: jax.jit(jax.vmap(lambda at, x: function(psi, at, x), (0, axes))),
         )
         x = jax.device_put(x)
         return lambda theta: compiled(theta, x)
@@ -135,7 +188,9 @@ class Problem:
         return operands(self.batch, self.args, self.batched)
 
 
-def operands(batch: Batch, args: Sequence[Array], batched: Sequence[bool]) -> tuple[xla.Operands, xla.Operands]:
+def operands(
+    batch: Batch, args: Sequence[Array], batched: Sequence[bool]
+) -> tuple[xla.Operands, xla.Operands]:
     """A batch as XLA's operands, with the axes over which to `vmap` them."""
     own = (batch.leaves, batch.weights)
     rows, weights = jax.tree.map(lambda x: x if len(x) > 1 else x[0], own)
@@ -161,16 +216,21 @@ def _numpy_inverse(matrix: np.ndarray) -> np.ndarray:
         return np.linalg.inv(matrix)
     except np.linalg.LinAlgError:  # one singular member must not stop the rest
         fine = np.isfinite(np.linalg.slogdet(matrix)[1])[..., None, None]
-        return np.where(fine, np.linalg.inv(np.where(fine, matrix, np.eye(matrix.shape[-1]))), np.nan)
+        return np.where(
+            fine, np.linalg.inv(np.where(fine, matrix, np.eye(matrix.shape[-1]))), np.nan
+        )
 
 
 def _numpy_step(state: State, sums: Sums, rule: Control) -> None:
     going = np.flatnonzero(state.status == RUNNING)
     with np.errstate(all="ignore"):
         new = newton.advance(
-            np, _numpy_inverse, State(*(x[going] for x in state)), Sums(*(x[going] for x in sums)),
+            np,
+            _numpy_inverse,
+            State(*(x[going] for x in state)),
+            Sums(*(x[going] for x in sums)),
             rule._replace(tolerance=rule.tolerance[going]),
-        )  # fmt: skip
+        )
     for old, value in zip(state, new, strict=True):
         old[going] = value
 
@@ -181,7 +241,8 @@ def _shapes(p: int) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
 
 
 def _views(store: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
-    """Consecutive parts of the first axis, each reshaped and with any second axis moved in front."""
+    """Consecutive parts of the first axis, each reshaped and with any second axis moved in front.
+    """
     views, start = [], 0
     for shape in shapes:
         stop = start + math.prod(shape)

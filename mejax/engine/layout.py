@@ -15,7 +15,11 @@ def as_arrays(tree: Tree) -> Tree:
     """Treat a plain list of numbers as the vector that its writer meant."""
 
     def is_vector(x: Any) -> bool:
-        return isinstance(x, list) and bool(x) and all(isinstance(v, int | float) or is_vector(v) for v in x)
+        return (
+            isinstance(x, list)
+            and bool(x)
+            and all(isinstance(v, int | float) or is_vector(v) for v in x)
+        )
 
     def convert(x: Any) -> Array:
         return x if isinstance(x, jax.Array) else np.asarray(x)
@@ -34,7 +38,9 @@ class Layout:
     def of(cls, params: Tree, batch_axes: int = 0) -> "Layout":
         leaves, tree = jax.tree.flatten(params)
         if not leaves or any(np.dtype(x.dtype).kind not in "fiub" for x in leaves):
-            raise InputError("The parameters must be an array, or a pytree of arrays, of real numbers.")
+            raise InputError(
+                "The parameters must be an array, or a pytree of arrays, of real numbers."
+            )
         return cls(tree, tuple(x.shape[batch_axes:] for x in leaves))
 
     @property

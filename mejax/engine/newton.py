@@ -69,7 +69,9 @@ class State(NamedTuple):
     status: Array
 
 
-def control(xp: Any, tol: Any, max_steps: Any, count: Array, dtype: Any, linear: bool = False) -> Control:
+def control(
+    xp: Any, tol: Any, max_steps: Any, count: Array, dtype: Any, linear: bool = False
+) -> Control:
     tolerance = xp.maximum(tol, 100 * np.finfo(dtype).eps) * xp.sqrt(count)
     return Control(*(xp.asarray(x, dtype) for x in (tolerance, max_steps, linear)))
 
@@ -77,16 +79,33 @@ def control(xp: Any, tol: Any, max_steps: Any, count: Array, dtype: Any, linear:
 def begin(xp: Any, theta: Array) -> State:
     vector, scalar = xp.zeros_like(theta), xp.zeros_like(theta[..., 0])
     matrix = xp.zeros((*theta.shape, theta.shape[-1]), theta.dtype)
-    return State(theta, theta, vector, matrix, matrix, vector, vector, scalar, scalar, scalar, scalar, scalar + RUNNING)
+    return State(
+        theta,
+        theta,
+        vector,
+        matrix,
+        matrix,
+        vector,
+        vector,
+        scalar,
+        scalar,
+        scalar,
+        scalar,
+        scalar + RUNNING,
+    )
 
 
-def advance(xp: Any, invert: Callable[[Array], Array], old: State, sums: Sums, rule: Control) -> State:
+def advance(
+    xp: Any, invert: Callable[[Array], Array], old: State, sums: Sums, rule: Control
+) -> State:
     """Judge the trial point by its sums, and choose the next. A finished fit is left as it is."""
     eps = float(np.finfo(old.theta.dtype).eps)
     inverse, regular = checked_inverse(xp, invert, sums.jacobian)
     step, cov = _times(inverse, sums.score), inverse @ sums.meat @ inverse.mT
-    rounding = 8 * eps * (
-        _times(abs(inverse), _times(abs(sums.jacobian), abs(old.trial))) + abs(old.theta)
+    rounding = (
+        8
+        * eps
+        * (_times(abs(inverse), _times(abs(sums.jacobian), abs(old.trial))) + abs(old.theta))
     )
     se = xp.sqrt(xp.maximum(_diagonal(xp, cov), 0.0))
     finite = xp.isfinite(sums.score).all(-1) & xp.isfinite(sums.jacobian + sums.meat).all((-2, -1))
@@ -95,36 +114,59 @@ def advance(xp: Any, invert: Callable[[Array], Array], old: State, sums: Sums, r
     def within(move: Array, share: float) -> Array:
         return (abs(move) <= share * rule.tolerance[..., None] * se + rounding).all(-1)
 
-    # The covariance is taken one step before the root, so a step that only just passes gets another.
+    # The covariance is taken one step before the root, so a step that only just passes gets
+    # another.
     first, small = old.passes == 0, within(step, 1.0)
     settled = within(step, 1e-2) | (within(old.step, 1.0) & ~first) | (old.steps >= rule.max_steps)
     converged = usable & ((small & settled) | (rule.linear > 0))
 
     # Progress is a shorter step under the old Jacobian (Deuflhard's test), or smaller equations.
     margin = 1 - 1e-4 * old.fraction
-    shorter = _size(xp, _times(old.inverse, sums.score), old.spread) < margin * _size(xp, old.step, old.spread)
+    shorter = _size(xp, _times(old.inverse, sums.score), old.spread) < margin * _size(
+        xp, old.step, old.spread
+    )
     smaller = _size(xp, sums.score, old.noise) < margin * old.residual
     accept = usable & (first | shorter | smaller | small)
 
     noise = xp.sqrt(_diagonal(xp, sums.meat))
     moved = State(
-        old.trial - step, old.trial, step, inverse, cov, se + abs(step) + rounding, noise,
-        _size(xp, sums.score, noise), xp.ones_like(old.fraction), old.steps + 1, old.passes + 1,
-        xp.where(converged, 0.0, xp.where(old.steps >= rule.max_steps, float(Status.STEP_LIMIT), old.status)),
-    )  # fmt: skip
+        old.trial - step,
+        old.trial,
+        step,
+        inverse,
+        cov,
+        se + abs(step) + rounding,
+        noise,
+        _size(xp, sums.score, noise),
+        xp.ones_like(old.fraction),
+        old.steps + 1,
+        old.passes + 1,
+        xp.where(
+            converged,
+            0.0,
+            xp.where(old.steps >= rule.max_steps, float(Status.STEP_LIMIT), old.status),
+        ),
+    )
     # Halve the step, and faster once that has failed a few times.
     fraction = old.fraction * xp.where(old.fraction > 0.1, 0.5, 0.125)
     trial = old.theta - fraction[..., None] * old.step
-    stuck = (trial == old.theta).all(-1) | (fraction < 1e-30) | (old.passes > 4 * rule.max_steps + 40)
+    stuck = (
+        (trial == old.theta).all(-1) | (fraction < 1e-30) | (old.passes > 4 * rule.max_steps + 40)
+    )
     cause = xp.where(finite & ~usable, float(Status.SINGULAR), float(Status.NO_PROGRESS))
     cause = xp.where(first & ~finite, float(Status.NON_FINITE), cause)
     halved = old._replace(
-        trial=trial, fraction=fraction, passes=old.passes + 1, status=xp.where(first | stuck, cause, old.status)
+        trial=trial,
+        fraction=fraction,
+        passes=old.passes + 1,
+        status=xp.where(first | stuck, cause, old.status),
     )
     return _choose(xp, old.status == RUNNING, _choose(xp, accept, moved, halved), old)
 
 
-def checked_inverse(xp: Any, invert: Callable[[Array], Array], matrix: Array) -> tuple[Array, Array]:
+def checked_inverse(
+    xp: Any, invert: Callable[[Array], Array], matrix: Array
+) -> tuple[Array, Array]:
     """The inverse, and whether it can be trusted.
 
     The diagonal of |A⁻¹||A| is a variance inflation factor that no scaling of rows or columns
@@ -139,10 +181,12 @@ def checked_inverse(xp: Any, invert: Callable[[Array], Array], matrix: Array) ->
 
 
 def _choose(xp: Any, condition: Array, yes: State, no: State) -> State:
-    return State(*(
-        xp.where(condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b)
-        for a, b in zip(yes, no, strict=True)
-    ))  # fmt: skip
+    return State(
+        *(
+            xp.where(condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b)
+            for a, b in zip(yes, no, strict=True)
+        )
+    )
 
 
 def _times(matrix: Array, vector: Array) -> Array:

@@ -30,13 +30,17 @@ class Solution(NamedTuple):
     def failing(self, where: Array, status: Status) -> "Solution":
         """Mark converged fits as failed."""
         xp = namespace(self, where)
-        return self._replace(status=xp.where(where & (self.status == 0), int(status), self.status)).masked()
+        return self._replace(
+            status=xp.where(where & (self.status == 0), int(status), self.status)
+        ).masked()
 
     def masked(self) -> "Solution":
         # A product, so that the derivative of a failed fit is NaN too, and not zero.
         xp = namespace(self)
         mask = xp.where(self.status == 0, 1.0, np.nan).astype(self.theta.dtype)
-        return self._replace(theta=self.theta * mask[..., None], cov=self.cov * mask[..., None, None])
+        return self._replace(
+            theta=self.theta * mask[..., None], cov=self.cov * mask[..., None, None]
+        )
 
 
 def standard_errors(cov: Array) -> Array:
@@ -82,9 +86,18 @@ class Estimate:
         s, count = solution, solution.count[..., None, None]
         params, se, last = map(layout.unflatten, (s.theta, standard_errors(s.cov), s.last))
         result = cls(
-            params, se, s.cov, s.status.astype("int32"), s.steps.astype("int32"), last,
-            -s.jacobian / count, s.meat / count, s.count, s.j_stat, backend,
-        )  # fmt: skip
+            params,
+            se,
+            s.cov,
+            s.status.astype("int32"),
+            s.steps.astype("int32"),
+            last,
+            -s.jacobian / count,
+            s.meat / count,
+            s.count,
+            s.j_stat,
+            backend,
+        )
         return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), result)
 
     @property
@@ -97,14 +110,20 @@ class Estimate:
         codes, counts = np.unique(self.status, return_counts=True)
         if not np.ndim(self.status):
             return Status(codes[0]).message
-        return "\n".join(f"{count}: {Status(code).message}" for code, count in zip(codes, counts, strict=True))
+        return "\n".join(
+            f"{count}: {Status(code).message}" for code, count in zip(codes, counts, strict=True)
+        )
 
     @property
     def j_pvalue(self) -> Array:
-        """The p-value of Hansen's test that all the equations hold, or None without spare equations."""
+        """The p-value of Hansen's test that all the equations hold, or None without spare
+        equations.
+        """
         if self.j_stat is None:
             return None
-        return jax.scipy.special.gammaincc((self.bread.shape[-2] - self.bread.shape[-1]) / 2, self.j_stat / 2)
+        return jax.scipy.special.gammaincc(
+            (self.bread.shape[-2] - self.bread.shape[-1]) / 2, self.j_stat / 2
+        )
 
     def conf_int(self, alpha: float = 0.05) -> tuple[Tree, Tree]:
         """The lower and upper Wald limits, each shaped like `params`."""

@@ -25,19 +25,25 @@ def numeric_tree(data: Any) -> Tree:
         raise InputError("The data hold no numeric column.")
     for path, x in leaves:
         if getattr(x.dtype, "kind", "") not in ("f", "i", "u", "b"):
-            raise InputError(f"data{jax.tree_util.keystr(path)} has type {x.dtype}; it must hold real numbers.")
+            raise InputError(
+                f"data{jax.tree_util.keystr(path)} has type {x.dtype}; it must hold real numbers."
+            )
     return data
 
 
 def common_shape(data: Tree, axes: int) -> tuple[int, ...]:
     """The leading axes, which every leaf must share."""
-    shapes = {f"data{jax.tree_util.keystr(path)}": x.shape for path, x in jax.tree.leaves_with_path(data)}
+    shapes = {
+        f"data{jax.tree_util.keystr(path)}": x.shape for path, x in jax.tree.leaves_with_path(data)
+    }
     leading = {shape[:axes] for shape in shapes.values()}
     first = next(iter(leading))
     if len(leading) > 1 or len(first) < axes:
         described = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
         needed = "number of rows" if axes == 1 else "leading axes (batch, rows)"
-        raise InputError(f"The data have unequal lengths: every array needs the same {needed}, but {described}.")
+        raise InputError(
+            f"The data have unequal lengths: every array needs the same {needed}, but {described}."
+        )
     if 0 in first:
         raise InputError("The data have no rows.")
     return first
@@ -68,7 +74,7 @@ def cluster_codes(cluster: Any, n: int) -> Array:
         return jax.numpy.unique(labels, return_inverse=True, size=n)[1]
     codes: dict[Any, int] = {}
     result = np.array([codes.setdefault(label, len(codes)) for label in labels.tolist()])
-    if any(label is None or (label == label) is not True for label in codes):  # noqa: PLR0124
+    if any(label is None or (label == label) is not True for label in codes):
         raise InputError("cluster has missing labels.")
     if len(codes) < 2:
         raise InputError("cluster has one label only; a cluster covariance needs several.")
@@ -88,10 +94,14 @@ class Batch:
     @classmethod
     def of(cls, data: Tree, weights: np.ndarray | None = None, frequency: bool = False) -> "Batch":
         leaves, tree = jax.tree.flatten(data)
-        return cls(tree, [aval(x, 2) for x in leaves], [np.asarray(x) for x in leaves], weights, frequency)
+        return cls(
+            tree, [aval(x, 2) for x in leaves], [np.asarray(x) for x in leaves], weights, frequency
+        )
 
     @classmethod
-    def single(cls, data: Tree, weights: np.ndarray | None = None, frequency: bool = False) -> "Batch":
+    def single(
+        cls, data: Tree, weights: np.ndarray | None = None, frequency: bool = False
+    ) -> "Batch":
         data, weights = jax.tree.map(lambda x: np.asarray(x)[None], (data, weights))
         return cls.of(data, weights, frequency)
 
@@ -105,11 +115,15 @@ class Batch:
 
     @property
     def data(self) -> Tree:
-        return jax.tree.unflatten(self.tree, [np.asarray(x, a.dtype) for x, a in zip(self.leaves, self.row, strict=True)])
+        return jax.tree.unflatten(
+            self.tree, [np.asarray(x, a.dtype) for x, a in zip(self.leaves, self.row, strict=True)]
+        )
 
     @cached_property
     def columns(self) -> list[np.ndarray]:
-        """Each leaf as (members, elements, rows), contiguous along the rows. Copied only if need be."""
+        """Each leaf as (members, elements, rows), contiguous along the rows. Copied only if need
+        be.
+        """
         return [_by_column(x) for x in self.leaves]
 
     @cached_property

@@ -17,10 +17,15 @@ def as_tree(out: np.ndarray, shapes: Tree) -> Tree:
     """Views of a kernel's (members, outputs, rows) result, each of shape (members, rows, ...)."""
     leaves, tree = jax.tree.flatten(shapes)
     ends = np.cumsum([leaf.size for leaf in leaves])
-    return jax.tree.unflatten(tree, [
-        np.moveaxis(out[:, end - leaf.size : end].reshape(len(out), *leaf.shape, out.shape[2]), -1, 1)
-        for leaf, end in zip(leaves, ends, strict=True)
-    ])  # fmt: skip
+    return jax.tree.unflatten(
+        tree,
+        [
+            np.moveaxis(
+                out[:, end - leaf.size : end].reshape(len(out), *leaf.shape, out.shape[2]), -1, 1
+            )
+            for leaf, end in zip(leaves, ends, strict=True)
+        ],
+    )
 
 
 def at_rows(function: Callable[..., Tree], data: Tree, *args: Any) -> Tree:
@@ -29,7 +34,9 @@ def at_rows(function: Callable[..., Tree], data: Tree, *args: Any) -> Tree:
     count, avals = len(batch.row), [*batch.row, *map(aval, arguments.values)]
 
     def flat(*leaves: Array) -> Tree:
-        return function(jax.tree.unflatten(batch.tree, leaves[:count]), *arguments.rebuild(leaves[count:]))
+        return function(
+            jax.tree.unflatten(batch.tree, leaves[:count]), *arguments.rebuild(leaves[count:])
+        )
 
     def compile_() -> Any:
         by_row = [i < count for i in range(len(avals))]
@@ -38,7 +45,9 @@ def at_rows(function: Callable[..., Tree], data: Tree, *args: Any) -> Tree:
             return jax.jit(jax.vmap(flat, [0 if varies else None for varies in by_row]))
         return kernel
 
-    kernel = remembered(function, (batch.tree, arguments.tree, arguments.fixed, tuple(avals)), compile_)
+    kernel = remembered(
+        function, (batch.tree, arguments.tree, arguments.fixed, tuple(avals)), compile_
+    )
     if not isinstance(kernel, RowMap):
         return jax.tree.map(np.asarray, kernel(*(x[0] for x in batch.leaves), *arguments.values))
     out = kernel([*batch.columns, *constants(arguments.values)], 1, batch.n)

@@ -14,7 +14,9 @@ HOST_BYTES = 2**28
 
 def shard(x: Array, devices: Sequence[Any]) -> Array:
     """Split the first axis, whose length must be a multiple of the number of devices."""
-    return jax.device_put(x, NamedSharding(Mesh(np.array(devices), ("batch",)), PartitionSpec("batch")))
+    return jax.device_put(
+        x, NamedSharding(Mesh(np.array(devices), ("batch",)), PartitionSpec("batch"))
+    )
 
 
 def chunk_size(member_bytes: int, members: int, devices: Sequence[Any]) -> int:

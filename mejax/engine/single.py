@@ -7,13 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._errors import FitError, InputError, one_of, whole_number
-from .._jax import Array, Tree, namespace, traced
+from .._jax import Array, Tree, traced
 from . import device, gmm, host
 from .layout import Layout, as_arrays
-from .newton import Status
 from .result import Estimate, Solution
 from .rows import Batch, checked_weights, cluster_codes, common_shape, numeric_tree
 from .sums import xla
@@ -27,14 +25,21 @@ def on_host(psi: Equations, backend: str, *operands: Tree) -> bool:
     one_of("backend", backend, BACKENDS)
     possible = psi.count == psi.layout.size and not traced(operands)
     if backend == "native" and not possible:
-        raise InputError("backend='native' runs neither GMM nor under jit, vmap or grad. Use 'auto'.")
-    return possible and (backend == "native" or (backend == "auto" and jax.default_backend() == "cpu"))
+        raise InputError(
+            "backend='native' runs neither GMM nor under jit, vmap or grad. Use 'auto'."
+        )
+    return possible and (
+        backend == "native" or (backend == "auto" and jax.default_backend() == "cpu")
+    )
 
 
-def xla_solver(psi: Equations, frequency: bool = False, linear: bool = False) -> Callable[..., Solution]:
+def xla_solver(
+    psi: Equations, frequency: bool = False, linear: bool = False
+) -> Callable[..., Solution]:
     solve = gmm.solve if psi.count > psi.layout.size else device.solve
     return psi.once(
-        ("solve", frequency, linear), lambda: jax.jit(partial(solve, psi, frequency=frequency, linear=linear))
+        ("solve", frequency, linear),
+        lambda: jax.jit(partial(solve, psi, frequency=frequency, linear=linear)),
     )
 
 
@@ -67,14 +72,35 @@ class _Call:
     frequency: bool
 
     @classmethod
-    def of(cls, psi: Any, params: Tree, data: Any, args: Any, weights: Any, cluster: Any, weight_type: str) -> "_Call":
+    def of(
+        cls,
+        psi: Any,
+        params: Tree,
+        data: Any,
+        args: Any,
+        weights: Any,
+        cluster: Any,
+        weight_type: str,
+    ) -> "_Call":
         params, data, arguments = as_arrays(params), numeric_tree(data), as_arguments(args)
         (n,), layout = common_shape(data, 1), Layout.of(params)
         leaves, tree = jax.tree.flatten(data)
-        equations = trace(psi, layout, tree, [aval(x, 1) for x in leaves], arguments, list(map(aval, arguments.values)), n)
-        operands = xla.Operands(leaves, [*arguments.values, *equations.captured], checked_weights(weights, [(n,)]))
+        equations = trace(
+            psi,
+            layout,
+            tree,
+            [aval(x, 1) for x in leaves],
+            arguments,
+            list(map(aval, arguments.values)),
+            n,
+        )
+        operands = xla.Operands(
+            leaves, [*arguments.values, *equations.captured], checked_weights(weights, [(n,)])
+        )
         frequency = is_frequency(weight_type)
-        return cls(equations, layout.flatten(params), data, operands, cluster_codes(cluster, n), frequency)
+        return cls(
+            equations, layout.flatten(params), data, operands, cluster_codes(cluster, n), frequency
+        )
 
     def problem(self, backend: str) -> host.Problem | None:
         if not on_host(self.psi, backend, self.theta, self.operands, self.cluster):
@@ -83,7 +109,8 @@ class _Call:
         return host.Problem(self.psi, batch, self.operands.args, backend=backend)
 
     def lever(self) -> tuple[Array, Array]:
-        """The matrix that turns equations into parameters, and the meat, at the given parameters."""
+        """The matrix that turns equations into parameters, and the meat, at the given parameters.
+        """
         psi, frequency = self.psi, self.frequency
 
         def compute(theta: Array, x: xla.Operands, cluster: Array) -> tuple[Array, Array, Array]:
@@ -136,7 +163,9 @@ def estimate(
     call = _Call.of(psi, init, data, args, weights, cluster, weight_type)
     problem = None if traced(tol, max_steps) else call.problem(backend)
     if problem is None:
-        solution = xla_solver(call.psi, call.frequency)(call.theta, call.operands, call.cluster, tol, max_steps)
+        solution = xla_solver(call.psi, call.frequency)(
+            call.theta, call.operands, call.cluster, tol, max_steps
+        )
         return Estimate._of(solution, call.psi.layout, "xla")
     solution = problem.solve(call.theta[None], tol, max_steps)
     if call.cluster is not None:
@@ -145,16 +174,29 @@ def estimate(
 
 
 def sandwich(
-    psi: Callable[..., Any], params: Tree, data: Any, *, args: tuple[Any, ...] = (), weights: Any = None,
-    cluster: Any = None, weight_type: str = "sampling",
-) -> Array:  # fmt: skip
-    """The covariance matrix A⁻¹ B A⁻ᵀ / n at `params`, with no solve. Arguments are as in `estimate`."""
+    psi: Callable[..., Any],
+    params: Tree,
+    data: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    weights: Any = None,
+    cluster: Any = None,
+    weight_type: str = "sampling",
+) -> Array:
+    """The covariance matrix A⁻¹ B A⁻ᵀ / n at `params`, with no solve. Arguments are as in
+    `estimate`.
+    """
     lever, meat = _Call.of(psi, params, data, args, weights, cluster, weight_type).lever()
     return lever @ meat @ lever.T
 
 
 def influence(
-    psi: Callable[..., Any], params: Tree, data: Any, *, args: tuple[Any, ...] = (), weights: Any = None
+    psi: Callable[..., Any],
+    params: Tree,
+    data: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    weights: Any = None,
 ) -> Tree:
     """The influence values A⁻¹ wᵢψᵢ, shaped like `params` with a leading row axis.
 
@@ -163,4 +205,6 @@ def influence(
     call = _Call.of(psi, params, data, args, weights, None, "sampling")
     x = call.operands
     rows = xla.weighted(xla.values(call.psi, call.theta, x), x.weights)
-    return call.psi.layout.unflatten(device.row_count(x, False, rows.dtype) * rows @ call.lever()[0].T)
+    return call.psi.layout.unflatten(
+        device.row_count(x, False, rows.dtype) * rows @ call.lever()[0].T
+    )

@@ -12,8 +12,8 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from .._errors import InputError
-from .._jax import Array, Tree, real, traced
 from .._fingerprint import fingerprint
+from .._jax import Array, Tree, real, traced
 from .layout import Layout
 
 T = TypeVar("T")
@@ -24,7 +24,9 @@ _traces: OrderedDict[Hashable, tuple[Any, Any]] = OrderedDict()
 
 
 def remembered(function: Any, signature: Hashable, compute: Callable[[], T]) -> T:
-    """`compute()`, reused while the function, the values that it reads and the signature are the same."""
+    """`compute()`, reused while the function, the values that it reads and the signature are the
+    same.
+    """
     try:
         key: Hashable = (function, signature, real())
         hash(key)
@@ -64,7 +66,9 @@ def explained(what: str, trace: Callable[[], T]) -> T:
         raise
     except (TypeError, ValueError, IndexError, KeyError) as error:
         hint = " If it uses NumPy, use jax.numpy." if "array element" in str(error) else ""
-        raise InputError(f"{what} failed on one row: {type(error).__name__}: {error}{hint}") from error
+        raise InputError(
+            f"{what} failed on one row: {type(error).__name__}: {error}{hint}"
+        ) from error
 
 
 def aval(x: Array, skip: int = 0) -> Aval:
@@ -90,7 +94,9 @@ class Arguments:
             for x, is_free in zip(leaves, free, strict=True)
             if is_free
         ]
-        fixed = tuple(None if is_free else (type(x), x) for x, is_free in zip(leaves, free, strict=True))
+        fixed = tuple(
+            None if is_free else (type(x), x) for x, is_free in zip(leaves, free, strict=True)
+        )
         return cls(tree, fixed, values)
 
     def rebuild(self, values: Sequence[Array]) -> Tree:
@@ -133,12 +139,20 @@ class Equations:
 
 
 def trace(
-    psi: Any, layout: Layout, row_tree: Any, row: list[Aval], args: Arguments, arg_avals: list[Aval], n: int
+    psi: Any,
+    layout: Layout,
+    row_tree: Any,
+    row: list[Aval],
+    args: Arguments,
+    arg_avals: list[Aval],
+    n: int,
 ) -> Equations:
     coupled = isinstance(psi, Coupled)
     function = psi.function if coupled else psi
     if not callable(function):
-        raise InputError(f"psi must be a function psi(params, row, *args), not {type(psi).__name__}.")
+        raise InputError(
+            f"psi must be a function psi(params, row, *args), not {type(psi).__name__}."
+        )
     if coupled:
         row = [Aval((n, *x.shape), x.dtype) for x in row]
 
@@ -158,7 +172,9 @@ def trace(
             jaxpr = jax.make_jaxpr(
                 lambda *x: jax.core.eval_jaxpr(body, x[len(avals) :], *x[: len(avals)])
             )(*avals, *captured)
-        return Equations(jaxpr, layout, row, arg_avals, jaxpr.out_avals[0].shape[-1], coupled, captured)
+        return Equations(
+            jaxpr, layout, row, arg_avals, jaxpr.out_avals[0].shape[-1], coupled, captured
+        )
 
     signature = (layout, row_tree, tuple(row), args.tree, args.fixed, tuple(arg_avals))
     functions = tuple(x[1] for x in args.fixed if x is not None and callable(x[1]))
@@ -168,9 +184,12 @@ def trace(
 def _as_vector(result: Tree, layout: Layout) -> Array:
     leaves = [jnp.asarray(x) for x in jax.tree.leaves(result)]
     count, shapes = sum(x.size for x in leaves), [x.shape for x in leaves]
-    if count < layout.size or (count > layout.size and any(sum(k > 1 for k in s) > 1 for s in shapes)):
+    if count < layout.size or (
+        count > layout.size and any(sum(k > 1 for k in s) > 1 for s in shapes)
+    ):
         raise InputError(
-            f"psi returned {count} values, of shape {shapes[0] if len(shapes) == 1 else shapes}, for "
+            f"psi returned {count} values, of shape {shapes[0] if len(shapes) == 1 else shapes}, "
+            "for "
             f"{layout.size} parameters. For one row it must return a vector with at least one "
             "equation for each parameter."
         )

@@ -11,14 +11,15 @@ from typing import Any
 import jax
 
 from .._errors import InputError, whole_number
-from .._jax import cores
+from .._jax import cores, setting
 from .tracing import lock
 
 
 def run_tasks(
     job: Callable[[Any], Any], tasks: Iterable[Any], workers: int | None = None, client: Any = None
 ) -> Generator[tuple[int, Any], None, None]:
-    """Yield the number and result of each task as it ends. Few are in flight, so memory stays flat."""
+    """Yield the number and result of each task as it ends. Few are in flight, so memory stays flat.
+    """
     if client is not None:
         return _on_cluster(job, tasks, client)
     count = cores() if workers is None else whole_number("workers", workers, 1, 4096)
@@ -28,9 +29,13 @@ def run_tasks(
 
 
 def _stream(
-    submit: Callable[[Any], Any], finished: Callable[[Any], Any], tasks: Iterable[Any], window: Callable[[], int]
+    submit: Callable[[Any], Any],
+    finished: Callable[[Any], Any],
+    tasks: Iterable[Any],
+    window: Callable[[], int],
 ) -> Generator[tuple[int, Any], None, None]:
-    waiting, running = enumerate(tasks), {}
+    waiting = enumerate(tasks)
+    running: dict[Any, int] = {}
     try:
         while True:
             room = max(window() - len(running), 0)
@@ -52,8 +57,10 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
-def _on_threads(job: Callable[[Any], Any], tasks: Iterable[Any], count: int) -> Generator[tuple[int, Any], None, None]:
-    x64 = jax.config.jax_enable_x64
+def _on_threads(
+    job: Callable[[Any], Any], tasks: Iterable[Any], count: int
+) -> Generator[tuple[int, Any], None, None]:
+    x64 = setting("jax_enable_x64")
     # Every core has a task already, so more threads inside BLAS would only contend.
     with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(count) as pool:
         yield from _stream(
@@ -69,7 +76,9 @@ def _with_precision(x64: bool, job: Callable[[Any], Any], task: Any) -> Any:
         return job(task)
 
 
-def _on_cluster(job: Callable[[Any], Any], tasks: Iterable[Any], client: Any) -> Generator[tuple[int, Any], None, None]:
+def _on_cluster(
+    job: Callable[[Any], Any], tasks: Iterable[Any], client: Any
+) -> Generator[tuple[int, Any], None, None]:
     if not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     import cloudpickle
@@ -78,7 +87,7 @@ def _on_cluster(job: Callable[[Any], Any], tasks: Iterable[Any], client: Any) ->
     code = cloudpickle.dumps(job)
     # A task, not scattered data, so that the scheduler can remake it if its worker dies.
     shipped = client.submit(bytes, code, key=f"mejax-job-{hashlib.sha256(code).hexdigest()}")
-    x64 = jax.config.jax_enable_x64
+    x64 = setting("jax_enable_x64")
 
     def finished(futures: list[Any]) -> Any:
         with client.as_current():

@@ -51,7 +51,8 @@ def fit(
         weights: Prior weights, as a column's name or a vector. For proportions, the trials.
         cluster: The column, or columns, that say which rows belong together.
         time: The column that places each row within its cluster.
-        corr: A GEE's working correlation: "independence", "exchangeable", "ar1", "unstructured" or a matrix.
+        corr: A GEE's working correlation: "independence", "exchangeable", "ar1", "unstructured" or
+            a matrix.
         cov_type: "model", "HC0", "HC1" or "HC3"; with clusters, "cluster" or "mancl_derouen".
         error_cov: The covariance of the me() terms' errors, or "replicates" to estimate it.
         context: Values for names in the formula that are not columns.
@@ -70,13 +71,19 @@ def fit(
     if not isinstance(context, Mapping | None):
         raise InputError("context must be a dict of names and values.")
     options = Options(chosen, method, corr, cov_type, error_cov, theta)
-    inputs, scope, groups = read_inputs(formula, data, chosen, weights, cluster, time, by, context or {})
+    inputs, scope, groups = read_inputs(
+        formula, data, chosen, weights, cluster, time, by, context or {}
+    )
     smooth = [(name, node) for name in _SMOOTHERS for node in inputs.recipe.special(name)]
     if len(smooth) > 1 or (smooth and by is not None):
         raise InputError("A model can have one s() or spatial() term, and then no by=.")
     if smooth:
         return _SMOOTHERS[smooth[0][0]](inputs, options, scope, smooth[0][1])
-    return fit_regression(inputs, options) if by is None else fit_groups(inputs, options, groups, fit_regression)
+    return (
+        fit_regression(inputs, options)
+        if by is None
+        else fit_groups(inputs, options, groups, fit_regression)
+    )
 
 
 def fit_regression(inputs: Inputs, options: Options) -> Fit:
@@ -84,16 +91,23 @@ def fit_regression(inputs: Inputs, options: Options) -> Fit:
     model, method = regression.model, methods.resolve(regression.model, options.method)
     cov_type = covariance.choose_type(regression, method != "naive")
     if model.family.law == "negative_binomial" and options.theta is None:
-        regression = replace(regression, known=regression.known | {"theta": solving.estimate_theta(regression)})
+        regression = replace(
+            regression, known=regression.known | {"theta": solving.estimate_theta(regression)}
+        )
     runner, known = regression.runner(), regression.known
     errors = error_table(regression, runner, method != "naive") if inputs.noisy else None
     stage, fitted = stacks.ordinary(model), solving.solve_ordinary(regression, runner)
     if regression.is_gee:
-        stage, fitted = methods.build(model, "naive"), solving.solve_method(regression, runner, "naive")
+        stage, fitted = (
+            methods.build(model, "naive"),
+            solving.solve_method(regression, runner, "naive"),
+        )
     naive = OrdinaryFit(regression, stage.given(known), fitted, cov_type)
     if errors is not None:
         naive.errors = errors
     if method == "naive":
         return naive
     stage = methods.build(model, method).given(known)
-    return CorrectedFit(regression, stage, solving.solve_method(regression, runner, method), method, cov_type, naive)
+    return CorrectedFit(
+        regression, stage, solving.solve_method(regression, runner, method), method, cov_type, naive
+    )

@@ -14,7 +14,13 @@ from ..scores.model import Model
 from .regression import Regression
 
 TYPES = ("model", "HC0", "HC1", "HC3", "cluster", "mancl_derouen")
-_ALIASES = {"robust": "HC0", "sandwich": "HC0", "nonrobust": "model", "naive": "model", "bias_reduced": "mancl_derouen"}
+_ALIASES = {
+    "robust": "HC0",
+    "sandwich": "HC0",
+    "nonrobust": "model",
+    "naive": "model",
+    "bias_reduced": "mancl_derouen",
+}
 FEW_CLUSTERS = 10
 
 
@@ -28,7 +34,10 @@ def choose_type(regression: Regression, corrected: bool) -> str:
     if kind in ("cluster", "mancl_derouen") and not clustered:
         raise InputError(f"cov_type='{given}' needs cluster=.")
     if corrected and kind not in ("HC0", "HC1", "cluster"):
-        raise InputError(f"cov_type='{given}' does not suit a corrected fit, whose covariance is the sandwich. Use 'HC0' or 'HC1'.")
+        raise InputError(
+            f"cov_type='{given}' does not suit a corrected fit, whose covariance is the sandwich. "
+            "Use 'HC0' or 'HC1'."
+        )
     return kind
 
 
@@ -42,7 +51,10 @@ def sandwich(regression: Regression, fitted: Fitted, kind: str) -> np.ndarray:
         solution, count = fitted.problem.clustered(solution, cluster[None]), cluster.max() + 1
         factor *= (n - 1) / n * count / (count - 1)
         if count < max(FEW_CLUSTERS, len(block) + 1):
-            warn(f"With {count} clusters the sandwich understates the standard errors. For a fit without me(), try cov_type='mancl_derouen'.")
+            warn(
+                f"With {count} clusters the sandwich understates the standard errors. For a fit "
+                "without me(), try cov_type='mancl_derouen'."
+            )
     return solution.cov[:, block[:, None], block] * (factor if kind == "HC1" else 1.0)
 
 
@@ -60,18 +72,25 @@ def _working(model: Model, method: str, regular: Any) -> Any:
 def working_parts(regression: Regression, fitted: Fitted, method: str) -> tuple[Any, np.ndarray]:
     """The working correlation's parameter, and R⁻¹ D."""
     params = jax.tree.map(lambda x: x[0], fitted.last)
-    compute = _working(regression.model, "rc" if method == "rc" else "naive", regression.known.get("regular"))
+    compute = _working(
+        regression.model, "rc" if method == "rc" else "naive", regression.known.get("regular")
+    )
     raw, alpha, solved = map(np.asarray, compute(params, regression.record, regression.known))
     if not np.allclose(raw, alpha):
         warn(
-            "The estimated working correlation was not positive definite, so it was moved into range. "
+            "The estimated working correlation was not positive definite, so it was moved into "
+            "range. "
             "The sandwich standard errors remain valid."
         )
     return alpha if alpha.ndim else float(alpha), solved
 
 
-def leverage_corrected(regression: Regression, fitted: Fitted, d: np.ndarray, solved: np.ndarray) -> np.ndarray:
-    """HC3, and its form for clusters (Mancl and DeRouen, 2001): each score as if its rows were left out."""
+def leverage_corrected(
+    regression: Regression, fitted: Fitted, d: np.ndarray, solved: np.ndarray
+) -> np.ndarray:
+    """HC3, and its form for clusters (Mancl and DeRouen, 2001): each score as if its rows were left
+    out.
+    """
     assert fitted.problem is not None
     information, cluster = -fitted.solution.jacobian[0], regression.inputs.cluster
     scores, inverse = fitted.problem.values(fitted.solution.last)[0].T, np.linalg.inv(information)
@@ -86,5 +105,8 @@ def leverage_corrected(regression: Regression, fitted: Fitted, d: np.ndarray, so
             if np.linalg.cond(rest) < 1e9:
                 moves[i] = np.linalg.solve(rest, inverse @ scores[rows].sum(axis=0))
     if np.isnan(moves).any():
-        raise InputError("A coefficient rests on one row or cluster alone (its leverage is 1), so this cov_type is undefined. Use 'HC0'.")
+        raise InputError(
+            "A coefficient rests on one row or cluster alone (its leverage is 1), so this cov_type "
+            "is undefined. Use 'HC0'."
+        )
     return moves.T @ moves

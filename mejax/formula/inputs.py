@@ -32,14 +32,20 @@ class Recipe:
     state: dict[str, Any] = field(default_factory=dict)
 
     def special(self, name: str) -> list[ast.Call]:
-        return [node for node in self.formula.factors.values() if isinstance(node, ast.Call) and call_name(node) == name]
+        return [
+            node
+            for node in self.formula.factors.values()
+            if isinstance(node, ast.Call) and call_name(node) == name
+        ]
 
     @property
     def order(self) -> list[int]:
         """The place in the formula of each exact column, and then of each me() term."""
         places = {term: i for i, term in enumerate(self.formula.terms)}
         exact = [-1 if i < 0 else places[self.matrix.terms[i]] for i in self.matrix.owners]
-        return exact + [i for term, i in places.items() if call_name(self.formula.factors[term[0]]) == "me"]
+        return exact + [
+            i for term, i in places.items() if call_name(self.formula.factors[term[0]]) == "me"
+        ]
 
     def offset(self, scope: Scope) -> np.ndarray | None:
         for node in self.special("offset"):
@@ -49,40 +55,62 @@ class Recipe:
         return sum(parts[1:], parts[0]) if parts else None
 
     def needs(self, scope: Scope, roots: list[ast.expr]) -> dict[str, np.ndarray]:
-        """Where each thing that the expressions need is present. One reading of several is enough."""
+        """Where each thing that the expressions need is present. One reading of several is enough.
+        """
         present: dict[str, np.ndarray] = {}
         for root in roots:
             name = call_name(root)
             if name == "me" and isinstance(root, ast.Call):
                 label = term_name(scope, root)
                 if len(root.args) > 1:
-                    present[f"every reading of {label}"] = np.any([scope.present(arg) for arg in root.args], axis=0)
-                parts = [k.value for k in root.keywords if k.arg in ("var", "sd")] + root.args * (len(root.args) == 1)
+                    present[f"every reading of {label}"] = np.any(
+                        [scope.present(arg) for arg in root.args], axis=0
+                    )
+                parts = [k.value for k in root.keywords if k.arg in ("var", "sd")] + root.args * (
+                    len(root.args) == 1
+                )
                 present |= self.needs(scope, parts)
             elif name in ("s", "spatial") and isinstance(root, ast.Call):
                 present |= self.needs(scope, root.args)
             else:
-                present |= {name: values.notna().to_numpy() for name, values in scope.variables(root).items()}
+                present |= {
+                    name: values.notna().to_numpy()
+                    for name, values in scope.variables(root).items()
+                }
         return present
 
     def at(self, data: Any) -> "NewData":
-        """The covariates of new rows. A me() term is read from its readings, or a column of its name."""
+        """The covariates of new rows. A me() term is read from its readings, or a column of its
+        name.
+        """
         table = Table(as_frame(data))
         scope = Scope(self.formula, table, self.context, self.state)
         roots = {}
         for expr, node in self.formula.factors.items():
             if isinstance(node, ast.Call) and call_name(node) in ("me", "s"):
                 inner = node if call_name(node) == "me" else node.args[0]
-                inner = inner if isinstance(inner, ast.Call) and call_name(inner) == "me" else ast.Call(ast.Name("me"), [inner], [])
+                inner = (
+                    inner
+                    if isinstance(inner, ast.Call) and call_name(inner) == "me"
+                    else ast.Call(ast.Name("me"), [inner], [])
+                )
                 name = term_name(scope, inner)
                 named = name in table.names and name not in scope.variables(inner.args[0])
                 args: list[ast.expr] = [ast.Name(name)] if named else inner.args
-                node = ast.Call(ast.Name("me"), [arg for arg in args if scope.variables(arg)] or args[:1], [])
+                node = ast.Call(
+                    ast.Name("me"), [arg for arg in args if scope.variables(arg)] or args[:1], []
+                )
             roots[expr] = node
-        scope.rows = np.all([np.ones(len(table), bool), *self.needs(scope, list(roots.values())).values()], axis=0)
+        scope.rows = np.all(
+            [np.ones(len(table), bool), *self.needs(scope, list(roots.values())).values()], axis=0
+        )
         if not scope.rows.any():
             raise InputError("The new data have no row with every covariate.")
-        noisy = [np.nanmean(readings_of(scope, node), axis=1) for node in roots.values() if isinstance(node, ast.Call) and call_name(node) == "me"]
+        noisy = [
+            np.nanmean(readings_of(scope, node), axis=1)
+            for node in roots.values()
+            if isinstance(node, ast.Call) and call_name(node) == "me"
+        ]
         return NewData(scope, self.matrix(scope, int(scope.rows.sum())), noisy, self.offset(scope))
 
 
@@ -95,7 +123,9 @@ class NewData:
 
     def labelled(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         """With the new data's index, and NaN in the rows that lack a covariate."""
-        frame = pd.DataFrame(columns, index=np.flatnonzero(self.scope.rows)).reindex(range(len(self.scope.table)))
+        frame = pd.DataFrame(columns, index=np.flatnonzero(self.scope.rows)).reindex(
+            range(len(self.scope.table))
+        )
         return frame.set_axis(self.scope.table.frame.index)
 
 
@@ -118,7 +148,10 @@ class Inputs:
         return len(self.y)
 
     def take(self, rows: np.ndarray) -> "Inputs":
-        parts: dict[str, Any] = {name: getattr(self, name) for name in ("index", "y", "x", "offset", "weights", "cluster", "time")}
+        parts: dict[str, Any] = {
+            name: getattr(self, name)
+            for name in ("index", "y", "x", "offset", "weights", "cluster", "time")
+        }
         parts = {name: None if x is None else x[rows] for name, x in parts.items()}
         if self.cluster is not None:
             parts["cluster"] = pd.factorize(parts["cluster"])[0]
@@ -128,20 +161,36 @@ class Inputs:
 def _names(value: Any) -> list[str]:
     if isinstance(value, str):
         return [value]
-    return list(value) if isinstance(value, list | tuple) and 0 < len(value) < 6 and all(isinstance(v, str) for v in value) else []
+    return (
+        list(value)
+        if isinstance(value, list | tuple)
+        and 0 < len(value) < 6
+        and all(isinstance(v, str) for v in value)
+        else []
+    )
 
 
 def _role(table: Table, role: str, value: Any, labels: bool) -> dict[str, pd.Series]:
     """The columns given for weights=, cluster=, time= or by=: by name, or as a vector."""
     if value is None:
         return {}
-    if _names(value) and (isinstance(value, str) or len(value) != len(table) or set(value) <= set(table.names)):
+    if _names(value) and (
+        isinstance(value, str) or len(value) != len(table) or set(value) <= set(table.names)
+    ):
         return {name: table.column(name, labels) for name in _names(value)}
     if np.shape(value) != (len(table),):
-        raise InputError(f"{role}= must name a column, or have a value for each of the {len(table)} rows.")
-    if isinstance(value, pd.Series) and not value.index.equals(table.frame.index) and set(value.index) == set(table.frame.index):
+        raise InputError(
+            f"{role}= must name a column, or have a value for each of the {len(table)} rows."
+        )
+    if (
+        isinstance(value, pd.Series)
+        and not value.index.equals(table.frame.index)
+        and set(value.index) == set(table.frame.index)
+    ):
         value = value.reindex(table.frame.index)
-    return {role: table.typed(role, np.asarray(value) if hasattr(value, "devices") else value, labels)}
+    return {
+        role: table.typed(role, np.asarray(value) if hasattr(value, "devices") else value, labels)
+    }
 
 
 def codes(columns: dict[str, pd.Series], rows: np.ndarray) -> np.ndarray:
@@ -162,7 +211,9 @@ def _times(columns: dict[str, pd.Series], rows: np.ndarray) -> pd.Index | None:
                 places = np.arange(len(levels))
             elif parts.notna().all(axis=None) and len(parts[[0, 2]].drop_duplicates()) == 1:
                 places = parts[1].to_numpy(float)
-            elif (dates := pd.to_datetime(levels, format="%Y-%m-%d", errors="coerce")).notna().all():
+            elif (
+                (dates := pd.to_datetime(levels, format="%Y-%m-%d", errors="coerce")).notna().all()
+            ):
                 places = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float)
             else:
                 return pd.Index(values.astype("str"))
@@ -174,18 +225,44 @@ def _times(columns: dict[str, pd.Series], rows: np.ndarray) -> pd.Index | None:
 
 
 def read_inputs(
-    text: str, data: Any, family: Family, weights: Any, cluster: Any, time: Any, by: Any, context: Mapping[str, Any]
+    text: str,
+    data: Any,
+    family: Family,
+    weights: Any,
+    cluster: Any,
+    time: Any,
+    by: Any,
+    context: Mapping[str, Any],
 ) -> tuple[Inputs, Scope, pd.DataFrame]:
-    """The inputs, the scope for any smooth term, and the columns of `by` in the rows that are used."""
+    """The inputs, the scope for any smooth term, and the columns of `by` in the rows that are used.
+    """
     if not isinstance(text, str):
-        raise InputError(f"The formula must be a string such as 'y ~ x', not {type(text).__name__}.")
+        raise InputError(
+            f"The formula must be a string such as 'y ~ x', not {type(text).__name__}."
+        )
     table = Table(as_frame(data))
-    formula = parse(text, tuple(table.names), tuple(name for role in (weights, cluster, time, by) for name in _names(role)))
-    plain = [term for term in formula.terms if call_name(formula.factors[term[0]]) not in ("me", "s", "spatial", "offset")]
+    formula = parse(
+        text,
+        tuple(table.names),
+        tuple(name for role in (weights, cluster, time, by) for name in _names(role)),
+    )
+    plain = [
+        term
+        for term in formula.terms
+        if call_name(formula.factors[term[0]]) not in ("me", "s", "spatial", "offset")
+    ]
     smooth = any(call_name(node) in ("s", "spatial") for node in formula.factors.values())
     recipe = Recipe(text, formula, context, Matrix(plain, formula.intercept or smooth))
     scope = Scope(formula, table, context, recipe.state)
-    roles = [_role(table, *role) for role in (("weights", weights, False), ("cluster", cluster, True), ("time", time, False), ("by", by, True))]
+    roles = [
+        _role(table, *role)
+        for role in (
+            ("weights", weights, False),
+            ("cluster", cluster, True),
+            ("time", time, False),
+            ("by", by, True),
+        )
+    ]
     needs = recipe.needs(scope, [formula.response, *formula.factors.values()])
     needs |= {name: values.notna().to_numpy() for role in roles for name, values in role.items()}
     keep, dropped = np.ones(len(table), bool), {}
@@ -199,7 +276,11 @@ def read_inputs(
     dropped = {reason: count for reason, count in dropped.items() if count}
     if not keep.any():
         why = listed(f"{count} with {reason}" for reason, count in dropped.items())
-        raise InputError(f"No rows are left to fit: of {len(table)}, {why} were dropped." if dropped else "The table has no rows.")
+        raise InputError(
+            f"No rows are left to fit: of {len(table)}, {why} were dropped."
+            if dropped
+            else "The table has no rows."
+        )
     scope.rows = slice(None) if keep.all() else keep
     y, prior, notes = read_response(scope, family, prior)
     noisy = [read_noisy(scope, node) for node in recipe.special("me")]
@@ -208,9 +289,18 @@ def read_inputs(
     _keep_noisy_apart(recipe, scope)
     x = recipe.matrix(scope, len(y))
     inputs = Inputs(
-        recipe, table.frame.index[scope.rows], y, x, noisy, recipe.offset(scope), prior,
-        codes(roles[1], keep) if roles[1] else None, _times(roles[2], keep), dropped, notes,
-    )  # fmt: skip
+        recipe,
+        table.frame.index[scope.rows],
+        y,
+        x,
+        noisy,
+        recipe.offset(scope),
+        prior,
+        codes(roles[1], keep) if roles[1] else None,
+        _times(roles[2], keep),
+        dropped,
+        notes,
+    )
     return inputs, scope, pd.DataFrame(roles[3])[keep] if roles[3] else pd.DataFrame()
 
 
@@ -227,16 +317,28 @@ def _weights(scope: Scope, columns: dict[str, pd.Series]) -> np.ndarray | None:
 
 def _keep_noisy_apart(recipe: Recipe, scope: Scope) -> None:
     """A reading that came back in another term, as in me(w) + w:z, would be taken as exact."""
-    inner = [arg for node in recipe.special("s") for arg in node.args if isinstance(arg, ast.Call) and call_name(arg) == "me"]
+    inner = [
+        arg
+        for node in recipe.special("s")
+        for arg in node.args
+        if isinstance(arg, ast.Call) and call_name(arg) == "me"
+    ]
     owners: dict[str, ast.Call] = {}
     for node in (*recipe.special("me"), *inner):
         for arg in node.args:
             used = scope.variables(arg)
             if len(used) == 1 and owners.setdefault(next(iter(used)), node) is not node:
-                raise InputError(f"{next(iter(used))} is in two me() terms, whose errors would be taken as independent. For powers, use degree=.")
+                raise InputError(
+                    f"{next(iter(used))} is in two me() terms, whose errors would be taken as "
+                    "independent. For powers, use degree=."
+                )
     for term in recipe.matrix.terms:
-        for name in {name for expr in term for name in scope.variables(recipe.formula.factors[expr])} & owners.keys():
+        for name in {
+            name for expr in term for name in scope.variables(recipe.formula.factors[expr])
+        } & owners.keys():
             raise InputError(
-                f"{name} is noisy, but the term {recipe.formula.label(':'.join(term))} would treat it as exact. "
-                "A noisy covariate cannot be in an interaction or another function; for powers, use degree=."
+                f"{name} is noisy, but the term {recipe.formula.label(':'.join(term))} would treat "
+                "it as exact. "
+                "A noisy covariate cannot be in an interaction or another function; for powers, "
+                "use degree=."
             )

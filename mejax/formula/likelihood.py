@@ -20,7 +20,9 @@ def unit_deviance(family: Family, y: np.ndarray, mu: np.ndarray, theta: float) -
         case "inverse_gaussian":
             return (y - mu) ** 2 / (y * mu**2)
         case "negative_binomial":
-            return 2 * (xlogy(y, y) - xlogy(y, mu) - (y + theta) * np.log1p((y - mu) / (mu + theta)))
+            return 2 * (
+                xlogy(y, y) - xlogy(y, mu) - (y + theta) * np.log1p((y - mu) / (mu + theta))
+            )
     # 2 ∫ (y - t) / V(t) dt from μ to y, with t = y + (μ - y) u³ to tame a pole of 1/V at y.
     total = np.zeros(len(y))
     for point, weight in zip(*np.polynomial.legendre.leggauss(48), strict=True):
@@ -29,13 +31,17 @@ def unit_deviance(family: Family, y: np.ndarray, mu: np.ndarray, theta: float) -
     return (y - mu) ** 2 * total
 
 
-def log_likelihood(family: Family, y: np.ndarray, mu: np.ndarray, w: np.ndarray, theta: float, deviance: float) -> float:
+def log_likelihood(
+    family: Family, y: np.ndarray, mu: np.ndarray, w: np.ndarray, theta: float, deviance: float
+) -> float:
     """An estimated dispersion enters as deviance / n. Quasi families have none."""
     phi = deviance / w.sum()
     with np.errstate(all="ignore"):
         match family.name:
             case "gaussian":
-                return float((np.log(w).sum() - len(y) * (np.log(2 * np.pi * deviance / len(y)) + 1)) / 2)
+                return float(
+                    (np.log(w).sum() - len(y) * (np.log(2 * np.pi * deviance / len(y)) + 1)) / 2
+                )
             case "poisson":
                 each = xlogy(y, mu) - mu - gammaln(y + 1)
             case "binomial":
@@ -46,7 +52,13 @@ def log_likelihood(family: Family, y: np.ndarray, mu: np.ndarray, w: np.ndarray,
             case "inverse_gaussian":
                 each = -(np.log(2 * np.pi * phi * y**3) + 1) / 2
             case "negative_binomial":
-                each = gammaln(y + theta) - gammaln(theta) - gammaln(y + 1) - theta * np.log1p(mu / theta) + xlogy(y, mu / (mu + theta))
+                each = (
+                    gammaln(y + theta)
+                    - gammaln(theta)
+                    - gammaln(y + 1)
+                    - theta * np.log1p(mu / theta)
+                    + xlogy(y, mu / (mu + theta))
+                )
             case _:
                 return np.nan
     return float(w @ each)

@@ -35,29 +35,46 @@ class Matrix:
         if sum(columns) > MAX_COLUMNS or (sum(columns) + 1) * n > MAX_CELLS:
             widest = scope.formula.label(":".join(self.terms[int(np.argmax(columns))]))
             raise InputError(
-                f"The model has about {sum(columns):,} columns for {n:,} rows, {max(columns):,} of them from {widest}; the limits are "
-                f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. If that identifies subjects, give it as cluster= instead."
+                f"The model has about {sum(columns):,} columns for {n:,} rows, {max(columns):,} of "
+                f"them from {widest}; the limits are "
+                f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. If that identifies subjects, "
+                "give it as cluster= instead."
             )
-        if all(isinstance(x, np.ndarray) and x.ndim == 1 and not isinstance(x, FactorValues) for x in values.values()):
+        if all(
+            isinstance(x, np.ndarray) and x.ndim == 1 and not isinstance(x, FactorValues)
+            for x in values.values()
+        ):
             return self._plain(scope, values, n)
         if self._spec is None:
-            lookup = [Term(Factor(expr, eval_method="lookup") for expr in term) for term in self.terms]
+            lookup = [
+                Term(Factor(expr, eval_method="lookup") for expr in term) for term in self.terms
+            ]
             constant = [Term([Factor("1", eval_method="literal")])] * self.intercept
-            self._spec = ModelSpec(SimpleFormula(constant + lookup, _ordering="none"), output="numpy", na_action="ignore")
+            self._spec = ModelSpec(
+                SimpleFormula(constant + lookup, _ordering="none"),
+                output="numpy",
+                na_action="ignore",
+            )
         try:
             matrix = self._spec.get_model_matrix(pd.DataFrame(index=range(n)), context=values)
         except Exception as error:  # a wrong contrast or reference level shows only here
-            raise InputError(f"Cannot build the design matrix: {scope.formula.label(str(error)):.300}") from None
+            raise InputError(
+                f"Cannot build the design matrix: {scope.formula.label(str(error)):.300}"
+            ) from None
         self._spec = matrix.model_spec
         self.names = [scope.formula.label(name) for name in self._spec.column_names]
-        self.owners = [i - self.intercept for i, part in enumerate(self._spec.structure) for _ in part.columns]
+        self.owners = [
+            i - self.intercept for i, part in enumerate(self._spec.structure) for _ in part.columns
+        ]
         result = np.asfortranarray(matrix, float)
         scope.require_finite(result, "A column of the design matrix")
         return result
 
     def _plain(self, scope: Scope, values: dict[str, np.ndarray], n: int) -> np.ndarray:
         """Numbers need no coding, and a large table is spared several copies."""
-        self.names = ["Intercept"] * self.intercept + [scope.formula.label(":".join(term)) for term in self.terms]
+        self.names = ["Intercept"] * self.intercept + [
+            scope.formula.label(":".join(term)) for term in self.terms
+        ]
         self.owners = list(range(-self.intercept, len(self.terms)))
         result = np.ones((n, len(self.names)), order="F")
         with np.errstate(all="ignore"):
@@ -75,9 +92,16 @@ class Matrix:
             for part in inner.values():
                 scope.require_finite(np.asarray(part, float), label)
             return value, len(inner)
-        if not isinstance(inner, np.ndarray | pd.Series) or inner.shape[:1] != (n,) or inner.ndim > 2:
+        if (
+            not isinstance(inner, np.ndarray | pd.Series)
+            or inner.shape[:1] != (n,)
+            or inner.ndim > 2
+        ):
             raise InputError(f"The term {label} is not a column with a value for each row.")
-        declared = isinstance(value, FactorValues) and value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
+        declared = (
+            isinstance(value, FactorValues)
+            and value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
+        )
         if not declared and inner.dtype.kind in "fiub":
             numbers = np.asarray(inner, float)
             scope.require_finite(numbers, label)
@@ -87,7 +111,13 @@ class Matrix:
         labels = pd.Series(inner).astype("category")
         levels = self._levels.setdefault(expr, labels.cat.categories)
         if len(unseen := labels.cat.categories.difference(levels, sort=False)):
-            raise InputError(f"{label} has the level {listed(map(repr, unseen))}, which the fit has not seen. It knows: {listed(levels)}.")
+            raise InputError(
+                f"{label} has the level {listed(map(repr, unseen))}, which the fit has not seen. "
+                f"It knows: {listed(levels)}."
+            )
         if len(levels) < 2:
-            raise InputError(f"{label} is constant: its only level in the rows used is {listed(map(repr, levels))}. Leave it out.")
+            raise InputError(
+                f"{label} is constant: its only level in the rows used is "
+                f"{listed(map(repr, levels))}. Leave it out."
+            )
         return (value if declared else labels.cat.set_categories(levels)), len(levels) - 1

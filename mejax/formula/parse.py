@@ -56,22 +56,32 @@ def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...] = ()) -
         raise
     except Exception as error:  # formulaic raises several kinds for bad syntax
         cause = re.sub(r"_column\d+_", "…", str(error).split("\n")[0])
-        spaced = next((name for name in columns if " " in name and name in text and f"`{name}`" not in text), None)
+        spaced = next(
+            (name for name in columns if " " in name and name in text and f"`{name}`" not in text),
+            None,
+        )
         hint = f" Put a name with spaces in backticks: `{spaced}`." if spaced else ""
         raise InputError(f"Cannot read the formula: {cause:.200}{hint}") from None
     products = []
     for term in terms:
         literal = [f.expr for f in term.factors if f.eval_method is Factor.EvalMethod.LITERAL]
         if literal and (literal != ["1"] or len(term.factors) > 1):
-            raise InputError(f"The formula has the constant {literal[0]} in a term. For arithmetic, write I(...).")
+            raise InputError(
+                f"The formula has the constant {literal[0]} in a term. For arithmetic, write "
+                "I(...)."
+            )
         products += [] if literal else [tuple(f.expr for f in term.factors)]
     factors = {expr: _expression(expr) for product in products for expr in product}
-    formula = Formula(_expression(left), len(products) < len(terms), tuple(products), factors, aliases)
+    formula = Formula(
+        _expression(left), len(products) < len(terms), tuple(products), factors, aliases
+    )
     _check_special(formula)
     return formula
 
 
-def _sides(text: str, columns: tuple[str, ...], reserved: Iterable[str], aliases: dict[str, str]) -> tuple[str, str]:
+def _sides(
+    text: str, columns: tuple[str, ...], reserved: Iterable[str], aliases: dict[str, str]
+) -> tuple[str, str]:
     def spelt(name: str) -> str:
         if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
             return name
@@ -80,7 +90,8 @@ def _sides(text: str, columns: tuple[str, ...], reserved: Iterable[str], aliases
         return alias
 
     sides: list[list[str]] = [[]]
-    mentioned, inside_call = set(reserved), []  # for each open bracket, whether it holds Python
+    mentioned = set(reserved)
+    inside_call: list[bool] = []  # for each open bracket, whether it holds Python
     for match in _TOKEN.finditer(text):
         token, name = match[0], match["quoted"] or match["ticked"] or match["name"]
         if token == "~" and not inside_call:
@@ -89,7 +100,9 @@ def _sides(text: str, columns: tuple[str, ...], reserved: Iterable[str], aliases
         if name is not None:
             mentioned.add(name)
             is_keyword = re.match(r"\s*=(?!=)", text[match.end() : match.end() + 20])
-            token = spelt(name) if not match["name"] or (name in columns and not is_keyword) else token
+            token = (
+                spelt(name) if not match["name"] or (name in columns and not is_keyword) else token
+            )
         elif token in "([{":
             after_name = bool(sides[-1]) and re.search(r"[\w)\]]$", sides[-1][-1])
             inside_call.append(token != "(" or bool(after_name) or any(inside_call))
@@ -102,16 +115,27 @@ def _sides(text: str, columns: tuple[str, ...], reserved: Iterable[str], aliases
         elif token == "^" and (any(inside_call) or len(sides) == 1):
             token = "**"  # as in R; Python would take it for exclusive or
         elif token == "." and (any(inside_call) or (sides[-1] and sides[-1][-1] == ")")):
-            raise InputError("A formula cannot call a method or read an attribute. Compute it first, as a column.")
+            raise InputError(
+                "A formula cannot call a method or read an attribute. Compute it first, as a "
+                "column."
+            )
         elif token.isspace():
             token = " "
         sides[-1].append(token)
     if inside_call:
         raise InputError("The formula has a bracket that is not closed.")
     if len(sides) != 2 or not all("".join(side).strip() for side in sides):
-        raise InputError("A formula needs a response, one '~' and terms, as in 'y ~ me(w, var=0.25) + age'.")
-    others = f"({' + '.join(spelt(name) for name in columns if name not in mentioned) or 1})" if "." in sides[1] else ""
-    return "".join(sides[0]).strip(), "".join(others if token == "." else token for token in sides[1])
+        raise InputError(
+            "A formula needs a response, one '~' and terms, as in 'y ~ me(w, var=0.25) + age'."
+        )
+    others = (
+        f"({' + '.join(spelt(name) for name in columns if name not in mentioned) or 1})"
+        if "." in sides[1]
+        else ""
+    )
+    return "".join(sides[0]).strip(), "".join(
+        others if token == "." else token for token in sides[1]
+    )
 
 
 def _size(root: Any) -> None:
@@ -127,12 +151,19 @@ def _size(root: Any) -> None:
             if symbol in ("**", "^"):
                 power = str(node.args[1])
                 if not power.isdecimal():
-                    raise InputError("A power of terms must be a whole number. For arithmetic, write I(...).")
+                    raise InputError(
+                        "A power of terms must be a whole number. For arithmetic, write I(...)."
+                    )
                 if parts[0] == 1 and not isinstance(node.args[0], ASTNode):
-                    raise InputError("In a formula x^2 means just x. Write I(x^2), or me(x, degree=2) if x is noisy.")
+                    raise InputError(
+                        "In a formula x^2 means just x. Write I(x^2), or me(x, degree=2) if x is "
+                        "noisy."
+                    )
                 size = max(parts[0], 2) ** min(int(power), 30)
             else:
-                size = sum(parts) * (symbol != ":") + (parts[0] * parts[-1] if symbol in (":", "*", "/", "in") else 0)
+                size = sum(parts) * (symbol != ":") + (
+                    parts[0] * parts[-1] if symbol in (":", "*", "/", "in") else 0
+                )
         if size > MAX_TERMS:
             raise InputError(f"The formula expands to more than {MAX_TERMS:,} terms.")
         sizes[id(node)] = size
@@ -143,13 +174,16 @@ def _expression(text: str) -> ast.expr:
         tree = ast.parse(text, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(
-            f"Cannot read {text!r:.80} in the formula. Put a column name with spaces or symbols in backticks."
+            f"Cannot read {text!r:.80} in the formula. Put a column name with spaces or symbols in "
+            "backticks."
         ) from None
     level, depth = [tree], 0
     while level:
         level, depth = [child for node in level for child in ast.iter_child_nodes(node)], depth + 1  # type: ignore[misc]
     if depth > 5 * MAX_DEPTH:
-        raise InputError(f"An expression in the formula is nested more than {5 * MAX_DEPTH} operations deep.")
+        raise InputError(
+            f"An expression in the formula is nested more than {5 * MAX_DEPTH} operations deep."
+        )
     return tree
 
 
@@ -158,11 +192,21 @@ def _check_special(formula: Formula) -> None:
     for term in formula.terms:
         for expr in term:
             if len(term) > 1 and (name := call_name(formula.factors[expr])) in SPECIAL:
-                raise InputError(f"{name}() cannot be part of an interaction, as in {formula.label(':'.join(term))}.")
+                raise InputError(
+                    f"{name}() cannot be part of an interaction, as in "
+                    f"{formula.label(':'.join(term))}."
+                )
     for root in (formula.response, *formula.factors.values()):
         allowed = [] if root is formula.response else [root]
         allowed += root.args[:1] if isinstance(root, ast.Call) and call_name(root) == "s" else []
         for node in ast.walk(root):
-            if (name := call_name(node)) in SPECIAL and not (node is root in allowed or (node in allowed and name == "me")):
-                hint = " Transform the readings, as in me(log(w), ...), or use degree=." * (name == "me")
-                raise InputError(f"{name}() cannot be in the response or inside a function, as in {formula.label(root)}.{hint}")
+            if (name := call_name(node)) in SPECIAL and not (
+                node is root in allowed or (node in allowed and name == "me")
+            ):
+                hint = " Transform the readings, as in me(log(w), ...), or use degree=." * (
+                    name == "me"
+                )
+                raise InputError(
+                    f"{name}() cannot be in the response or inside a function, as in "
+                    f"{formula.label(root)}.{hint}"
+                )

@@ -45,9 +45,12 @@ class Regression:
 
     @classmethod
     def of(cls, inputs: Inputs, options: Options) -> "Regression":
-        corr, restore = working.structure(options.corr), slice(None)
+        corr = working.structure(options.corr)
+        restore: Any = slice(None)
         if inputs.cluster is None and (options.corr is not None or inputs.time is not None):
-            raise InputError("corr= and time= need cluster=, the column that says which rows belong together.")
+            raise InputError(
+                "corr= and time= need cluster=, the column that says which rows belong together."
+            )
         if inputs.cluster is not None and inputs.cluster.max() == 0:
             raise InputError("All the rows are in one cluster; a cluster covariance needs several.")
         if corr != "independence":
@@ -64,13 +67,30 @@ class Regression:
         if corr != "independence":
             table, given = working.layout(inputs, corr, options.corr, len(basis.names))
             record, known = record | table | {"prior": inputs.weights}, known | given
-            shared = bool(inputs.noisy) and not np.diff(record["w"], axis=0)[np.diff(table["cluster"]) == 0].any()
+            shared = (
+                bool(inputs.noisy)
+                and not np.diff(record["w"], axis=0)[np.diff(table["cluster"]) == 0].any()
+            )
         model = Model(
-            options.family, basis.z.shape[1], tuple(basis.degrees), tuple(str(term.kind) for term in inputs.noisy),
-            has_constant=basis.constant is not None, correlated=correlated, corr=corr, shared_errors=shared,
+            options.family,
+            basis.z.shape[1],
+            tuple(basis.degrees),
+            tuple(str(term.kind) for term in inputs.noisy),
+            has_constant=basis.constant is not None,
+            correlated=correlated,
+            corr=corr,
+            shared_errors=shared,
             normal_errors=all(term.law is None or term.law._is_normal() for term in inputs.noisy),
-        )  # fmt: skip
-        return cls(inputs, options, basis, model, {k: v for k, v in record.items() if v is not None and v.size}, known, restore)
+        )
+        return cls(
+            inputs,
+            options,
+            basis,
+            model,
+            {k: v for k, v in record.items() if v is not None and v.size},
+            known,
+            restore,
+        )
 
     @property
     def is_gee(self) -> bool:
@@ -98,44 +118,75 @@ def _with_matrix(terms: list[Noisy], error_cov: Any) -> list[Noisy]:
         raise InputError("error_cov= needs me() terms.")
     if isinstance(error_cov, str):
         if error_cov != "replicates" or sum(term.kind == "replicates" for term in terms) < 2:
-            raise InputError("error_cov must be a matrix, or 'replicates' with two or more me() terms that have repeated readings.")
+            raise InputError(
+                "error_cov must be a matrix, or 'replicates' with two or more me() terms that have "
+                "repeated readings."
+            )
     elif error_cov is not None:
         matrix = numbers("error_cov", error_cov, (2,))
         check_covariance("error_cov", matrix)
         if len(matrix) != len(terms):
             raise InputError(f"error_cov has {len(matrix)} rows for {len(terms)} me() terms.")
         for term, var in zip(terms, np.diag(matrix), strict=True):
-            if term.kind and not (term.given_as and term.law and np.isclose(term.law.var, var, rtol=1e-9, atol=0)):
-                raise InputError(f"me({term.name}) has information about its error that conflicts with error_cov. Write just me({term.name}).")
-        terms = [replace(term, kind="law", law=Normal(var=var)) for term, var in zip(terms, np.diag(matrix), strict=True)]
+            if term.kind and not (
+                term.given_as and term.law and np.isclose(term.law.var, var, rtol=1e-9, atol=0)
+            ):
+                raise InputError(
+                    f"me({term.name}) has information about its error that conflicts with "
+                    f"error_cov. Write just me({term.name})."
+                )
+        terms = [
+            replace(term, kind="law", law=Normal(var=var))
+            for term, var in zip(terms, np.diag(matrix), strict=True)
+        ]
     for term in terms:
         if term.kind is None:
             raise InputError(
-                f"me({term.name}) has no information about its error. Give var=, sd=, law=, reliability= or truth=, "
+                f"me({term.name}) has no information about its error. Give var=, sd=, law=, "
+                "reliability= or truth=, "
                 f"or repeated readings as in me({term.name}, second)."
             )
         if term.kind == "external":
-            raise InputError("replicates= is for a curve, s(me(...)). Here, estimate the variance from them and give var=.")
+            raise InputError(
+                "replicates= is for a curve, s(me(...)). Here, estimate the variance from them and "
+                "give var=."
+            )
     if len({term.kind == "truth" for term in terms}) > 1:
         raise InputError("Either every me() term has truth=, or none does.")
     return terms
 
 
-def _error_columns(terms: list[Noisy], centres: np.ndarray, correlated: bool) -> dict[str, np.ndarray]:
+def _error_columns(
+    terms: list[Noisy], centres: np.ndarray, correlated: bool
+) -> dict[str, np.ndarray]:
     columns: dict[str, list[Any]] = {
         "w": [term.mean - centre for term, centre in zip(terms, centres, strict=True)],
         "var": [term.column for term in terms if term.kind == "row"],
-        "scatter": [], "count": [], "truth": [], "seen": [],
-    }  # fmt: skip
+        "scatter": [],
+        "count": [],
+        "truth": [],
+        "seen": [],
+    }
     repeated = [term for term in terms if term.kind == "replicates"]
-    for a, b in combinations_with_replacement(repeated, 2) if correlated else zip(repeated, repeated, strict=True):
+    for a, b in (
+        combinations_with_replacement(repeated, 2)
+        if correlated
+        else zip(repeated, repeated, strict=True)
+    ):
         width = min(a.readings.shape[1], b.readings.shape[1])
         both = ~np.isnan(a.readings[:, :width] + b.readings[:, :width])
         count = both.sum(axis=1)
         if not (count > 1).any():
-            raise InputError(f"No row has two readings of {a.name}{'' if a is b else f' together with {b.name}'}.")
-        u, v = (np.where(both, term.readings[:, :width] - term.mean[:, None], 0.0) for term in (a, b))
-        columns["scatter"].append((u * v).sum(axis=1) - u.sum(axis=1) * v.sum(axis=1) / np.maximum(count, 1))
+            raise InputError(
+                "No row has two readings of "
+                f"{a.name}{'' if a is b else f' together with {b.name}'}."
+            )
+        u, v = (
+            np.where(both, term.readings[:, :width] - term.mean[:, None], 0.0) for term in (a, b)
+        )
+        columns["scatter"].append(
+            (u * v).sum(axis=1) - u.sum(axis=1) * v.sum(axis=1) / np.maximum(count, 1)
+        )
         columns["count"].append(count)
     for term, centre in zip(terms, centres, strict=True):
         if term.kind == "truth" and term.column is not None:

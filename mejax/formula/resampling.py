@@ -39,35 +39,58 @@ class Bootstrap:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile limits, in the columns 0 and 1."""
-        return self.draws.quantile([alpha / 2, (1 + confidence_level(alpha)) / 2]).T.set_axis([0, 1], axis=1)
+        return self.draws.quantile([alpha / 2, (1 + confidence_level(alpha)) / 2]).T.set_axis(
+            [0, 1], axis=1
+        )
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         """By term: estimate, se, lower and upper."""
         limits = self.conf_int(alpha)
-        return pd.DataFrame({"estimate": self.params, "se": self.bse, "lower": limits[0], "upper": limits[1]}).rename_axis("term")
+        return pd.DataFrame(
+            {"estimate": self.params, "se": self.bse, "lower": limits[0], "upper": limits[1]}
+        ).rename_axis("term")
 
     def __repr__(self) -> str:
         return self._text(0.05)
 
     def _text(self, alpha: float) -> str:
-        return f"Bootstrap by {self.by}: {len(self.draws)} resamples, {self.failed} failed; percentile limits.\n{text_table(self.table(alpha), index=True)}"
+        return (
+            f"Bootstrap by {self.by}: {len(self.draws)} resamples, {self.failed} failed; "
+            f"percentile limits.\n{text_table(self.table(alpha), index=True)}"
+        )
 
 
 def bootstrap(
-    regression: Regression, estimator: Staged, fitted: Fitted, method: str, params: pd.Series, reps: int, seed: int,
-    by: str | None, workers: int | None,
-) -> Bootstrap:  # fmt: skip
-    inputs, reps, seed = regression.inputs, whole_number("reps", reps, 2, 10**7), whole_number("seed", seed, 0, 2**63 - 1)
+    regression: Regression,
+    estimator: Staged,
+    fitted: Fitted,
+    method: str,
+    params: pd.Series,
+    reps: int,
+    seed: int,
+    by: str | None,
+    workers: int | None,
+) -> Bootstrap:
+    inputs, reps, seed = (
+        regression.inputs,
+        whole_number("reps", reps, 2, 10**7),
+        whole_number("seed", seed, 0, 2**63 - 1),
+    )
     by = one_of("by", by or ("row" if inputs.cluster is None else "cluster"), ("row", "cluster"))
     if (by == "cluster" and inputs.cluster is None) or (by == "row" and regression.is_gee):
-        raise InputError("Resampling by cluster needs a fit with cluster=, and a GEE can be resampled by cluster only.")
+        raise InputError(
+            "Resampling by cluster needs a fit with cluster=, and a GEE can be resampled by "
+            "cluster only."
+        )
     unit = inputs.cluster if by == "cluster" and inputs.cluster is not None else np.arange(inputs.n)
     units, start = int(unit.max()) + 1, jax.tree.map(lambda x: x[0], fitted.last)
     size = int(np.clip((2**15 if regression.is_gee else 2**19) // inputs.n, 1, min(reps, 512)))
 
     def refit(first: int) -> np.ndarray:
         rng = (np.random.default_rng([seed, i]) for i in range(first, first + size))
-        copies = np.stack([np.bincount(g.integers(units, size=units), minlength=units)[unit] for g in rng]).astype(float)
+        copies = np.stack(
+            [np.bincount(g.integers(units, size=units), minlength=units)[unit] for g in rng]
+        ).astype(float)
         batch = regression.batch.weighted(copies * regression.weights)
         if regression.is_gee:
             batch = Batch.of(batch.data | {"copies": copies}, batch.weights)
@@ -77,10 +100,15 @@ def bootstrap(
         return np.where(good[:, None], again.last["beta"], np.nan) @ regression.basis.to_user.T
 
     chunks = dict(run_tasks(refit, range(0, reps, size), workers))
-    draws = pd.DataFrame(np.concatenate([chunks[i] for i in sorted(chunks)])[:reps], columns=params.index)
+    draws = pd.DataFrame(
+        np.concatenate([chunks[i] for i in sorted(chunks)])[:reps], columns=params.index
+    )
     failed = int(draws.isna().any(axis=1).sum())
     if failed > reps - 2:
         raise FitError(f"{failed} of the {reps} bootstrap fits failed.")
     if failed > 0.01 * reps:
-        warn(f"{failed} of the {reps} bootstrap fits failed. The intervals describe the rest, and may be too narrow.")
+        warn(
+            f"{failed} of the {reps} bootstrap fits failed. The intervals describe the rest, and "
+            "may be too narrow."
+        )
     return Bootstrap(params, draws, failed, by)

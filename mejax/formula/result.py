@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from .sensitivity import Sensitivity
 
 _OF_THE_NAIVE_FIT = (
-    "scale deviance null_deviance pearson_chi2 llf aic fittedvalues leverage resid_response resid_pearson "
+    "scale deviance null_deviance pearson_chi2 llf aic fittedvalues leverage resid_response "
+    "resid_pearson "
     "resid_deviance resid_working"
 ).split()
 
@@ -35,23 +36,38 @@ def wald_columns(estimate: Any, se: Any, df: Any, alpha: float) -> dict[str, Any
     with np.errstate(all="ignore"):
         statistic, half = estimate / se, critical_value(alpha, df) * se
     p_value = 2 * special.stdtr(df, -abs(statistic))
-    return {"estimate": estimate, "se": se, "statistic": statistic, "p_value": p_value, "lower": estimate - half, "upper": estimate + half}
+    return {
+        "estimate": estimate,
+        "se": se,
+        "statistic": statistic,
+        "p_value": p_value,
+        "lower": estimate - half,
+        "upper": estimate + half,
+    }
 
 
 def test_result(statistic: float, df: int, df_resid: float) -> pd.Series:
     """A chi-squared statistic, as an F test if the dispersion was estimated."""
     if np.isinf(df_resid):
-        return pd.Series({"statistic": statistic, "df": df, "p_value": special.chdtrc(df, statistic)}, name="chi-squared")
-    values = {"statistic": statistic / df, "df": df, "df_resid": df_resid, "p_value": special.fdtrc(df, df_resid, statistic / df)}
+        return pd.Series(
+            {"statistic": statistic, "df": df, "p_value": special.chdtrc(df, statistic)},
+            name="chi-squared",
+        )
+    values = {
+        "statistic": statistic / df,
+        "df": df,
+        "df_resid": df_resid,
+        "p_value": special.fdtrc(df, df_resid, statistic / df),
+    }
     return pd.Series(values, name="F")
 
 
 class Fit:
     """A fitted model, with statsmodels' names.
 
-    A fit that corrects nothing also has `scale`, `deviance`, `null_deviance`, `pearson_chi2`, `llf`,
-    `aic`, `fittedvalues`, `leverage`, `resid_response`, `resid_pearson`, `resid_deviance` and
-    `resid_working`. A GEE has `working_correlation`, a negative binomial `theta`, a curve
+    A fit that corrects nothing also has `scale`, `deviance`, `null_deviance`, `pearson_chi2`,
+    `llf`, `aic`, `fittedvalues`, `leverage`, `resid_response`, `resid_pearson`, `resid_deviance`
+    and `resid_working`. A GEE has `working_correlation`, a negative binomial `theta`, a curve
     `bandwidth` and `curve_bandwidth`, and a map `strength`, `penalty` and `simulated_se`.
 
     Attributes:
@@ -67,15 +83,31 @@ class Fit:
 
     converged = True  # a fit that did not converge raises FitError
 
-    def __init__(self, inputs: Inputs, names: list[str], params: np.ndarray, cov: np.ndarray, method: str, cov_type: str) -> None:
+    def __init__(
+        self,
+        inputs: Inputs,
+        names: list[str],
+        params: np.ndarray,
+        cov: np.ndarray,
+        method: str,
+        cov_type: str,
+    ) -> None:
         self._inputs, self._cov, self._df = inputs, cov, np.inf
         self.params = pd.Series(params, names, float, "estimate")
-        self.nobs, self.df_resid, self.dropped = inputs.n, inputs.n - len(names), dict(inputs.dropped)
+        self.nobs, self.df_resid, self.dropped = (
+            inputs.n,
+            inputs.n - len(names),
+            dict(inputs.dropped),
+        )
         self.formula, self.method, self.cov_type = inputs.recipe.text, method, cov_type
         self.errors = pd.DataFrame(columns=["error_var", "reliability"])
 
     def __getattr__(self, name: str) -> NoReturn:
-        hint = ": the true covariates are unknown, so it is not defined. See fit.naive" if name in _OF_THE_NAIVE_FIT else ""
+        hint = (
+            ": the true covariates are unknown, so it is not defined. See fit.naive"
+            if name in _OF_THE_NAIVE_FIT
+            else ""
+        )
         raise AttributeError(f"This fit has no '{name}'{hint}.")
 
     @property
@@ -119,7 +151,11 @@ class Fit:
         """Test that some coefficients are all zero. A factor's name stands for all its levels."""
         chosen = []
         for term in [terms] if isinstance(terms, str) else terms:
-            found = [i for i, name in enumerate(self.params.index) if term in (name, re.sub(r"\[.*?\]", "", name))]
+            found = [
+                i
+                for i, name in enumerate(self.params.index)
+                if term in (name, re.sub(r"\[.*?\]", "", name))
+            ]
             if not found:
                 raise unknown("term", term, self.params.index)
             chosen += [i for i in found if i not in chosen]
@@ -128,7 +164,9 @@ class Fit:
         return test_result(z @ np.linalg.solve(correlation, z), len(chosen), self._df)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimates, the method and its assumptions, and the rows used. It prints as text or HTML."""
+        """The estimates, the method and its assumptions, and the rows used. It prints as text or
+        HTML.
+        """
         table = self.table(alpha).rename_axis(None)
         ends = [f"{100 * tail:g}%" for tail in (alpha / 2, 1 - alpha / 2)]
         table.columns = pd.Index(["estimate", "se", "z" if np.isinf(self._df) else "t", "p", *ends])
@@ -138,12 +176,19 @@ class Fit:
             table = table.rename(columns={"estimate": "corrected"})
         rows = f"Rows: {self.nobs} used"
         if self.dropped:
-            rows += f", {sum(self.dropped.values())} dropped ({listed((f'{k} {why}' for why, k in self.dropped.items()), 50)})"
+            rows += (
+                f", {sum(self.dropped.values())} dropped "
+                f"({listed((f'{k} {why}' for why, k in self.dropped.items()), 50)})"
+            )
         if self._inputs.cluster is not None:
             rows += f"; {self._inputs.cluster.max() + 1} clusters"
-        errors = self.errors.rename(columns={"error_var": "error variance"}).rename(columns=lambda name: name.replace("_", " "))
+        errors = self.errors.rename(columns={"error_var": "error variance"}).rename(
+            columns=lambda name: name.replace("_", " ")
+        )
         heading, notes = self._description()
-        return Summary([self.formula, *heading, f"{rows}."], [table, errors], [*self._inputs.notes, *notes])
+        return Summary(
+            [self.formula, *heading, f"{rows}."], [table, errors], [*self._inputs.notes, *notes]
+        )
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -152,9 +197,14 @@ class Fit:
         return self.summary()._repr_html_()
 
     def predict(
-        self, data: Any = None, *, interval: str | None = None, alpha: float = 0.05, which: str = "mean",
+        self,
+        data: Any = None,
+        *,
+        interval: str | None = None,
+        alpha: float = 0.05,
+        which: str = "mean",
         covariates: str | None = None,
-    ) -> pd.Series | pd.DataFrame:  # fmt: skip
+    ) -> pd.Series | pd.DataFrame:
         """The predicted mean for new rows, or for the rows of the fit.
 
         Args:
@@ -170,25 +220,41 @@ class Fit:
         raise NotImplementedError
 
     def plot(self, kind: str | None = None) -> Figure:
-        """A figure. The default suits the model; the kinds are "diagnostics", "coefficients", "curve", "simex" and "maps"."""
+        """A figure. The default suits the model; the kinds are "diagnostics", "coefficients",
+        "curve", "simex" and "maps".
+        """
         from ..plots._fits import plot_fit
 
         return plot_fit(self, kind)
 
     def compare(self, other: Fit, test: str = "deviance") -> pd.Series:
-        """Test the smaller of two nested GLMs against the larger, by "deviance", "wald" or "score"."""
+        """Test the smaller of two nested GLMs against the larger, by "deviance", "wald" or "score".
+        """
         self._lacks("compare", "two fits without me() or a smooth term. Use wald_test")
 
-    def sensitivity(self, term: str | None = None, *, var: Any = None, sd: Any = None, reliability: Any = None, alpha: float = 0.05) -> Sensitivity:
-        """Refit, as one batch, over assumed error variances, standard deviations or reliabilities of a me() term.
+    def sensitivity(
+        self,
+        term: str | None = None,
+        *,
+        var: Any = None,
+        sd: Any = None,
+        reliability: Any = None,
+        alpha: float = 0.05,
+    ) -> Sensitivity:
+        """Refit, as one batch, over assumed error variances, standard deviations or reliabilities
+        of a me() term.
 
         With repeated readings the variance is that of one reading, and with a variance for each
         row it is their mean. By default it runs from zero to near where the correction breaks down.
         """
         self._lacks("sensitivity", "a me() term and no smooth term")
 
-    def bootstrap(self, reps: int = 2000, *, seed: int = 0, by: str | None = None, workers: int | None = None) -> Bootstrap:
-        """Refit, as one batch, on resamples by "row" or, as by default when there are clusters, by "cluster"."""
+    def bootstrap(
+        self, reps: int = 2000, *, seed: int = 0, by: str | None = None, workers: int | None = None
+    ) -> Bootstrap:
+        """Refit, as one batch, on resamples by "row" or, as by default when there are clusters, by
+        "cluster".
+        """
         self._lacks("bootstrap", "a model without a smooth term")
 
     def curve(self, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -200,7 +266,9 @@ class Fit:
         self._lacks("curve", "an s() term or a me() term")
 
     def surface(self, at: Any = None) -> pd.DataFrame:
-        """At some sites, the outcome's spatial term (`estimate`) and the smoothed `covariate`, with exact covariates at zero."""
+        """At some sites, the outcome's spatial term (`estimate`) and the smoothed `covariate`, with
+        exact covariates at zero.
+        """
         self._lacks("surface", "a spatial() term")
 
     def _lacks(self, name: str, needs: str) -> NoReturn:
@@ -211,10 +279,17 @@ class Fit:
 
     def _ratios(self, link: str, name: str, alpha: float) -> pd.DataFrame:
         if self._link() != link:
-            raise InputError(f"A {name.replace('_', ' ')} needs the {link} link, and this fit has the {self._link()} link.")
+            raise InputError(
+                f"A {name.replace('_', ' ')} needs the {link} link, and this fit has the "
+                f"{self._link()} link."
+            )
         table = self.table(alpha)
         with np.errstate(over="ignore"):
-            return np.exp(table[["estimate", "lower", "upper"]]).rename(columns={"estimate": name}).assign(p_value=table["p_value"])
+            return (
+                np.exp(table[["estimate", "lower", "upper"]])
+                .rename(columns={"estimate": name})
+                .assign(p_value=table["p_value"])
+            )
 
     def _description(self) -> tuple[list[str], list[str]]:
         """Lines for above and below the summary's table."""

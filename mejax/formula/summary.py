@@ -17,14 +17,27 @@ class Summary:
 
     def __repr__(self) -> str:
         def wrapped(lines: list[str]) -> str:
-            return "\n".join(textwrap.fill(printable(line), 100, subsequent_indent="  ") for line in lines)
+            return "\n".join(
+                textwrap.fill(printable(line), 100, subsequent_indent="  ") for line in lines
+            )
 
-        parts = [wrapped(self.heading), *(text_table(table, index=True) for table in self.tables if len(table)), wrapped(self.notes)]
+        parts = [
+            wrapped(self.heading),
+            *(text_table(table, index=True) for table in self.tables if len(table)),
+            wrapped(self.notes),
+        ]
         return "\n\n".join(part for part in parts if part)
 
     def _repr_html_(self) -> str:
         def paragraph(lines: list[str]) -> str:
             return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
 
-        tables = [table.to_html(float_format="{:.4g}".format, na_rep="", escape=True) for table in self.tables if len(table)]
-        return f'<div class="tex2jax_ignore mathjax_ignore">{paragraph(self.heading)}{"".join(tables)}{paragraph(self.notes)}</div>'
+        tables = [
+            table.to_html(float_format="{:.4g}".format, na_rep="", escape=True)
+            for table in self.tables
+            if len(table)
+        ]
+        return (
+            '<div class="tex2jax_ignore '
+            f'mathjax_ignore">{paragraph(self.heading)}{"".join(tables)}{paragraph(self.notes)}</div>'
+        )

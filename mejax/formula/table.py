@@ -29,12 +29,16 @@ class Table:
         return f"row {index[position]}"
 
     def column(self, name: str, labels: bool = False) -> pd.Series:
-        """Floats, booleans or categories, with NaN for missing. With `labels`, text need not be numbers."""
+        """Floats, booleans or categories, with NaN for missing. With `labels`, text need not be
+        numbers.
+        """
         if (name, labels) not in self._columns:
             if name not in self.names:
                 raise unknown("column", name, self.names)
             if self.names.count(name) > 1:
-                raise InputError(f"The table has duplicate columns named '{name}'. Rename all but one.")
+                raise InputError(
+                    f"The table has duplicate columns named '{name}'. Rename all but one."
+                )
             if self._origin and name in self._origin.problems and not labels:
                 raise InputError(self._origin.problems[name])
             values = self.frame.iloc[:, self.names.index(name)]
@@ -50,7 +54,9 @@ class Table:
         if kind == "b":
             return values.astype("boolean")
         if kind in "iuf":
-            return values if labels else pd.Series(values.to_numpy(float, na_value=np.nan), copy=False)
+            return (
+                values if labels else pd.Series(values.to_numpy(float, na_value=np.nan), copy=False)
+            )
         if kind in "mM":
             if labels:
                 return values
@@ -70,7 +76,10 @@ class Table:
 
     def _numbers_or_labels(self, name: str, text: pd.Series) -> pd.Series:
         factor = text.astype("category")
-        levels, counts = pd.Series(factor.cat.categories, dtype="str"), factor.value_counts(sort=False).to_numpy()
+        levels, counts = (
+            pd.Series(factor.cat.categories, dtype="str"),
+            factor.value_counts(sort=False).to_numpy(),
+        )
         parsed, absent = pd.to_numeric(levels, errors="coerce"), levels.isin(MISSING).to_numpy()
         number, codes = parsed.notna().to_numpy(), factor.cat.codes.to_numpy()
         if number.any() and (number | absent).all():
@@ -78,11 +87,14 @@ class Table:
         if absent.all():
             return pd.Series(np.full(len(text), np.nan))
         decorated = levels.str.fullmatch(_DECORATED).to_numpy(bool) | number
-        mostly = 2 * counts[number].sum() >= counts[~absent].sum() or 2 * number.sum() > max((~absent).sum(), 6)
+        mostly = 2 * counts[number].sum() >= counts[~absent].sum() or 2 * number.sum() > max(
+            (~absent).sum(), 6
+        )
         if mostly or (decorated.mean() > 0.9 and len(levels) > 6):
             strays = np.flatnonzero(np.append(~number & ~absent, False)[codes])
             raise InputError(
-                f"Column '{name}' looks like numbers, but {self.row(strays[0])} holds the text {text[strays[0]]!r:.60}"
+                f"Column '{name}' looks like numbers, but {self.row(strays[0])} holds the text "
+                f"{text[strays[0]]!r:.60}"
                 f"{f' ({len(strays)} such cells in all)' if len(strays) > 1 else ''}. "
                 f"Correct it or leave it empty. If the values are categories, write C({name})."
             )

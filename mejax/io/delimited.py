@@ -13,9 +13,12 @@ from .._errors import InputError, warn
 from .cells import to_frame
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig"),
-)  # fmt: skip
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
 _SEPARATORS = ("\t", ";", "|", ",")  # a comma comes last, since it may also be the decimal mark
 
 
@@ -36,7 +39,10 @@ def _guess_encoding(content: bytes, source: str) -> str:
 
             best = from_bytes(content[:100_000]).best()
             name = best.encoding if best else name
-        warn(f"{source} is not UTF-8, and was read as {name}. If its names look wrong, set --encoding.")
+        warn(
+            f"{source} is not UTF-8, and was read as {name}. If its names look wrong, set "
+            "--encoding."
+        )
         return name
     return "utf-8"
 
@@ -51,12 +57,17 @@ def decode(content: bytes, source: str, encoding: str | None) -> str:
         raise InputError(f"{source} is not text in {name} ({error}). Set --encoding.") from None
     decoded = decoded.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in decoded or re.search("[\ud800-\udfff]", decoded):
-        raise InputError(f"{source} is not a text table. mejax reads CSV, TSV, Excel, Parquet, Stata and SAS files.")
+        raise InputError(
+            f"{source} is not a text table. mejax reads CSV, TSV, Excel, Parquet, Stata and SAS "
+            "files."
+        )
     return decoded
 
 
 def _reader(content: str, sep: str, strict: bool = False) -> "csv._reader":  # type: ignore[name-defined]
-    return csv.reader(io.StringIO(content, newline=None), delimiter=sep, skipinitialspace=True, strict=strict)
+    return csv.reader(
+        io.StringIO(content, newline=None), delimiter=sep, skipinitialspace=True, strict=strict
+    )
 
 
 def _guess_separator(content: str) -> str:
@@ -64,7 +75,11 @@ def _guess_separator(content: str) -> str:
 
     def score(sep: str) -> int:
         try:
-            widths = Counter(len(row) for row in itertools.islice(_reader(content[:200_000], sep), 300) if len(row) > 1)
+            widths = Counter(
+                len(row)
+                for row in itertools.islice(_reader(content[:200_000], sep), 300)
+                if len(row) > 1
+            )
         except csv.Error:
             return 0
         return max(widths.values(), default=0)
@@ -73,7 +88,14 @@ def _guess_separator(content: str) -> str:
     return best if score(best) > 1 or score(" ") < 2 else " "
 
 
-def read_delimited(content: bytes, source: str, sep: str | None, decimal: str | None, encoding: str | None, skip_rows: int | None) -> pd.DataFrame:
+def read_delimited(
+    content: bytes,
+    source: str,
+    sep: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    skip_rows: int | None,
+) -> pd.DataFrame:
     decoded = decode(content, source, encoding)
     if declared := re.match(r'"?sep=([^"\r\n])"?[ \t]*(?=[\r\n])', decoded):
         sep, decoded = sep or declared[1], decoded[declared.end() :]
@@ -91,5 +113,7 @@ def read_delimited(content: bytes, source: str, sep: str | None, decimal: str | 
             lines.append(line + 1)
             line = reader.line_num
     except csv.Error as error:
-        raise InputError(f"Line {line + 1} of {source} cannot be read ({error}). Is a quote left open?") from None
+        raise InputError(
+            f"Line {line + 1} of {source} cannot be read ({error}). Is a quote left open?"
+        ) from None
     return to_frame(rows, lines, source, decimal, skip_rows, None if sep == ";" else ".")

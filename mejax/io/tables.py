@@ -16,7 +16,9 @@ from .delimited import read_delimited
 MAX_SHEET_CELLS = 50_000_000
 
 
-def _excel(content: bytes, source: str, sheet: str | None, decimal: str | None, skip_rows: int | None) -> pd.DataFrame:
+def _excel(
+    content: bytes, source: str, sheet: str | None, decimal: str | None, skip_rows: int | None
+) -> pd.DataFrame:
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -24,17 +26,24 @@ def _excel(content: bytes, source: str, sheet: str | None, decimal: str | None, 
         raise unknown("sheet", sheet, book.sheetnames)
     tables = {}
     for page in book.worksheets if sheet is None else [book[sheet]]:
-        page.reset_dimensions()  # some programs record a wrong size, which would cut the table short
+        # some programs record a wrong size, which would cut the table short
+        page.reset_dimensions()
         rows, cells = [], 0
         for row in page.iter_rows(values_only=True):
             rows.append(row)
             cells += len(row) + 1
             if cells > MAX_SHEET_CELLS:
-                raise InputError(f"Sheet '{page.title}' of {source} has over {MAX_SHEET_CELLS:,} cells. Save it as CSV.")
+                raise InputError(
+                    f"Sheet '{page.title}' of {source} has over {MAX_SHEET_CELLS:,} cells. Save it "
+                    "as CSV."
+                )
         if any(text(cell) for row in rows for cell in row):
             tables[page.title] = rows
     if len(tables) > 1:
-        warn(f"{source} has several sheets ({listed(tables)}), and the first was read. Choose with --sheet.")
+        warn(
+            f"{source} has several sheets ({listed(tables)}), and the first was read. Choose with "
+            "--sheet."
+        )
     rows = next(iter(tables.values()), [])
     width = max(map(len, rows), default=0)
     padded: list[Any] = [(*row, *[None] * (width - len(row))) for row in rows]
@@ -42,30 +51,45 @@ def _excel(content: bytes, source: str, sheet: str | None, decimal: str | None, 
 
 
 def _stata(content: bytes) -> pd.DataFrame:
-    plain, labelled = (pd.read_stata(io.BytesIO(content), convert_categoricals=flag) for flag in (False, True))
+    plain, labelled = (
+        pd.read_stata(io.BytesIO(content), convert_categoricals=flag) for flag in (False, True)
+    )
     # A number with labels for only some values, such as 99 for "refused", is still a number.
     for name, column in labelled.select_dtypes("category").items():
         texts = [level for level in column.cat.categories if isinstance(level, str)]
         if len(texts) == len(column.cat.categories):
             plain[name] = column
         elif texts:
-            codes = listed(f"{plain[name][column == level].iloc[0]:g} is '{level}'" for level in texts)
-            warn(f"In column '{name}', {codes}. They are used as numbers; if they stand for missing values, recode them.")
+            codes = listed(
+                f"{plain[name][column == level].iloc[0]:g} is '{level}'" for level in texts
+            )
+            warn(
+                f"In column '{name}', {codes}. They are used as numbers; if they stand for missing "
+                "values, recode them."
+            )
     return plain
 
 
 def _sas(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
     frame = pd.read_sas(io.BytesIO(content), format=kind, encoding=encoding or "latin-1")
     numbers = frame.select_dtypes("float").columns
-    frame[numbers] = frame[numbers].mask(frame[numbers].abs() == 16.0**-65, 0.0)  # how pandas reads a transport zero
+    frame[numbers] = frame[numbers].mask(
+        frame[numbers].abs() == 16.0**-65, 0.0
+    )  # how pandas reads a transport zero
     return frame
 
 
 def read_table(
-    path: str | os.PathLike[str], *, sep: str | None = None, decimal: str | None = None, encoding: str | None = None,
-    skip_rows: int | None = None, sheet: str | None = None,
-) -> pd.DataFrame:  # fmt: skip
-    """Read a CSV, TSV, Excel, Parquet, Stata or SAS file. Each option is found from the file unless given.
+    path: str | os.PathLike[str],
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Parquet, Stata or SAS file. Each option is found from the file unless
+    given.
 
     Args:
         path: The file.
@@ -101,7 +125,9 @@ def read_table(
     except (InputError, Warning):
         raise
     except Exception as error:  # each library has its own ways to fail on a damaged file
-        raise InputError(f"{source} is not a readable {kind} file: {type(error).__name__}: {error!s:.200}") from None
+        raise InputError(
+            f"{source} is not a readable {kind} file: {type(error).__name__}: {error!s:.200}"
+        ) from None
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -111,11 +137,20 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
         return read_table(data)
     if isinstance(data, Mapping):
-        columns = {name: x.array if isinstance(x, pd.Series) else x if isinstance(x, list | pd.api.extensions.ExtensionArray) else np.asarray(x) for name, x in data.items()}
+        columns = {
+            name: x.array
+            if isinstance(x, pd.Series)
+            else x
+            if isinstance(x, list | pd.api.extensions.ExtensionArray)
+            else np.asarray(x)
+            for name, x in data.items()
+        }
         try:
             return pd.DataFrame(columns)
         except ValueError:
-            shapes = listed(f"{name} has shape {np.shape(np.asarray(x, object))}" for name, x in columns.items())
+            shapes = listed(
+                f"{name} has shape {np.shape(np.asarray(x, object))}" for name, x in columns.items()
+            )
             raise InputError(f"The columns must be vectors of one length, but {shapes}.") from None
     import narwhals
 
@@ -123,12 +158,14 @@ def as_frame(data: Any) -> pd.DataFrame:
         frame = narwhals.from_native(data)
     except TypeError:
         raise InputError(
-            f"data must be a pandas or Polars frame, an Arrow table, a dict of columns or a path, not {type(data).__name__}."
+            "data must be a pandas or Polars frame, an Arrow table, a dict of columns or a path, "
+            f"not {type(data).__name__}."
         ) from None
     except narwhals.exceptions.NarwhalsError as error:
         raise InputError(f"The table has duplicate or unusable columns: {error}") from None
     frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
     if frame.implementation.is_polars():
-        # Its categories are in order of appearance, which would let the rows' order pick the reference level.
+        # Its categories are in order of appearance, which would let the rows' order pick the
+        # reference level.
         frame = frame.with_columns(narwhals.selectors.categorical().cast(narwhals.String))
     return frame.to_pandas()

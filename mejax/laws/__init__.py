@@ -4,4 +4,14 @@ from ._base import Law
 from ._composite import Custom, Independent
 from ._standard import Gamma, Gumbel, Laplace, Normal, Uniform, Zero
 
-__all__ = ["Custom", "Gamma", "Gumbel", "Independent", "Laplace", "Law", "Normal", "Uniform", "Zero"]
+__all__ = [
+    "Custom",
+    "Gamma",
+    "Gumbel",
+    "Independent",
+    "Laplace",
+    "Law",
+    "Normal",
+    "Uniform",
+    "Zero",
+]

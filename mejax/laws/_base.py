@@ -59,7 +59,9 @@ class Law:
         """E X^order for each coordinate."""
         moments: list[Array] = [np.ones(self.dim)]
         for r in range(order):
-            moments.append(sum(math.comb(r, j) * self._cumulant(j + 1) * moments[r - j] for j in range(r + 1)))
+            moments.append(
+                sum(math.comb(r, j) * self._cumulant(j + 1) * moments[r - j] for j in range(r + 1))
+            )
         return moments[order].reshape(self.shape)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
@@ -67,10 +69,14 @@ class Law:
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         if not shape:
             return self._draw(key).reshape(self.shape)
-        return jax.vmap(self._draw)(jax.random.split(key, math.prod(shape))).reshape(*shape, *self.shape)
+        return jax.vmap(self._draw)(jax.random.split(key, math.prod(shape))).reshape(
+            *shape, *self.shape
+        )
 
     def nodes(self, count: int = 20) -> tuple[Array, Array]:
-        """Quadrature points and weights, as accurate as `count` Gauss-Hermite nodes for each coordinate."""
+        """Quadrature points and weights, as accurate as `count` Gauss-Hermite nodes for each
+        coordinate.
+        """
         if self._effort() is None:
             raise InputError("This law has no quadrature rule.")
         points, weights = self._nodes(count)
@@ -110,7 +116,9 @@ class Law:
         return namespace(value).reshape(value, self.dim)
 
     def __repr__(self) -> str:
-        shown = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._arguments().items()}
+        shown = {
+            k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._arguments().items()
+        }
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
 
 

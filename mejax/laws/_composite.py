@@ -57,7 +57,9 @@ class Independent(Law):
         # Each split costs as much as a draw, so a lone random part takes the key itself.
         alone = sum(part._effort() != () for part in self.parts) == 1
         keys = [key] * len(self.parts) if alone else list(jax.random.split(key, len(self.parts)))
-        return jnp.concatenate([part._draw(own) for part, own in zip(self.parts, keys, strict=True)])
+        return jnp.concatenate(
+            [part._draw(own) for part, own in zip(self.parts, keys, strict=True)]
+        )
 
     def _nodes(self, count: int) -> tuple[Array, Array]:
         points, weights = _rules.product([part._nodes(count) for part in self.parts])
@@ -88,13 +90,19 @@ class Custom(Law):
     _static = ("_function", "_sampler", "_shape", "_reads")
 
     def __init__(
-        self, cgf: Callable[..., Array], *, draw: Callable[..., Array] | None = None,
-        args: tuple[Any, ...] = (), dim: int | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        cgf: Callable[..., Array],
+        *,
+        draw: Callable[..., Array] | None = None,
+        args: tuple[Any, ...] = (),
+        dim: int | None = None,
+    ) -> None:
         if not callable(cgf):
             raise InputError("cgf must be a function of t.")
         self._function, self._sampler, self.args = cgf, draw, tuple(args)
-        self._reads = fingerprint((cgf, draw))  # so that no trace outlives the values that they read
+        self._reads = fingerprint(
+            (cgf, draw)
+        )  # so that no trace outlives the values that they read
         self._shape = () if dim is None else (whole_number("dim", dim),)
 
     @property

@@ -17,7 +17,9 @@ def hermite(count: int) -> Rule:
 
 
 def normal_grid(count: int, reach: float) -> Rule:
-    """The trapezoid rule, which beats Gauss-Hermite when the integrand has poles near the real axis."""
+    """The trapezoid rule, which beats Gauss-Hermite when the integrand has poles near the real
+    axis.
+    """
     points = np.linspace(-reach, reach, count)
     weights = np.exp(-(points**2) / 2)
     return points, weights / weights.sum()
@@ -44,7 +46,9 @@ def product(rules: Sequence[Rule]) -> tuple[list[Array], Array]:
 
     def spread(x: Array, axis: int) -> Array:
         x = x.reshape(*(size if i == axis else 1 for i, size in enumerate(sizes)), *x.shape[1:])
-        return xp.broadcast_to(x, (*sizes, *x.shape[len(sizes) :])).reshape(-1, *x.shape[len(sizes) :])
+        return xp.broadcast_to(x, (*sizes, *x.shape[len(sizes) :])).reshape(
+            -1, *x.shape[len(sizes) :]
+        )
 
     weights = np.ones(1)
     for axis, rule in enumerate(rules):

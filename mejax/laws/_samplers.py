@@ -28,7 +28,9 @@ def _invert(key: Array, mean: Array) -> Array:
     # Shrunk a little, since rounding could leave the largest u above every partial sum.
     u = jax.random.uniform(key) * (1 - 32 * jnp.finfo(mean.dtype).eps)
     zero = jnp.zeros_like(mean)
-    return jax.lax.while_loop(lambda s: s[0] > s[1], four_more, (u * jnp.exp(mean), zero + 1, zero, zero))[3]
+    return jax.lax.while_loop(
+        lambda s: s[0] > s[1], four_more, (u * jnp.exp(mean), zero + 1, zero, zero)
+    )[3]
 
 
 def _reject(key: Array, mean: Array, needed: Array) -> Array:
@@ -42,7 +44,9 @@ def _reject(key: Array, mean: Array, needed: Array) -> Array:
         # The log probability by Stirling's series, which has no large terms to cancel.
         n = jnp.maximum(k, 1.0)
         mass = n * jnp.log1p((mean - n) / n) - (mean - n) - jnp.log(2 * jnp.pi * n) / 2
-        mass = jnp.where(k == 0, -mean, mass - (1 / 12 - (1 / 360 - 1 / (1260 * n * n)) / (n * n)) / n)
+        mass = jnp.where(
+            k == 0, -mean, mass - (1 / 12 - (1 / 360 - 1 / (1260 * n * n)) / (n * n)) / n
+        )
         quick = (edge >= 0.07) & (v <= 0.9277 - 3.6224 / (b - 2))
         return ~(quick | ((k >= 0) & (hat <= mass))), tries + 1, k
 
@@ -59,15 +63,21 @@ def gamma(key: Array, shape: Array) -> Array:
         first, second = jax.random.split(jax.random.fold_in(key, state[1]))
         z = jax.random.normal(first)
         v = (1 + z / jnp.sqrt(9 * d)) ** 3
-        accepted = (v > 0) & (jnp.log(jax.random.uniform(second)) < z * z / 2 + d * (1 - v + jnp.log(v)))
+        accepted = (v > 0) & (
+            jnp.log(jax.random.uniform(second)) < z * z / 2 + d * (1 - v + jnp.log(v))
+        )
         return ~accepted, state[1] + 1, d * v
 
-    value = jax.lax.while_loop(lambda state: state[0], attempt, ((d > 0) & jnp.isfinite(d), jnp.uint32(1), d))[2]
+    value = jax.lax.while_loop(
+        lambda state: state[0], attempt, ((d > 0) & jnp.isfinite(d), jnp.uint32(1), d)
+    )[2]
     return jnp.where(shape < 1, value * jnp.exp(jnp.log1p(-jax.random.uniform(key)) / shape), value)
 
 
 def poisson_quantile(u: Array, mean: Array) -> Array:
-    """The smallest count whose distribution function reaches u, summed up from ten sd below the mean."""
+    """The smallest count whose distribution function reaches u, summed up from ten sd below the
+    mean.
+    """
     low = jnp.maximum(jnp.floor(mean - 10 * jnp.sqrt(mean)), 0.0)
     mass = jnp.exp(low * jnp.log(jnp.maximum(mean, 1.0)) - mean - jax.lax.lgamma(low + 1))
 

@@ -39,7 +39,11 @@ def check_covariance(what: str, cov: Array) -> None:
         with np.errstate(all="ignore"):
             unit = np.clip(cov / scale / scale[:, None], -2, 2)
         require(cov, lambda _: np.allclose(unit, unit.T, atol=1e-10), f"{what} must be symmetric")
-        require(cov, lambda _: np.linalg.eigvalsh(unit) > -1e-10, f"{what} must be positive semidefinite")
+        require(
+            cov,
+            lambda _: np.linalg.eigvalsh(unit) > -1e-10,
+            f"{what} must be positive semidefinite",
+        )
 
 
 @pytree
@@ -49,11 +53,15 @@ class Normal(Law):
     _static = ("_shape",)
     _symmetric = True
 
-    def __init__(self, *, mean: Any = 0.0, sd: Any = None, var: Any = None, cov: Any = None) -> None:
+    def __init__(
+        self, *, mean: Any = 0.0, sd: Any = None, var: Any = None, cov: Any = None
+    ) -> None:
         centre = numbers("The mean of Normal", mean, (0, 1))
         name, spread = _variance("Normal", (0, 1), sd=sd, var=var, cov=cov)
         if centre.ndim and spread.ndim and len(centre) != len(spread):
-            raise InputError(f"Normal has {len(centre)} means, but its {name} is for {len(spread)} coordinates.")
+            raise InputError(
+                f"Normal has {len(centre)} means, but its {name} is for {len(spread)} coordinates."
+            )
         self._shape = spread.shape[:1] or centre.shape
         if name == "cov":
             check_covariance("The cov of Normal", spread)
@@ -69,7 +77,13 @@ class Normal(Law):
         return self._cov
 
     def _cumulant(self, order: int) -> Array:
-        return self._centre if order == 1 else self._cov.diagonal() if order == 2 else np.zeros(self.dim)
+        return (
+            self._centre
+            if order == 1
+            else self._cov.diagonal()
+            if order == 2
+            else np.zeros(self.dim)
+        )
 
     def _cgf(self, t: Array) -> Array:
         return t @ self._centre + t @ self._cov @ t / 2
@@ -155,7 +169,10 @@ class Gumbel(Law):
     """The law of maxima, with distribution function exp(-exp(-(x - loc) / scale))."""
 
     def __init__(self, *, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        self.loc, self.scale = numbers("The loc of Gumbel", loc), _positive("The scale of Gumbel", scale)
+        self.loc, self.scale = (
+            numbers("The loc of Gumbel", loc),
+            _positive("The scale of Gumbel", scale),
+        )
 
     def _cumulant(self, order: int) -> Array:
         if order == 1:
@@ -192,7 +209,10 @@ class Gamma(Law):
     """The gamma law, of mean `shape * scale`."""
 
     def __init__(self, *, shape: Any, scale: Any = 1.0) -> None:
-        self._order, self.scale = _positive("The shape of Gamma", shape), _positive("The scale of Gamma", scale)
+        self._order, self.scale = (
+            _positive("The shape of Gamma", shape),
+            _positive("The scale of Gamma", scale),
+        )
 
     def _cumulant(self, order: int) -> Array:
         return self._vector(float(math.factorial(order - 1)) * self._order * self.scale**order)
@@ -221,7 +241,10 @@ class Uniform(Law):
     _symmetric = True
 
     def __init__(self, *, low: Any = 0.0, high: Any = 1.0) -> None:
-        self.low, self.high = numbers("The low of Uniform", low), numbers("The high of Uniform", high)
+        self.low, self.high = (
+            numbers("The low of Uniform", low),
+            numbers("The high of Uniform", high),
+        )
         require(self.high - self.low, lambda x: x > 0, "For Uniform, high - low must be positive")
 
     def _cumulant(self, order: int) -> Array:
@@ -240,14 +263,18 @@ class Uniform(Law):
         return t[0] * (self.low + self.high) / 2 + value
 
     def _cf(self, t: Array) -> Array:
-        return jnp.exp(0.5j * t[0] * (self.low + self.high)) * jnp.sinc(t[0] * (self.high - self.low) / (2 * np.pi))
+        return jnp.exp(0.5j * t[0] * (self.low + self.high)) * jnp.sinc(
+            t[0] * (self.high - self.low) / (2 * np.pi)
+        )
 
     def _draw(self, key: Array) -> Array:
         return self.low + (self.high - self.low) * jax.random.uniform(key, (1,))
 
     def _nodes(self, count: int) -> tuple[Array, Array]:
         points, weights = np.polynomial.legendre.leggauss(count)
-        return self.low + (self.high - self.low) * namespace(self).asarray(points[:, None] + 1) / 2, weights / 2
+        return self.low + (self.high - self.low) * namespace(self).asarray(
+            points[:, None] + 1
+        ) / 2, weights / 2
 
     def _effort(self) -> tuple[int, ...]:
         return (1,)

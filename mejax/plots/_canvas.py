@@ -27,13 +27,23 @@ def label(text: Any) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def panels(count: int, columns: int | None = None, size: tuple[float, float] = (3.6, 2.9)) -> tuple[Figure, list[Any]]:
+def panels(
+    count: int, columns: int | None = None, size: tuple[float, float] = (3.6, 2.9)
+) -> tuple[Figure, list[Any]]:
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = -(-count // columns)
-    options: dict[str, Any] = {"figsize": (max(size[0] * columns, 5.5), size[1] * rows + 0.5), "layout": "constrained", "dpi": 110}
+    options: dict[str, Any] = {
+        "figsize": (max(size[0] * columns, 5.5), size[1] * rows + 0.5),
+        "layout": "constrained",
+        "dpi": 110,
+    }
     # A program that uses pyplot expects plt.show() to show the figure.
     pyplot = sys.modules.get("matplotlib.pyplot")
-    figure = pyplot.figure(**options) if pyplot and "ipykernel" not in sys.modules else _Figure(**options)
+    figure = (
+        pyplot.figure(**options)
+        if pyplot and "ipykernel" not in sys.modules
+        else _Figure(**options)
+    )
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
@@ -41,15 +51,32 @@ def panels(count: int, columns: int | None = None, size: tuple[float, float] = (
 
 
 def legend(figure: Figure) -> None:
-    entries = {name: handle for axis in figure.axes for handle, name in zip(*axis.get_legend_handles_labels(), strict=True)}
-    figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=min(len(entries), 4), frameon=False)
+    entries = {
+        name: handle
+        for axis in figure.axes
+        for handle, name in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        list(entries.values()),
+        list(entries),
+        loc="outside lower center",
+        ncols=min(len(entries), 4),
+        frameon=False,
+    )
 
 
 def style(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)], "markersize": 4, "linewidth": 1.3}
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "markersize": 4,
+        "linewidth": 1.3,
+    }
 
 
 def scatter(axis: Any, x: Any, y: Any) -> None:
     """Thinned evenly if there are many points."""
     step = len(x) // MAX_POINTS + 1
-    axis.scatter(x[::step], y[::step], s=10, color=GUIDE, alpha=0.7 if len(x) < 300 else 0.25, linewidths=0)
+    axis.scatter(
+        x[::step], y[::step], s=10, color=GUIDE, alpha=0.7 if len(x) < 300 else 0.25, linewidths=0
+    )

@@ -10,12 +10,16 @@ from ._canvas import COLOURS, GUIDE, MAX_PANELS, label, legend, panels, style
 
 
 def _axis(conditions: list[tuple[Any, int]]) -> tuple[str, list[Any], list[str]]:
-    """The name of what varies along the x axis, its value in each condition, and what else varies."""
+    """The name of what varies along the x axis, its value in each condition, and what else varies.
+    """
     settings = []
     for design, n in conditions:
         parts = [part.partition("=") for part in str(design).split(", ")]
         plain = all(sign and "(" not in value for _, sign, value in parts)
-        settings.append(({name: value for name, _, value in parts} if plain else {"design": str(design)}) | {"n": str(n)})
+        settings.append(
+            ({name: value for name, _, value in parts} if plain else {"design": str(design)})
+            | {"n": str(n)}
+        )
     if len({tuple(s) for s in settings}) > 1:
         settings = [{"design": str(design), "n": str(n)} for design, n in conditions]
     varying = [name for name in settings[0] if len({s[name] for s in settings}) > 1] or ["n"]
@@ -24,36 +28,66 @@ def _axis(conditions: list[tuple[Any, int]]) -> tuple[str, list[Any], list[str]]
         values = [float(value) for value in values]
     except ValueError:
         values = [label(value).replace(", ", ",\n") for value in values]
-    return varying[0], values, [", ".join(f"{name}={s[name]}" for name in varying[1:]) for s in settings]
+    return (
+        varying[0],
+        values,
+        [", ".join(f"{name}={s[name]}" for name in varying[1:]) for s in settings],
+    )
 
 
 def _against_parameter(study: Any, measure: str) -> Figure:
     table, (name, values, others) = study.summary(asymptotic=False), _axis(study.conditions)
     terms, groups = list(dict.fromkeys(table["term"])), list(dict.fromkeys(others))
     cells = [(group, term) for group in groups for term in terms][:MAX_PANELS]
-    figure, axes = panels(len(cells), len(terms) if len(groups) > 1 and 1 < len(terms) < 6 else None)
+    figure, axes = panels(
+        len(cells), len(terms) if len(groups) > 1 and 1 < len(terms) < 6 else None
+    )
     where = dict(zip(study.conditions, zip(values, others, strict=True), strict=True))
-    table[["x", "group"]] = [where[condition] for condition in zip(table["design"], table["n"], strict=True)]
+    table[["x", "group"]] = [
+        where[condition] for condition in zip(table["design"], table["n"], strict=True)
+    ]
     numeric = isinstance(values[0], float)
     for axis, (group, term) in zip(axes, cells, strict=True):
         axis.axhline(0.95 if measure == "coverage" else 0, color=GUIDE, linewidth=0.8)
         for i, method in enumerate(study.methods):
-            rows = table[(table["group"] == group) & (table["term"] == term) & (table["method"] == method)]
-            x = rows["x"].astype(float) if numeric else np.arange(len(rows)) + 0.08 * (i - (len(study.methods) - 1) / 2)
+            rows = table[
+                (table["group"] == group) & (table["term"] == term) & (table["method"] == method)
+            ]
+            x = (
+                rows["x"].astype(float)
+                if numeric
+                else np.arange(len(rows)) + 0.08 * (i - (len(study.methods) - 1) / 2)
+            )
             order = np.argsort(x)
-            y, error = rows[measure].to_numpy()[order], 2 * rows[f"{measure}_mcse"].to_numpy()[order]
-            axis.errorbar(np.asarray(x)[order], y, error, label=label(method), linestyle="-" if numeric else "", **style(i))
+            y, error = (
+                rows[measure].to_numpy()[order],
+                2 * rows[f"{measure}_mcse"].to_numpy()[order],
+            )
+            axis.errorbar(
+                np.asarray(x)[order],
+                y,
+                error,
+                label=label(method),
+                linestyle="-" if numeric else "",
+                **style(i),
+            )
             if not numeric:
                 axis.set_xticks(range(len(rows)), rows["x"], fontsize="small")
         axis.set(title=label(f"{term}  {group}".strip()), xlabel=label(name), ylabel=measure)
     failed = int(table.drop_duplicates(["design", "n", "method"])["failed"].sum())
-    figure.suptitle(f"{study.reps:,} replicates; bars are 2 Monte Carlo errors" + f"; {failed:,} fits failed" * bool(failed), fontsize="medium")
+    figure.suptitle(
+        f"{study.reps:,} replicates; bars are 2 Monte Carlo errors"
+        + f"; {failed:,} fits failed" * bool(failed),
+        fontsize="medium",
+    )
     return figure
 
 
 def _distributions(study: Any) -> Figure:
     if len(study.conditions) > 1:
-        raise InputError("A plot of distributions shows one condition. Use study.select(design, n).plot().")
+        raise InputError(
+            "A plot of distributions shows one condition. Use study.select(design, n).plot()."
+        )
     (design, n), params = study.conditions[0], study.params
     described, sds = study._designs[design], study._asymptotic_sd(design) / np.sqrt(n)
     figure, axes = panels(min(len(described["terms"]), MAX_PANELS))
@@ -61,10 +95,23 @@ def _distributions(study: Any) -> Figure:
         for i, method in enumerate(study.methods):
             values, colour = params[method][study.status[method] == 0, j], COLOURS[i % len(COLOURS)]
             if len(values) > 1:
-                ends = np.quantile(values, [0.002, 0.998])
-                axis.hist(values, 40, range=ends, density=True, color=colour, alpha=0.35, label=label(method))
-                grid, sd = np.linspace(*ends, 200), sds[i, j]
-                axis.plot(grid, np.exp(-(((grid - np.median(values)) / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi)), color=colour)
+                low, high = np.quantile(values, [0.002, 0.998])
+                axis.hist(
+                    values,
+                    40,
+                    range=(low, high),
+                    density=True,
+                    color=colour,
+                    alpha=0.35,
+                    label=label(method),
+                )
+                grid, sd = np.linspace(low, high, 200), sds[i, j]
+                axis.plot(
+                    grid,
+                    np.exp(-(((grid - np.median(values)) / sd) ** 2) / 2)
+                    / (sd * np.sqrt(2 * np.pi)),
+                    color=colour,
+                )
         axis.axvline(described["truth"][j], color="black", linewidth=0.8, label="truth")
         axis.set(title=label(described["terms"][j]), yticks=[])
     figure.suptitle(f"n = {n}; curves: the asymptotic normal, at the median", fontsize="medium")
@@ -72,7 +119,11 @@ def _distributions(study: Any) -> Figure:
 
 
 def plot_study(study: Any, kind: str | None) -> Figure:
-    kind = one_of("plot", kind or ("bias" if len(study.conditions) > 1 else "distribution"), ("bias", "coverage", "distribution"))
+    kind = one_of(
+        "plot",
+        kind or ("bias" if len(study.conditions) > 1 else "distribution"),
+        ("bias", "coverage", "distribution"),
+    )
     figure = _distributions(study) if kind == "distribution" else _against_parameter(study, kind)
     legend(figure)
     return figure

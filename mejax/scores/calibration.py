@@ -27,7 +27,10 @@ def start(model: Model) -> dict[str, np.ndarray]:
     m = len(model.kinds)
     regressors = model.exact + (not model.has_constant) + m * ("truth" in model.kinds)
     diagonal = model.covariates == "marginals" or "truth" in model.kinds
-    return {"slope": np.zeros((regressors, m)), "spread": np.zeros(m if diagonal else m * (m + 1) // 2)}
+    return {
+        "slope": np.zeros((regressors, m)),
+        "spread": np.zeros(m if diagonal else m * (m + 1) // 2),
+    }
 
 
 def equations(model: Model, params: Tree, row: Row, record: Record) -> dict[str, Array]:
@@ -41,7 +44,11 @@ def equations(model: Model, params: Tree, row: Row, record: Record) -> dict[str,
         return {"slope": jnp.outer(z, r), "spread": r**2 - record["seen"] * params["spread"]}
     r = row.w - z @ params["slope"]
     excess = jnp.outer(r, r) - row.error.cov
-    kept = jnp.stack([excess[a, a] for a in range(len(r))]) if model.covariates == "marginals" else upper(excess)
+    kept = (
+        jnp.stack([excess[a, a] for a in range(len(r))])
+        if model.covariates == "marginals"
+        else upper(excess)
+    )
     return {"slope": jnp.outer(z, r), "spread": kept - params["spread"]}
 
 
@@ -51,7 +58,9 @@ def prior(model: Model, params: Tree, row: Row, known: Record) -> Posterior:
         return Posterior(known["x"]._mean(), known["x"].cov)
     own = params["covariates"]
     diagonal = model.covariates == "marginals" or "truth" in model.kinds
-    return Posterior(_regressors(model, row) @ own["slope"], (jnp.diag if diagonal else symmetric)(own["spread"]))
+    return Posterior(
+        _regressors(model, row) @ own["slope"], (jnp.diag if diagonal else symmetric)(own["spread"])
+    )
 
 
 def posterior(model: Model, params: Tree, row: Row, known: Record) -> Posterior:
@@ -69,5 +78,9 @@ def centred_cgf(model: Model, x: Posterior, known: Record) -> Callable[[Array], 
     if model.covariates == "normal":
         return lambda t: t @ x.cov @ t / 2
     law = known["x"]
-    stretch = 1.0 if model.covariates == "known" else jnp.sqrt(jnp.diagonal(x.cov) / jnp.diagonal(law.cov))
+    stretch = (
+        1.0
+        if model.covariates == "known"
+        else jnp.sqrt(jnp.diagonal(x.cov) / jnp.diagonal(law.cov))
+    )
     return lambda t: law._cgf(t * stretch) - (t * stretch) @ law._mean()

@@ -10,19 +10,25 @@ from .model import Model, Record, Row, RowError, exact_covariates, readings
 
 def start(model: Model) -> dict[str, np.ndarray]:
     reliable, repeated = len(model.of_kind("reliability")), len(model.of_kind("replicates"))
-    sizes = {"mean": reliable, "total": reliable, "within": repeated * (repeated + 1) // 2 if model.correlated else repeated}
+    sizes = {
+        "mean": reliable,
+        "total": reliable,
+        "within": repeated * (repeated + 1) // 2 if model.correlated else repeated,
+    }
     return {name: np.zeros(size) for name, size in sizes.items() if size}
 
 
 def equations(model: Model, params: Tree, record: Record) -> dict[str, Array]:
     """A reliability needs w - m and (w - m)² - V. Replicates need SS - (k - 1) σ²."""
-    result = {}
+    result: dict[str, Array] = {}
     if "total" in params:
         w = readings(record)
         deviation = jnp.stack([w[a] for a in model.of_kind("reliability")]) - params["mean"]
         result.update(mean=deviation, total=deviation**2 - params["total"])
     if "within" in params:
-        result["within"] = record["scatter"] - jnp.maximum(record["count"] - 1, 0) * params["within"]
+        result["within"] = (
+            record["scatter"] - jnp.maximum(record["count"] - 1, 0) * params["within"]
+        )
     return result
 
 
@@ -34,7 +40,8 @@ def _estimated_cov(model: Model, params: Tree, record: Record, known: Record) ->
         entries[a, a] = (1 - known["reliability"][i]) * params["total"][i]
     repeated = model.of_kind("replicates")
     if repeated and model.correlated:
-        # Means of k_a and k_b readings, k_ab of them made together, have covariance σ_ab k_ab / (k_a k_b).
+        # Means of k_a and k_b readings, k_ab of them made together, have covariance σ_ab k_ab /
+        # (k_a k_b).
         within, count = symmetric(params["within"]), symmetric(record["count"])
         for i, a in enumerate(repeated):
             for j, b in enumerate(repeated):

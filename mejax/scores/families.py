@@ -28,7 +28,11 @@ LINKS = {
         Link("identity", lambda eta: eta, lambda mu: mu),
         Link("log", jnp.exp, jnp.log),
         Link("logit", jax.lax.logistic, lambda mu: jnp.log(mu / (1 - mu))),
-        Link("probit", lambda eta: jax.lax.erfc(-eta / 2**0.5) / 2, lambda mu: 2**0.5 * jax.lax.erf_inv(2 * mu - 1)),
+        Link(
+            "probit",
+            lambda eta: jax.lax.erfc(-eta / 2**0.5) / 2,
+            lambda mu: 2**0.5 * jax.lax.erf_inv(2 * mu - 1),
+        ),
         Link("cloglog", lambda eta: -jnp.expm1(-jnp.exp(eta)), lambda mu: jnp.log(-jnp.log1p(-mu))),
         Link("inverse", lambda eta: 1 / eta, lambda mu: 1 / mu),
         Link("inverse_square", jax.lax.rsqrt, lambda mu: 1 / mu**2),
@@ -59,7 +63,9 @@ def as_link(link: str | Function) -> Link:
 
 @dataclass(frozen=True)
 class Family:
-    """A variance function and a link. `variance(mu, theta)` ignores theta but for the negative binomial."""
+    """A variance function and a link. `variance(mu, theta)` ignores theta but for the negative
+    binomial.
+    """
 
     name: str
     variance: Callable[[Array, Array], Array]
@@ -113,8 +119,20 @@ FAMILIES = {
         _BINOMIAL,
         replace(_BINOMIAL, name="quasibinomial", dispersed=True),
         Family("gamma", lambda mu, _: mu**2, LINKS["inverse"], ("inverse", -1.0), "positive"),
-        Family("inverse_gaussian", lambda mu, _: mu**3, LINKS["inverse_square"], ("inverse_square", -0.5), "positive"),
-        Family("negative_binomial", lambda mu, theta: mu + mu**2 / theta, LINKS["log"], domain="positive", dispersed=False),
+        Family(
+            "inverse_gaussian",
+            lambda mu, _: mu**3,
+            LINKS["inverse_square"],
+            ("inverse_square", -0.5),
+            "positive",
+        ),
+        Family(
+            "negative_binomial",
+            lambda mu, theta: mu + mu**2 / theta,
+            LINKS["log"],
+            domain="positive",
+            dispersed=False,
+        ),
     )
 }
 
@@ -144,7 +162,13 @@ def _quasi(variance: Function, reads: Any, link: Link) -> Family:
 def as_family(family: Any, link: Any = None) -> Family:
     if isinstance(family, Quasi):
         if not callable(family.variance):
-            raise InputError("Quasi(variance=...) needs a function of the mean, such as lambda mu: mu**2.")
-        return _quasi(family.variance, fingerprint(family.variance), as_link(family.link if link is None else link))
+            raise InputError(
+                "Quasi(variance=...) needs a function of the mean, such as lambda mu: mu**2."
+            )
+        return _quasi(
+            family.variance,
+            fingerprint(family.variance),
+            as_link(family.link if link is None else link),
+        )
     known = lookup("family", family, FAMILIES)
     return known if link is None else replace(known, link=as_link(link))

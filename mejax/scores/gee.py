@@ -46,7 +46,9 @@ class Working(NamedTuple):
 
 
 def _cluster_sum(v: Array, table: Record) -> Array:
-    return jax.ops.segment_sum(v, table["cluster"], len(v), indices_are_sorted=True)[table["cluster"]]
+    return jax.ops.segment_sum(v, table["cluster"], len(v), indices_are_sorted=True)[
+        table["cluster"]
+    ]
 
 
 def _independence(r: Array, copies: Array, p: int, table: Record, known: Record) -> Working:
@@ -58,7 +60,12 @@ def _exchangeable(r: Array, copies: Array, p: int, table: Record, known: Record)
     raw = (copies * r * (_cluster_sum(r, table) - r)).sum() / ((copies * (size - 1)).sum() - 2 * p)
     alpha = jnp.clip(raw, -0.95 / (size.max() - 1), LARGEST)
     share = alpha / (1 + (size - 1) * alpha)
-    return Working(raw, alpha, lambda v: (v - share * _cluster_sum(v, table)) / (1 - alpha), (1 - share) / (1 - alpha))
+    return Working(
+        raw,
+        alpha,
+        lambda v: (v - share * _cluster_sum(v, table)) / (1 - alpha),
+        (1 - share) / (1 - alpha),
+    )
 
 
 def _ar1(r: Array, copies: Array, p: int, table: Record, known: Record) -> Working:
@@ -72,7 +79,11 @@ def _ar1(r: Array, copies: Array, p: int, table: Record, known: Record) -> Worki
         return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
 
     # With irregular times, α matches the mean of α^gap to the mean product.
-    raw = target if known["regular"] else jax.lax.fori_loop(0, 45, bisect, (0 * target, 0 * target + 1))[0]
+    raw = (
+        target
+        if known["regular"]
+        else jax.lax.fori_loop(0, 45, bisect, (0 * target, 0 * target + 1))[0]
+    )
     alpha = jnp.clip(raw, -LARGEST, LARGEST)
     rho = jnp.where(gap > 0, alpha**gap, 0.0)
     gain = 1 / (1 - rho**2)
@@ -96,7 +107,12 @@ def _by_matrix(raw: Array, matrix: Array, table: Record, known: Record) -> Worki
     inverse = jnp.linalg.inv(jnp.where(both > 0, matrix, jnp.eye(len(matrix))))
     rows = inverse[known["pattern"][table["cluster"]], table["visit"]]
     diagonal = jnp.take_along_axis(rows, table["visit"][:, None], axis=1)[:, 0]
-    return Working(raw, matrix, lambda v: (rows * _grid(v, table, known)[table["cluster"]]).sum(axis=1), diagonal)
+    return Working(
+        raw,
+        matrix,
+        lambda v: (rows * _grid(v, table, known)[table["cluster"]]).sum(axis=1),
+        diagonal,
+    )
 
 
 def _unstructured(r: Array, copies: Array, p: int, table: Record, known: Record) -> Working:

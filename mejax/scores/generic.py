@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import subjaxprs
 from jax.flatten_util import ravel_pytree
 
 from .._errors import InputError, unknown, whole_number
@@ -36,14 +37,20 @@ def optimal_score(
 
 
 def corrected(
-    psi: Callable[..., Tree], noisy: str | Sequence[str] = "w", *, var: Any = None, sd: Any = None,
-    cov: Any = None, nodes: int | None = None,
-) -> Callable[..., Tree]:  # fmt: skip
+    psi: Callable[..., Tree],
+    noisy: str | Sequence[str] = "w",
+    *,
+    var: Any = None,
+    sd: Any = None,
+    cov: Any = None,
+    nodes: int | None = None,
+) -> Callable[..., Tree]:
     """The corrected score of an error-free ψ under normal error: Re E ψ(w + iZ), with Z ~ N(0, S).
 
     It is exact when ψ is an entire function of the noisy covariates, as polynomials and `exp` are
     (Novick and Stefanski, 2002). With poles, as in `expit`, it is a good approximation only while
-    the error is small. `abs`, `where` and the like on a noisy covariate are not smooth, and refused.
+    the error is small. `abs`, `where` and the like on a noisy covariate are not smooth, and
+    refused.
 
     Args:
         psi: `psi(params, row, *args)`, written as if there were no error.
@@ -53,7 +60,9 @@ def corrected(
         nodes: Gauss-Hermite nodes for each noisy coordinate.
     """
     names = [noisy] if isinstance(noisy, str) else list(noisy)
-    given = {name: value for name, value in (("var", var), ("sd", sd), ("cov", cov)) if value is not None}
+    given = {
+        name: value for name, value in (("var", var), ("sd", sd), ("cov", cov)) if value is not None
+    }
     if len(given) != 1:
         raise InputError("corrected needs exactly one of var=, sd= and cov=.")
     ((kind, spread),) = given.items()
@@ -72,9 +81,13 @@ def corrected(
         if value.ndim and len(value) != len(w):
             raise InputError(f"{kind} is for {len(value)} coordinates, but {len(w)} are noisy.")
         matrix = value if kind == "cov" else (value**2 if kind == "sd" else value) * jnp.eye(len(w))
-        count = whole_number("nodes", nodes, 2, 200) if nodes else {1: 24, 2: 16, 3: 10}.get(len(w), 6)
+        count = (
+            whole_number("nodes", nodes, 2, 200) if nodes else {1: 24, 2: 16, 3: 10}.get(len(w), 6)
+        )
         if count ** len(w) > MAX_NODES:
-            raise InputError(f"{count} nodes for each of {len(w)} noisy coordinates is too many. Lower nodes=.")
+            raise InputError(
+                f"{count} nodes for each of {len(w)} noisy coordinates is too many. Lower nodes=."
+            )
         points, weights = hermite_cube(count, len(w))
 
         def at(shifted: Array) -> Tree:
@@ -87,13 +100,20 @@ def corrected(
     return score
 
 
-_NOT_SMOOTH = frozenset({"abs", "real", "imag", "conj", "sign", "lt", "le", "gt", "ge", "max", "min", "clamp"})
+_NOT_SMOOTH = frozenset(
+    {"abs", "real", "imag", "conj", "sign", "lt", "le", "gt", "ge", "max", "min", "clamp"}
+)
 
 
 def _require_smooth(jaxpr: Any) -> None:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        if name in _NOT_SMOOTH and any(jnp.issubdtype(v.aval.dtype, jnp.complexfloating) for v in equation.invars):
-            raise InputError(f"psi applies '{name}' to a noisy covariate, so it is not smooth and has no corrected score.")
-    for inner in jax.extend.core.subjaxprs(jaxpr):
+        if name in _NOT_SMOOTH and any(
+            jnp.issubdtype(v.aval.dtype, jnp.complexfloating) for v in equation.invars
+        ):
+            raise InputError(
+                f"psi applies '{name}' to a noisy covariate, so it is not smooth and has no "
+                "corrected score."
+            )
+    for inner in subjaxprs(jaxpr):
         _require_smooth(inner)

@@ -14,7 +14,15 @@ def moments(eta: Array, family: Family, theta: Array) -> tuple[Array, Array, Arr
     return mu, slope, family.variance(mu, theta)
 
 
-def quasi_score(beta: Array, x: Array, y: Array, offset: Array, family: Family, theta: Array, fisher: bool = False) -> Array:
+def quasi_score(
+    beta: Array,
+    x: Array,
+    y: Array,
+    offset: Array,
+    family: Family,
+    theta: Array,
+    fisher: bool = False,
+) -> Array:
     """ψ = x (dμ/dη) (y - μ) / V(μ).
 
     With `fisher` the weight is held fixed, so the Jacobian is the expected one and Newton is IWLS.
@@ -26,7 +34,9 @@ def quasi_score(beta: Array, x: Array, y: Array, offset: Array, family: Family, 
     return (jax.lax.stop_gradient(weight) if fisher else weight) * (y - mu) * x
 
 
-def starting_score(beta: Array, x: Array, y: Array, offset: Array, family: Family, theta: Array) -> Array:
+def starting_score(
+    beta: Array, x: Array, y: Array, offset: Array, family: Family, theta: Array
+) -> Array:
     """The first IWLS step, from means near y. A row where the link is undefined is left out."""
     mu = family.start(y)
     eta, variance = family.link.forward(mu), family.variance(mu, theta)
@@ -43,4 +53,6 @@ def starting_score(beta: Array, x: Array, y: Array, offset: Array, family: Famil
 def negative_binomial_log_likelihood(log_theta: Array, y: Array, mu: Array) -> Array:
     """But for the terms that are free of θ."""
     theta = jnp.exp(log_theta)
-    return lgamma(y + theta) - lgamma(theta) - theta * jnp.log1p(mu / theta) - y * jnp.log(theta + mu)
+    return (
+        lgamma(y + theta) - lgamma(theta) - theta * jnp.log1p(mu / theta) - y * jnp.log(theta + mu)
+    )

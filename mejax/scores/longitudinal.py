@@ -1,4 +1,5 @@
-"""GEE when a row is a whole subject with a fixed number of visits, so that φ and α can be stacked."""
+"""GEE when a row is a whole subject with a fixed number of visits, so that φ and α can be stacked.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,11 @@ def pair_classes(corr: str, visits: int) -> np.ndarray:
         "independence": [],
         "exchangeable": [j != k],
         "ar1": [abs(j - k) == 1],
-        "unstructured": [(np.minimum(j, k) == a) & (np.maximum(j, k) == b) for b in range(visits) for a in range(b)],
+        "unstructured": [
+            (np.minimum(j, k) == a) & (np.maximum(j, k) == b)
+            for b in range(visits)
+            for a in range(b)
+        ],
     }[corr]
     return np.array(classes, float).reshape(-1, visits, visits)
 

@@ -4,16 +4,25 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-
 from .._errors import InputError, lookup
 from .._jax import Array, Tree
 from ..engine.estimator import Staged
 from . import calibration, glm, logistic, poisson, polynomial
 from .model import Model, Record, Row
 from .stacks import (
-    cached, calibrated, clustered, merged, nuisance, ordinary, over_noise, plain, remeasured, simex_blocks,
-    simex_start, stack,
-)  # fmt: skip
+    cached,
+    calibrated,
+    clustered,
+    merged,
+    nuisance,
+    ordinary,
+    over_noise,
+    plain,
+    remeasured,
+    simex_blocks,
+    simex_start,
+    stack,
+)
 
 
 def _linear(model: Model) -> bool:
@@ -33,7 +42,9 @@ def _structural(model: Model) -> tuple[Staged, ...]:
 
 
 def _powers(model: Model, params: Tree, row: Row, known: Record) -> polynomial.Powers:
-    return polynomial.pseudo_powers(*calibration.posterior(model, params, row, known), model.degrees)
+    return polynomial.pseudo_powers(
+        *calibration.posterior(model, params, row, known), model.degrees
+    )
 
 
 def _naive(model: Model) -> Staged:
@@ -51,13 +62,19 @@ def _corrected(model: Model) -> Staged:
         t = polynomial.pseudo_powers(row.w, -row.error.cov, model.degrees, cumulant)
         return {"beta": polynomial.corrected_score(params["beta"], row.y - row.offset, row.z, t)}
 
-    return stack(model, score, (ordinary(model), *nuisance(model, False)), concave=_log_linear(model))
+    return stack(
+        model, score, (ordinary(model), *nuisance(model, False)), concave=_log_linear(model)
+    )
 
 
 def _simple(model: Model) -> Staged:
     def score(params: Tree, row: Row, known: Record) -> Record:
         if _log_linear(model):
-            return {"beta": poisson.structural_score(params["beta"], row, calibration.posterior(model, params, row, known))}
+            return {
+                "beta": poisson.structural_score(
+                    params["beta"], row, calibration.posterior(model, params, row, known)
+                )
+            }
         mu = _powers(model, params, row, known)
         return {"beta": polynomial.structural_score(params["beta"], row.y - row.offset, row.z, mu)}
 
@@ -66,22 +83,32 @@ def _simple(model: Model) -> Staged:
 
 def _quasi(model: Model) -> Staged:
     def counts(params: Tree, row: Row, known: Record) -> Record:
-        return {"beta": poisson.quasi_score(params["beta"], row, calibration.posterior(model, params, row, known))}
+        return {
+            "beta": poisson.quasi_score(
+                params["beta"], row, calibration.posterior(model, params, row, known)
+            )
+        }
 
     if _log_linear(model):
         return stack(model, counts, (build(model, "ss"),))
 
     def both(params: Tree, row: Row, known: Record) -> Record:
         mu = _powers(model, params, row, known)
-        beta, noise = polynomial.quasi_score(params["beta"], params["noise"], row.y - row.offset, row.z, mu)
+        beta, noise = polynomial.quasi_score(
+            params["beta"], params["noise"], row.y - row.offset, row.z, mu
+        )
         return {"beta": beta, "noise": noise}
 
     def unweighted(params: Tree, row: Row, known: Record) -> Record:
         mu = _powers(model, params, row, known)
-        return both(params, row, known) | {"beta": polynomial.structural_score(params["beta"], row.y - row.offset, row.z, mu)}
+        return both(params, row, known) | {
+            "beta": polynomial.structural_score(params["beta"], row.y - row.offset, row.z, mu)
+        }
 
     # From the SS root, one step finds σε².
-    first = stack(model, unweighted, (build(model, "ss"),), lambda ss: ss | {"noise": 0 * ss["beta"][..., 0]})
+    first = stack(
+        model, unweighted, (build(model, "ss"),), lambda ss: ss | {"noise": 0 * ss["beta"][..., 0]}
+    )
     return stack(model, both, (replace(first, linear=True),))
 
 
@@ -93,19 +120,34 @@ def _corrected_naive(model: Model) -> Staged:
         x = calibration.prior(model, params, row, known)
         recorded = row.beside(row.w + row.error.mean)
         return {
-            "naive": glm.quasi_score(params["naive"], recorded, row.y, row.offset, model.family, 1.0),
+            "naive": glm.quasi_score(
+                params["naive"], recorded, row.y, row.offset, model.family, 1.0
+            ),
             "beta": poisson.corrected_naive(
-                params["beta"], params["naive"], row, x.mean, calibration.centred_cgf(model, x, known)
+                params["beta"],
+                params["naive"],
+                row,
+                x.mean,
+                calibration.centred_cgf(model, x, known),
             ),
         }
 
-    return stack(model, score, _structural(model), lambda *stages: merged(*stages, {"naive": stages[0]["beta"]}))
+    return stack(
+        model,
+        score,
+        _structural(model),
+        lambda *stages: merged(*stages, {"naive": stages[0]["beta"]}),
+    )
 
 
 def _calibration(model: Model) -> Staged:
     def score(params: Tree, row: Row, known: Record) -> Record:
         x = calibrated(model, params, row, known)
-        return {"beta": glm.quasi_score(params["beta"], x, row.y, row.offset, model.family, known["theta"])}
+        return {
+            "beta": glm.quasi_score(
+                params["beta"], x, row.y, row.offset, model.family, known["theta"]
+            )
+        }
 
     return stack(model, score, _structural(model))
 
@@ -120,9 +162,18 @@ def _conditional(model: Model) -> Staged:
 def _simex(model: Model) -> Staged:
     def score(params: Tree, row: Row, known: Record) -> Record:
         def at(beta: Array, extra: float) -> Array:
-            return over_noise(model, extra, lambda noise: glm.quasi_score(
-                beta, remeasured(model, row, extra, noise), row.y, row.offset, model.family, known["theta"]
-            ))  # fmt: skip
+            return over_noise(
+                model,
+                extra,
+                lambda noise: glm.quasi_score(
+                    beta,
+                    remeasured(model, row, extra, noise),
+                    row.y,
+                    row.offset,
+                    model.family,
+                    known["theta"],
+                ),
+            )
 
         return simex_blocks(params, at)
 
@@ -148,13 +199,32 @@ def _suits_cpn(model: Model) -> bool:
 _NORMAL = "normal errors, and normal true covariates given the exact ones"
 # The first that suits a model is its default.
 METHODS = {
-    "cs": Method("corrected score", "nothing about the true covariates", _has_closed_form, _corrected),
-    "conditional": Method("conditional score", "normal errors, and nothing about the true covariates", _logistic, _conditional),
-    "rc": Method("regression calibration", "true covariates linear in the observed ones", lambda _: True, _calibration),
+    "cs": Method(
+        "corrected score", "nothing about the true covariates", _has_closed_form, _corrected
+    ),
+    "conditional": Method(
+        "conditional score",
+        "normal errors, and nothing about the true covariates",
+        _logistic,
+        _conditional,
+    ),
+    "rc": Method(
+        "regression calibration",
+        "true covariates linear in the observed ones",
+        lambda _: True,
+        _calibration,
+    ),
     "qs": Method("quasi-score", _NORMAL, _has_closed_form, _quasi),
     "ss": Method("structural score", _NORMAL, _has_closed_form, _simple),
-    "cpn": Method("corrected naive", "normal true covariates given the exact ones", _suits_cpn, _corrected_naive),
-    "simex": Method("SIMEX", "normal errors, and a bias quadratic in their variance", lambda _: True, _simex),
+    "cpn": Method(
+        "corrected naive",
+        "normal true covariates given the exact ones",
+        _suits_cpn,
+        _corrected_naive,
+    ),
+    "simex": Method(
+        "SIMEX", "normal errors, and a bias quadratic in their variance", lambda _: True, _simex
+    ),
     "naive": Method("naive", "no measurement error", lambda _: True, _naive),
 }
 ALIASES = {"pn": "naive", "pcs": "cs"}
@@ -177,13 +247,22 @@ def resolve(model: Model, method: str | None) -> str:
     lookup("method", name, METHODS)
     if name not in choices:
         reason = f"{model.family.name} family, {model.family.link.name} link"
-        reason += ", a polynomial" * (max(model.degrees, default=1) > 1) + ", a validation subset" * ("truth" in model.kinds)
-        reason += ", a working correlation" * (model.corr != "independence") + ", no noisy covariate" * (not model.degrees)
-        raise InputError(f"Method '{method}' does not suit this model ({reason}). Use one of: {', '.join(choices)}.")
+        reason += ", a polynomial" * (
+            max(model.degrees, default=1) > 1
+        ) + ", a validation subset" * ("truth" in model.kinds)
+        reason += ", a working correlation" * (
+            model.corr != "independence"
+        ) + ", no noisy covariate" * (not model.degrees)
+        raise InputError(
+            f"Method '{method}' does not suit this model ({reason}). Use one of: "
+            f"{', '.join(choices)}."
+        )
     return name
 
 
 @cached
 def build(model: Model, method: str) -> Staged:
     """The estimator of a resolved method. Its one argument is the dict `known`."""
-    return METHODS[method].stack(model) if model.corr == "independence" else clustered(model, method)
+    return (
+        METHODS[method].stack(model) if model.corr == "independence" else clustered(model, method)
+    )

@@ -23,11 +23,16 @@ def powers(x: Array, degrees: tuple[int, ...]) -> Array:
 
 
 def pseudo_powers(
-    centre: Array, cov: Array, degrees: tuple[int, ...], cumulant: Callable[[int], Array] | None = None
+    centre: Array,
+    cov: Array,
+    degrees: tuple[int, ...],
+    cumulant: Callable[[int], Array] | None = None,
 ) -> Powers:
-    """The moments of a vector with these cumulants, by p_{r+1} = c p_r + r s p_{r-1} and its extensions.
+    """The moments of a vector with these cumulants, by p_{r+1} = c p_r + r s p_{r-1} and its
+    extensions.
 
-    Minus the error's cumulants give t, with E(t_r | ξ) = ξ^r. Those of ξ given x give μ_r = E(ξ^r | x).
+    Minus the error's cumulants give t, with E(t_r | ξ) = ξ^r. Those of ξ given x give μ_r = E(ξ^r |
+    x).
     """
     known: dict[tuple[int, int, int, int], Array] = {}
 
@@ -68,7 +73,9 @@ def structural_score(beta: Array, y: Array, z: Array, mu: Powers) -> Array:
     return (y - x @ beta) * x
 
 
-def quasi_score(beta: Array, noise_var: Array, y: Array, z: Array, mu: Powers) -> tuple[Array, Array]:
+def quasi_score(
+    beta: Array, noise_var: Array, y: Array, z: Array, mu: Powers
+) -> tuple[Array, Array]:
     """ψ = (y - μ'β) μ / v with v = σε² + β'(M - μμ')β, and the equation (y - μ'β)² - v for σε²."""
     x, slopes = jnp.concatenate([z, mu.vector]), beta[len(z) :]
     spread = slopes @ (mu.products - jnp.outer(mu.vector, mu.vector)) @ slopes

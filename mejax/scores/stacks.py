@@ -37,7 +37,11 @@ def observed(model: Model, record: Record) -> Array:
 def plain(model: Model, score: Callable[..., Array], **options: Any) -> Callable[..., Record]:
     def psi(params: Tree, record: Record, known: Record) -> Record:
         x, offset = observed(model, record), record.get("offset", 0.0)
-        return {"beta": score(params["beta"], x, record["y"], offset, model.family, known["theta"], **options)}
+        return {
+            "beta": score(
+                params["beta"], x, record["y"], offset, model.family, known["theta"], **options
+            )
+        }
 
     return psi
 
@@ -47,7 +51,9 @@ def _ordinary(model: Model) -> Staged:
     psi, zeros = plain(model, glm.quasi_score, fisher=True), {"beta": np.zeros(model.size)}
     if model.family.is_("gaussian"):
         return Staged(psi, zeros)
-    return Staged(psi, merged, after=(Staged(plain(model, glm.starting_score), zeros, linear=True),))
+    return Staged(
+        psi, merged, after=(Staged(plain(model, glm.starting_score), zeros, linear=True),)
+    )
 
 
 def ordinary(model: Model) -> Staged:
@@ -55,7 +61,9 @@ def ordinary(model: Model) -> Staged:
     return _ordinary(Model(model.family, model.exact, model.degrees, intercept=model.intercept))
 
 
-def nuisance_equations(model: Model, params: Tree, record: Record, known: Record) -> tuple[Row, Record]:
+def nuisance_equations(
+    model: Model, params: Tree, record: Record, known: Record
+) -> tuple[Row, Record]:
     row, blocks = errors.row_of(model, params, record, known), {}
     if "error" in params:
         blocks["error"] = errors.equations(model, params["error"], record)
@@ -67,13 +75,20 @@ def nuisance_equations(model: Model, params: Tree, record: Record, known: Record
 @cached
 def nuisance(model: Model, structural: bool) -> tuple[Staged, ...]:
     """The stage that solves the nuisance equations alone, if there are any."""
-    blocks = {"error": errors.start(model), "covariates": calibration.start(model) if structural else {}}
+    blocks = {
+        "error": errors.start(model),
+        "covariates": calibration.start(model) if structural else {},
+    }
     init = {name: block for name, block in blocks.items() if block}
     return (Staged(lambda *given: nuisance_equations(model, *given)[1], init),) if init else ()
 
 
 def stack(
-    model: Model, score: Score, after: tuple[Staged, ...], init: Callable[..., Tree] = merged, concave: bool = False
+    model: Model,
+    score: Score,
+    after: tuple[Staged, ...],
+    init: Callable[..., Tree] = merged,
+    concave: bool = False,
 ) -> Staged:
     def psi(params: Tree, record: Record, known: Record) -> Record:
         row, blocks = nuisance_equations(model, params, record, known)
@@ -84,12 +99,16 @@ def stack(
 
 def calibrated(model: Model, params: Tree, row: Row, known: Record) -> Array:
     """The covariates with each power of X replaced by its conditional mean."""
-    return row.beside(pseudo_powers(*calibration.posterior(model, params, row, known), model.degrees).vector)
+    return row.beside(
+        pseudo_powers(*calibration.posterior(model, params, row, known), model.degrees).vector
+    )
 
 
 def remeasured(model: Model, row: Row, extra: Array, noise: Array) -> Array:
     """The covariates with added noise of covariance `extra` times S."""
-    return row.beside(powers(row.w + square_root(row.error.cov) @ (extra**0.5 * noise), model.degrees))
+    return row.beside(
+        powers(row.w + square_root(row.error.cov) @ (extra**0.5 * noise), model.degrees)
+    )
 
 
 def simex_start(*stages: Tree) -> Tree:
@@ -99,7 +118,9 @@ def simex_start(*stages: Tree) -> Tree:
 
 def simex_blocks(params: Tree, at: Callable[[Array, float], Array]) -> Record:
     """A fit for each λ, and β tied to their extrapolation."""
-    fits = jnp.stack([at(params["fits"][i], extra) for i, extra in enumerate(simex.LAMBDAS)], axis=-2)
+    fits = jnp.stack(
+        [at(params["fits"][i], extra) for i, extra in enumerate(simex.LAMBDAS)], axis=-2
+    )
     tie = simex.EXTRAPOLATE @ params["fits"] - params["beta"]
     return {"fits": fits, "beta": jnp.broadcast_to(tie, fits[..., 0, :].shape)}
 
@@ -111,13 +132,26 @@ def over_noise(model: Model, extra: float, function: Callable[[Array], Tree]) ->
     return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), jax.vmap(function)(points))
 
 
-def gee_rows(model: Model, method: str, params: Tree, beta: Array, table: Record, known: Record, extra: float = 0.0, noise: Array = None) -> gee.Pieces:
+def gee_rows(
+    model: Model,
+    method: str,
+    params: Tree,
+    beta: Array,
+    table: Record,
+    known: Record,
+    extra: float = 0.0,
+    noise: Array = None,
+) -> gee.Pieces:
     def one(record: Record) -> gee.Pieces:
         if method == "naive":
             x = observed(model, record)
         else:
             row = errors.row_of(model, params, record, known)
-            x = calibrated(model, params, row, known) if method == "rc" else remeasured(model, row, extra, noise)
+            x = (
+                calibrated(model, params, row, known)
+                if method == "rc"
+                else remeasured(model, row, extra, noise)
+            )
         return gee.pieces(beta, x, record, model.family, known["theta"])
 
     return jax.vmap(one)(table)
@@ -139,10 +173,19 @@ def clustered(model: Model, method: str) -> Staged:
                 return over_noise(model, extra, lambda noise: finish(rows(noise)))
             return finish(over_noise(model, extra, rows))
 
-        blocks = {} if method == "naive" else jax.vmap(lambda record: nuisance_equations(model, params, record, known)[1])(table)
+        blocks = (
+            {}
+            if method == "naive"
+            else jax.vmap(lambda record: nuisance_equations(model, params, record, known)[1])(table)
+        )
         if method == "simex":
             return blocks | simex_blocks(params, with_noise)
-        return blocks | {"beta": finish(gee_rows(model, method, params, params["beta"], table, known))}
+        return blocks | {
+            "beta": finish(gee_rows(model, method, params, params["beta"], table, known))
+        }
 
-    after = (ordinary(model), *(() if method == "naive" else nuisance(model.without_correlation, method == "rc")))
+    after = (
+        ordinary(model),
+        *(() if method == "naive" else nuisance(model.without_correlation, method == "rc")),
+    )
     return Staged(Coupled(psi), simex_start if method == "simex" else merged, after=after)

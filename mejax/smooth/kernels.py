@@ -21,7 +21,10 @@ def over_blocks(function: Callable[..., Tree], *arrays: Array) -> Tree:
     """`function` of each block of rows, stacked. The last block is filled out with zeros."""
     n = len(arrays[0])
     size = min(n, BLOCK)
-    blocks = [jnp.pad(x, [(0, -n % size), *[(0, 0)] * (x.ndim - 1)]).reshape(-1, size, *x.shape[1:]) for x in arrays]
+    blocks = [
+        jnp.pad(x, [(0, -n % size), *[(0, 0)] * (x.ndim - 1)]).reshape(-1, size, *x.shape[1:])
+        for x in arrays
+    ]
     return jax.lax.map(jax.checkpoint(lambda block: function(*block)), blocks)
 
 
@@ -37,9 +40,16 @@ class Error(NamedTuple):
         """Of the mean reading's error, with a row for each number of readings."""
         own = frequency / self.readings[:, None]
         if self.law is not None:
-            return jnp.real(jax.vmap(self.law._cf)(own.reshape(-1, 1))).reshape(own.shape) ** self.readings[:, None]
-        sums = over_blocks(lambda d, w: jnp.cos(own[..., None] * d) @ w, self.differences, self.weights).sum(axis=0)
-        return (jnp.sqrt(abs(sums / self.weights.sum())) + 1 / len(self.differences)) ** self.readings[:, None]
+            return (
+                jnp.real(jax.vmap(self.law._cf)(own.reshape(-1, 1))).reshape(own.shape)
+                ** self.readings[:, None]
+            )
+        sums = over_blocks(
+            lambda d, w: jnp.cos(own[..., None] * d) @ w, self.differences, self.weights
+        ).sum(axis=0)
+        return (
+            jnp.sqrt(abs(sums / self.weights.sum())) + 1 / len(self.differences)
+        ) ** self.readings[:, None]
 
     @property
     def var(self) -> Array:
@@ -68,7 +78,9 @@ class Kernels(NamedTuple):
     def of_rows(self, t: Array, kind: Array) -> Array:
         """The rows' factor. `kind` indexes each row's number of readings."""
         angle = t[:, None] * self.frequency
-        return jnp.concatenate([jnp.cos(angle) * self.gain[kind], jnp.sin(angle) * self.gain[kind]], axis=1)
+        return jnp.concatenate(
+            [jnp.cos(angle) * self.gain[kind], jnp.sin(angle) * self.gain[kind]], axis=1
+        )
 
     def of_grid(self, z: Array) -> Array:
         """The other factor, for each j: k_j is `of_rows @ of_grid[j].T`."""

@@ -41,13 +41,21 @@ class Local(NamedTuple):
 
 def local_lines(kernels: Kernels, sample: Sample, values: Array, weights: Array, z: Array) -> Local:
     columns = jnp.column_stack([weights, weights[:, None] * values])
-    means = over_blocks(lambda t, kind, v: kernels.of_rows(t, kind).T @ v, sample.t, sample.kind, columns).sum(axis=0)
+    means = over_blocks(
+        lambda t, kind, v: kernels.of_rows(t, kind).T @ v, sample.t, sample.kind, columns
+    ).sum(axis=0)
     sums = kernels.of_grid(z) @ means
     s, b = sums[..., :1], sums[:2, :, 1:]
     delta = s[0] * s[2] - s[1] ** 2
     sound = (s[0] > 0) & (delta > 1.5 * s[0] ** 2)
     delta = jnp.where(sound, delta, 1.0)
-    return Local(s[..., 0], b, (s[2] * b[0] - s[1] * b[1]) / delta, (s[0] * b[1] - s[1] * b[0]) / delta, sound[:, 0])
+    return Local(
+        s[..., 0],
+        b,
+        (s[2] * b[0] - s[1] * b[1]) / delta,
+        (s[0] * b[1] - s[1] * b[0]) / delta,
+        sound[:, 0],
+    )
 
 
 def _grid(method: str, limits: Array, count: int, key: Array) -> tuple[Array, Array]:
@@ -58,7 +66,9 @@ def _grid(method: str, limits: Array, count: int, key: Array) -> tuple[Array, Ar
         return limits[0] + width * points, width * weights
     # The paper draws from N(0, 1), and its range is 5.4 wide.
     u, sd = jax.random.normal(key, (IMPORTANCE_DRAWS,)), width / 5.4
-    return limits.mean() + sd * u, (abs(u) < 2.7) * sd * jnp.sqrt(2 * jnp.pi) * jnp.exp(u**2 / 2) / IMPORTANCE_DRAWS
+    return limits.mean() + sd * u, (abs(u) < 2.7) * sd * jnp.sqrt(2 * jnp.pi) * jnp.exp(
+        u**2 / 2
+    ) / IMPORTANCE_DRAWS
 
 
 @partial(jax.jit, static_argnames=("method", "count", "units"))
@@ -76,13 +86,25 @@ def coefficients(
         line = local_lines(kernels, sample, v, shares, z)
         kept = jnp.where(line.sound, dz, 0.0)
         if method == "profile":
-            inside = over_blocks(lambda *row: kernels.of_rows(*row) @ (kept @ kernels.of_grid(z)[0]), sample.t, sample.kind)
-            c = (v.T * shares * inside.ravel()[:n]) @ v - (line.level.T * kept) @ line.b[0] - (line.slope.T * kept) @ line.b[1]
+            inside = over_blocks(
+                lambda *row: kernels.of_rows(*row) @ (kept @ kernels.of_grid(z)[0]),
+                sample.t,
+                sample.kind,
+            )
+            c = (
+                (v.T * shares * inside.ravel()[:n]) @ v
+                - (line.level.T * kept) @ line.b[0]
+                - (line.slope.T * kept) @ line.b[1]
+            )
         else:
             c = (v.T * shares) @ v - (line.level.T * kept * line.s[0]) @ line.level
         inverse, regular = invert(c[:-1, :-1])
         beta = inverse @ c[:-1, -1]
-        return beta, (beta, regular & (jnp.linalg.eigvalsh(c[:-1, :-1] / jnp.outer(*[sample.x.std(axis=0)] * 2))[0] > 0))
+        return beta, (
+            beta,
+            regular
+            & (jnp.linalg.eigvalsh(c[:-1, :-1] / jnp.outer(*[sample.x.std(axis=0)] * 2))[0] > 0),
+        )
 
     influence, (beta, regular) = jax.jacrev(solve, has_aux=True)(jnp.ones(units))
     return beta, influence, regular
@@ -97,13 +119,22 @@ class Curve(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("count", "debias"))
-def curve(sample: Sample, beta: Array, cov: Array, h: Array, z: Array, count: int, debias: bool = True) -> Curve:
+def curve(
+    sample: Sample, beta: Array, cov: Array, h: Array, z: Array, count: int, debias: bool = True
+) -> Curve:
     """ĝ = a[Y - X'β] with its sandwich variance. It is NaN where the data are too thin."""
     n, r = len(sample.y), sample.y - sample.x @ beta
     fits = []
     for width in (h, WIDER * h)[: 1 + debias]:
         kernels = Kernels.of(sample.error, width, count)
-        fits.append((kernels, local_lines(kernels, sample, jnp.column_stack([r, sample.x]), jnp.full(n, 1 / n), z)))
+        fits.append(
+            (
+                kernels,
+                local_lines(
+                    kernels, sample, jnp.column_stack([r, sample.x]), jnp.full(n, 1 / n), z
+                ),
+            )
+        )
     mix = np.array([[1, 0], [WIDER**2, -1]]) / [[1], [WIDER**2 - 1]] if debias else np.ones((2, 1))
 
     def squares(t: Array, kind: Array, r: Array, present: Array) -> Array:
@@ -111,7 +142,9 @@ def curve(sample: Sample, beta: Array, cov: Array, h: Array, z: Array, count: in
         for kernels, line in fits:
             k = kernels.of_rows(t, kind) @ kernels.of_grid(z).mT
             e = k[:2] * (r[:, None] - line.level[:, 0]) - k[1:] * line.slope[:, 0]
-            each.append((line.s[2] * e[0] - line.s[1] * e[1]) / (line.s[0] * line.s[2] - line.s[1] ** 2))
+            each.append(
+                (line.s[2] * e[0] - line.s[1] * e[1]) / (line.s[0] * line.s[2] - line.s[1] ** 2)
+            )
         return present @ jnp.tensordot(mix, jnp.stack(each), 1) ** 2
 
     levels = jnp.stack([jnp.where(line.sound[:, None], line.level, jnp.nan) for _, line in fits])
@@ -142,9 +175,9 @@ def bandwidth(sample: Sample) -> Array:
 @partial(jax.jit, static_argnames="count")
 def curve_bandwidth(sample: Sample, beta: Array, h: Array, count: int) -> Array:
     """From h/2 to 2h, the least mean of (3 h² g″)² plus the variance, on the central 80% of T."""
-    z = jnp.linspace(*jnp.quantile(sample.t, jnp.array([0.1, 0.9])), 25)
+    z = jnp.linspace(jnp.quantile(sample.t, 0.1), jnp.quantile(sample.t, 0.9), 25)
     centre, sd = sample.t.mean(), sample.t.std()
-    pilot = jnp.polyfit((sample.t - centre) / sd, sample.y - sample.x @ beta, 5)
+    pilot: Array = jnp.polyfit((sample.t - centre) / sd, sample.y - sample.x @ beta, 5)
     bend = jnp.polyval(jnp.polyder(pilot, 2), (z - centre) / sd) / sd**2
 
     def risk(width: Array) -> Array:

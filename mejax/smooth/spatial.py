@@ -1,4 +1,5 @@
-"""Y = βX + C'γ + G1(S) + ε, with W = X + U and X smooth in space (Huque, Bondell, Carroll and Ryan).
+"""Y = βX + C'γ + G1(S) + ε, with W = X + U and X smooth in space (Huque, Bondell, Carroll and
+Ryan).
 
 L1 smooths the outcome and L2 the covariate, and M = I - L1.
 """
@@ -27,7 +28,9 @@ class Map(NamedTuple):
 
 @partial(jax.jit, static_argnames="count")
 def knots_for(sites: Array, count: int) -> Array:
-    return place_knots(sites[np.linspace(0, len(sites) - 1, min(len(sites), MAX_KNOT_SITES)).astype(int)], count)
+    return place_knots(
+        sites[np.linspace(0, len(sites) - 1, min(len(sites), MAX_KNOT_SITES)).astype(int)], count
+    )
 
 
 @jax.jit
@@ -63,14 +66,24 @@ def two_stage(data: Map, penalties: Array, key: Array) -> Result:
     y, w, one, two = data
     n, inside = len(y), w @ two.u
     # The fourth power undersmooths on purpose: with squares β is biased upward.
-    l2 = _chosen(penalties[1], two.best(lambda at: jnp.mean((w - two.u @ (two.shrink(at) * inside)) ** 4) / (1 - two.shrink(at).sum() / n) ** 2))
+    l2 = _chosen(
+        penalties[1],
+        two.best(
+            lambda at: (
+                jnp.mean((w - two.u @ (two.shrink(at) * inside)) ** 4)
+                / (1 - two.shrink(at).sum() / n) ** 2
+            )
+        ),
+    )
     x = two.smooth(l2, w)
     split = Split.of(one, y, x)
 
     def gcv(at: Array) -> Array:
         m, m2 = split.form(1 - one.shrink(at)), split.form((1 - one.shrink(at)) ** 2)
         beta = m[0, 1] / m[1, 1]
-        return (m2[0, 0] - 2 * beta * m2[0, 1] + beta**2 * m2[1, 1]) / (1 - (one.shrink(at).sum() + m2[1, 1] / m[1, 1]) / n) ** 2
+        return (m2[0, 0] - 2 * beta * m2[0, 1] + beta**2 * m2[1, 1]) / (
+            1 - (one.shrink(at).sum() + m2[1, 1] / m[1, 1]) / n
+        ) ** 2
 
     l1 = _chosen(penalties[0], one.best(gcv))
     d, s = x - one.smooth(l1, x), one.shrink(l1)
@@ -79,7 +92,10 @@ def two_stage(data: Map, penalties: Array, key: Array) -> Result:
     fitted = one.smooth(l1, y) + beta * d
     free = n - 2 * (s.sum() + d @ d / c) + s @ s + 2 * d @ one.smooth(l1, d) / c + (d @ d / c) ** 2
     noise_var, error_var = jnp.sum((y - fitted) ** 2) / free, _residual_var(two, l2, w)
-    a, lever = fitted @ d, jnp.stack([two.smooth(l2, fitted - one.smooth(l1, fitted)), 2 * two.smooth(l2, d)])
+    a, lever = (
+        fitted @ d,
+        jnp.stack([two.smooth(l2, fitted - one.smooth(l1, fitted)), 2 * two.smooth(l2, d)]),
+    )
     h, p = lever[0] / c - a * lever[1] / c**2, _exact_rows(data, l1)
     by_y = jnp.vstack([d / c, p - jnp.outer(p @ x, d / c)])
     by_w = jnp.vstack([h, -beta * two.smooth(l2, p) - jnp.outer(p @ x, h)])
@@ -88,7 +104,15 @@ def two_stage(data: Map, penalties: Array, key: Array) -> Result:
     u = jnp.sqrt(error_var) * jnp.linalg.qr(lever.T, mode="r").T @ z[:2]
     simulated = jnp.std((a + u[0] + jnp.sqrt(noise_var * d @ d) * z[2]) / (c + u[1]))
     cov = noise_var * by_y @ by_y.T + error_var * by_w @ by_w.T
-    return Result(jnp.append(beta, p @ (y - beta * x)), cov, jnp.stack([l1, l2]), noise_var, error_var, x, simulated)
+    return Result(
+        jnp.append(beta, p @ (y - beta * x)),
+        cov,
+        jnp.stack([l1, l2]),
+        noise_var,
+        error_var,
+        x,
+        simulated,
+    )
 
 
 def naive(data: Map, penalties: Array, key: Array) -> Result:
@@ -99,9 +123,19 @@ def naive(data: Map, penalties: Array, key: Array) -> Result:
     beta = m[0, 1] / m[1, 1]
     noise_var = (m[0, 0] - beta * m[0, 1]) / (len(y) - one.unpenalised - 1)
     along = jnp.append(1.0, -p @ w)
-    cov = jnp.outer(along, along) / m[1, 1] + jnp.pad((one.to_plane[3:] * s) @ one.to_plane[3:].T, (1, 0))
+    cov = jnp.outer(along, along) / m[1, 1] + jnp.pad(
+        (one.to_plane[3:] * s) @ one.to_plane[3:].T, (1, 0)
+    )
     params = jnp.append(beta, p @ (y - beta * w))
-    return Result(params, noise_var * cov, jnp.stack([l1, l2]), noise_var, _residual_var(two, l2, w), w, jnp.nan)
+    return Result(
+        params,
+        noise_var * cov,
+        jnp.stack([l1, l2]),
+        noise_var,
+        _residual_var(two, l2, w),
+        w,
+        jnp.nan,
+    )
 
 
 class _Instrument(NamedTuple):
@@ -146,7 +180,9 @@ def _field_cov(basis: Basis, r: Array, v: Array) -> Array:
     return weights.sum() * v @ v.T + (inside * (weights @ excess)) @ inside.T
 
 
-def _corrected_parts(data: Map, penalties: Array, key: Array) -> tuple[Array, Array, _Instrument, Result]:
+def _corrected_parts(
+    data: Map, penalties: Array, key: Array
+) -> tuple[Array, Array, _Instrument, Result]:
     start = naive(data, penalties, key)
     beta = start.params[0]
     for _ in range(2):
@@ -166,11 +202,21 @@ def corrected(data: Map, penalties: Array, key: Array) -> Result:
     # The error in W is in both factors of W'B(Y - βW).
     cov = cov + jnp.outer(along, along) * (beta * start.error_var / c) ** 2 * b.trace_b2
     noise_var = _residual_var(one, l1, r) - beta**2 * start.error_var
-    return Result(jnp.append(beta, p @ r), cov, start.penalties.at[0].set(l1), noise_var, start.error_var, w, jnp.nan)
+    return Result(
+        jnp.append(beta, p @ r),
+        cov,
+        start.penalties.at[0].set(l1),
+        noise_var,
+        start.error_var,
+        w,
+        jnp.nan,
+    )
 
 
 @partial(jax.jit, static_argnames="method")
 def estimate(data: Map, penalties: Array, key: Array, method: str) -> tuple[Result, Array]:
-    """A method's result, and the strength W'BW / (σ̃² √(2 tr B²)). A NaN penalty is chosen from the data."""
+    """A method's result, and the strength W'BW / (σ̃² √(2 tr B²)). A NaN penalty is chosen from the
+    data.
+    """
     run = {"two_stage": two_stage, "corrected": corrected, "naive": naive}[method]
     return run(data, penalties, key), _corrected_parts(data, penalties, key)[2].strength

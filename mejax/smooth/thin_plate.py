@@ -11,7 +11,9 @@ from jax.scipy.linalg import solve_triangular
 from .._jax import Array
 
 FEWEST_SITES = 12
-_TIE = 1e-9  # on a regular grid, ties go to the first site and not by rounding, which rotation changes
+_TIE = (
+    1e-9  # on a regular grid, ties go to the first site and not by rounding, which rotation changes
+)
 
 
 def default_knots(sites: int) -> tuple[int, int]:
@@ -35,7 +37,9 @@ def place_knots(sites: Array, count: int) -> Array:
         distances = squared_distances(sites, knots)
         cell = jnp.argmax(distances <= distances.min(axis=1, keepdims=True) + _TIE, axis=1)
         size = jnp.bincount(cell, length=count)[:, None]
-        return jnp.where(size > 0, jax.ops.segment_sum(sites, cell, count) / jnp.maximum(size, 1), knots)
+        return jnp.where(
+            size > 0, jax.ops.segment_sum(sites, cell, count) / jnp.maximum(size, 1), knots
+        )
 
     central = 1e3 - ((sites - sites.mean(axis=0)) ** 2).sum(axis=1)
     return jax.lax.fori_loop(0, 10, lloyd, jax.lax.scan(seed, central, length=count)[1])
@@ -61,14 +65,20 @@ class Basis(NamedTuple):
     @classmethod
     def of(cls, sites: Array, exact: Array, knots: Array) -> "Basis":
         free = jnp.linalg.qr(planar(knots), mode="complete")[0][:, 3:]
-        whiten = solve_triangular(jnp.linalg.cholesky(free.T @ radial(knots, knots) @ free), free.T, lower=True).T
+        whiten = solve_triangular(
+            jnp.linalg.cholesky(free.T @ radial(knots, knots) @ free), free.T, lower=True
+        ).T
         k = 3 + exact.shape[1]
-        q, r = jnp.linalg.qr(jnp.column_stack([planar(sites), exact, radial(sites, knots) @ whiten]))
+        q, r = jnp.linalg.qr(
+            jnp.column_stack([planar(sites), exact, radial(sites, knots) @ whiten])
+        )
         left, d, right = jnp.linalg.svd(r[k:, k:], full_matrices=False)
         d = jnp.maximum(d, 1e-10 * d[0])
         theta = jnp.pad(right.T / d, [(0, 0), (k, 0)])
         to_plane = solve_triangular(r[:k, :k], jnp.eye(k, k + len(d)) - r[:k, k:] @ theta)
-        return cls(jnp.column_stack([q[:, :k], q[:, k:] @ left]), d**2, to_plane, whiten @ theta, knots)
+        return cls(
+            jnp.column_stack([q[:, :k], q[:, k:] @ left]), d**2, to_plane, whiten @ theta, knots
+        )
 
     @property
     def unpenalised(self) -> int:
@@ -82,11 +92,19 @@ class Basis(NamedTuple):
 
     def rows(self, sites: Array, exact: Array) -> Array:
         """The columns of U at other sites."""
-        return jnp.column_stack([planar(sites), exact]) @ self.to_plane + radial(sites, self.knots) @ self.to_knots
+        return (
+            jnp.column_stack([planar(sites), exact]) @ self.to_plane
+            + radial(sites, self.knots) @ self.to_knots
+        )
 
     def best(self, criterion: Callable[[Array], Array]) -> Array:
-        """The λ of least criterion: a wide grid, since there can be several minima, and then finer ones."""
-        low, high = jnp.log(jnp.maximum(self.d2[-1], 1e-12 * self.d2[0])) - 6, jnp.log(self.d2[0]) + 6
+        """The λ of least criterion: a wide grid, since there can be several minima, and then finer
+        ones.
+        """
+        low, high = (
+            jnp.log(jnp.maximum(self.d2[-1], 1e-12 * self.d2[0])) - 6,
+            jnp.log(self.d2[0]) + 6,
+        )
         for count in (61, 15, 15):
             grid = jnp.linspace(low, high, count)
             values = jax.vmap(criterion)(jnp.exp(grid))
@@ -115,7 +133,10 @@ class Split(NamedTuple):
 
 def reml(basis: Basis, response: Array, *covariate: Array) -> Array:
     """The λ of greatest restricted likelihood, with at most one more unpenalised covariate."""
-    split, free = Split.of(basis, response, *covariate), len(response) - basis.unpenalised - len(covariate)
+    split, free = (
+        Split.of(basis, response, *covariate),
+        len(response) - basis.unpenalised - len(covariate),
+    )
 
     def criterion(penalty: Array) -> Array:
         m, volume = split.form(1 - basis.shrink(penalty)), jnp.log1p(basis.d2 / penalty).sum()

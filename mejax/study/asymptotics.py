@@ -62,7 +62,8 @@ class ACM:
 
     @property
     def information(self) -> Array:
-        """Godambe's information, the inverse of `cov`. Without nuisance parameters it is A' B⁻¹ A."""
+        """Godambe's information, the inverse of `cov`. Without nuisance parameters it is A' B⁻¹ A.
+        """
         return jnp.linalg.inv(self.cov)
 
 
@@ -71,7 +72,9 @@ def estimator_for(design: Design, method: Any, nuisance: str) -> Estimator:
         raise InputError(f"design must be one of mejax.designs, not {type(design).__name__}.")
     estimator = method if isinstance(method, Estimator) else design.estimator(method, nuisance)
     if not isinstance(estimator, Estimator) or not design._independent_rows:
-        raise InputError("An ACM needs independent rows and an estimating function of one row. Use simulate.")
+        raise InputError(
+            "An ACM needs independent rows and an estimating function of one row. Use simulate."
+        )
     return estimator
 
 
@@ -80,7 +83,9 @@ def _compiled(design: Design, name: Any, function: Callable[..., Any]) -> Callab
 
 
 def quadrature(design: Design, resolution: float, built_in: bool) -> tuple[Tree, Array] | None:
-    return _compiled(design, (resolution, built_in), lambda d: d._population(resolution, built_in))(design)
+    return _compiled(design, (resolution, built_in), lambda d: d._population(resolution, built_in))(
+        design
+    )
 
 
 @lru_cache(maxsize=1)
@@ -99,7 +104,9 @@ def quasi_sample(design: Design) -> tuple[Tree, Array]:
     return _compiled(design, "quasi", rows)(design, points), np.full(len(points), 1 / len(points))
 
 
-def solve(design: Design, estimator: Estimator, rows: Tree, weights: Array, start: Tree = None) -> Fitted:
+def solve(
+    design: Design, estimator: Estimator, rows: Tree, weights: Array, start: Tree = None
+) -> Fitted:
     """The root of the population's equations, with no batch axis."""
     needs_data = callable(estimator.init) and not isinstance(estimator, Staged) and start is None
     sample = design.sample(0, START_ROWS) if needs_data else None
@@ -129,7 +136,9 @@ def _parts(design: Design, estimator: Estimator, fitted: Fitted, rule: str) -> A
     else:
         gamma = np.setdiff1d(np.arange(layout.size), report.used)
     if not len(gamma) or bread.shape[0] != bread.shape[1]:
-        return ACM(limit, cov, bread, meat, 0 * cov, xp.zeros((0, len(cov))), xp.zeros((0, 0)), 0.0, rule)
+        return ACM(
+            limit, cov, bread, meat, 0 * cov, xp.zeros((0, len(cov))), xp.zeros((0, 0)), 0.0, rule
+        )
     own = np.setdiff1d(np.arange(layout.size), gamma)
     inverse = host.invert(bread[own][:, own])[0] if xp is np else jnp.linalg.inv(bread[own][:, own])
     lever = gradient[:, own] @ inverse
@@ -138,7 +147,9 @@ def _parts(design: Design, estimator: Estimator, fitted: Fitted, rule: str) -> A
     if change is not None:
         change = xp.asarray(change)
         g, sigma = xp.linalg.solve(change.T, g), change @ sigma @ change.T
-    return ACM(limit, cov, bread, meat, cov - lever @ meat[own][:, own] @ lever.T, g, sigma, 0.0, rule)
+    return ACM(
+        limit, cov, bread, meat, cov - lever @ meat[own][:, own] @ lever.T, g, sigma, 0.0, rule
+    )
 
 
 @partial(jax.jit, static_argnums=2)
@@ -154,12 +165,16 @@ def _finite_variance(design: Design, method: str | None, limit: Array) -> Array:
 def _require_moments(exists: Array, method: Any) -> None:
     if not traced(exists) and not exists:
         raise InputError(
-            f"The asymptotic variance{f' of {method!r}' if method else ''} does not exist: it needs the cumulant "
-            "functions of the covariates and the error to be finite at twice the slopes, and their tails are too heavy."
+            f"The asymptotic variance{f' of {method!r}' if method else ''} does not exist: it "
+            "needs the cumulant "
+            "functions of the covariates and the error to be finite at twice the slopes, and their "
+            "tails are too heavy."
         )
 
 
-def integrate(design: Design, method: Any, nuisance: str, resolution: float = 1.0, with_error: bool = True) -> ACM:
+def integrate(
+    design: Design, method: Any, nuisance: str, resolution: float = 1.0, with_error: bool = True
+) -> ACM:
     estimator = estimator_for(design, method, nuisance)
     name = ALIASES.get(method, method) if isinstance(method, str) else None
     built_in, truth = isinstance(estimator, Staged), Layout.of(design.truth).flatten(design.truth)
@@ -169,7 +184,10 @@ def integrate(design: Design, method: Any, nuisance: str, resolution: float = 1.
     rows, weights = population or quasi_sample(design)
     fitted = solve(design, estimator, rows, weights)
     if not traced(fitted.solution) and fitted.solution.status != 0:
-        raise FitError(f"The population equations have no root that Newton can find: {Status(int(fitted.solution.status)).message}.")
+        raise FitError(
+            "The population equations have no root that Newton can find: "
+            f"{Status(int(fitted.solution.status)).message}."
+        )
     result = _parts(design, estimator, fitted, rule)
     naive = fitted.last["naive"] if name == "cpn" and "naive" in fitted.last else result.limit
     exists = _finite_variance(design, name, naive)
@@ -189,7 +207,10 @@ def integrate(design: Design, method: Any, nuisance: str, resolution: float = 1.
     else:
         size = len(weights) // SCRAMBLES
         rows = jax.tree.map(namespace(rows).asarray, rows)
-        each = [cov_on(*jax.tree.map(lambda x, i=i: x[i : i + size], (rows, weights))) for i in range(0, len(weights), size)]
+        each = [
+            cov_on(*jax.tree.map(lambda x, i=i: x[i : i + size], (rows, weights)))
+            for i in range(0, len(weights), size)
+        ]
         gap = xp.std(xp.stack(each), axis=0, ddof=1) / SCRAMBLES**0.5
     return replace(result, error=gap.max() / abs(result.cov).max())
 
@@ -211,7 +232,8 @@ def acm(design: Design, method: str | Estimator, *, nuisance: str = "estimated")
         return result
     if not result.error < 0.02:
         warn(
-            f"The ACM is unreliable: its integration error is {result.error:.0%} of its largest entry. "
+            f"The ACM is unreliable: its integration error is {result.error:.0%} of its largest "
+            "entry. "
             "The variance may not exist, if the design has heavy tails."
         )
     return jax.device_put(result)

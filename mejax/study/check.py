@@ -14,18 +14,23 @@ from .._jax import Array, Tree
 from ..designs import Design
 from ..engine.estimator import Estimator, Fitted, Staged, report_of
 from ..engine.host import Problem
+from ..engine.layout import Layout
 from ..engine.rows import Batch
 from ..engine.single import as_arguments
-from ..engine.layout import Layout
 from .asymptotics import ACM, acm, estimator_for, quadrature, quasi_sample, solve
 from .simulate import simulate
 
 
 def compare(a: Any, b: Any) -> Array:
-    """The eigenvalues of a - b, ascending, for two ACMs or matrices. If none is negative, b is the better."""
+    """The eigenvalues of a - b, ascending, for two ACMs or matrices. If none is negative, b is the
+    better.
+    """
     first, second = (jnp.asarray(getattr(x, "cov", x)) for x in (a, b))
     if first.ndim < 2 or first.shape[-2:] != second.shape[-2:]:
-        raise InputError(f"The ACMs must be matrices of one size, not of shapes {first.shape} and {second.shape}.")
+        raise InputError(
+            f"The ACMs must be matrices of one size, not of shapes {first.shape} and "
+            f"{second.shape}."
+        )
     return jnp.linalg.eigvalsh(first - second)
 
 
@@ -48,11 +53,19 @@ class Gap:
     def _of(cls, found: Any, expected: Any, scale: Any, allowed: float, unit: str) -> "Gap":
         found, expected = np.asarray(found, float), np.asarray(expected, float)
         if found.shape != expected.shape:
-            raise InputError(f"The result has shape {found.shape}, but autodiff gives {expected.shape}.")
+            raise InputError(
+                f"The result has shape {found.shape}, but autodiff gives {expected.shape}."
+            )
         with np.errstate(all="ignore"):
-            sizes = np.nan_to_num(np.where(found == expected, 0.0, abs(found - expected) / scale), nan=np.inf, posinf=np.inf)
+            sizes = np.nan_to_num(
+                np.where(found == expected, 0.0, abs(found - expected) / scale),
+                nan=np.inf,
+                posinf=np.inf,
+            )
         where = tuple(map(int, np.unravel_index(np.argmax(sizes), sizes.shape)))
-        return cls(float(sizes[where]), allowed, unit, where, float(found[where]), float(expected[where]))
+        return cls(
+            float(sizes[where]), allowed, unit, where, float(found[where]), float(expected[where])
+        )
 
 
 @dataclass(frozen=True)
@@ -84,30 +97,54 @@ class Check:
 
     def __repr__(self) -> str:
         lines = [
-            f"{name}: {'agrees' if g.ok else 'DIFFERS'}. The largest gap is {g.size:.2g} {g.unit}, at "
+            f"{name}: {'agrees' if g.ok else 'DIFFERS'}. The largest gap is {g.size:.2g} {g.unit}, "
+            "at "
             f"{list(g.where)}: {g.found:.6g} against {g.expected:.6g} by autodiff."
             for name, g in self.gaps.items()
         ] or ["Nothing was compared: give closed_form=, jacobian= or reps=."]
         lines += [f"{self.failed} fits of the simulation failed."] * bool(self.failed)
         lines.append(f"psi {'has' if self.unbiased else 'does NOT have'} mean zero at the truth.")
-        return "\n".join([*lines, f"Integrated by {self.acm.rule}, with an error of about {float(self.acm.error):.0e}."])
+        return "\n".join(
+            [
+                *lines,
+                f"Integrated by {self.acm.rule}, with an error of about "
+                f"{float(self.acm.error):.0e}.",
+            ]
+        )
 
 
-def _sums_at(fitted: Fitted, theta: np.ndarray, rows: Tree, weights: Array, estimator: Estimator) -> np.ndarray:
-    problem = Problem(fitted.psi, Batch.single(rows, weights, True), as_arguments(estimator.args).values)
+def _sums_at(
+    fitted: Fitted, theta: np.ndarray, rows: Tree, weights: Array, estimator: Estimator
+) -> np.ndarray:
+    problem = Problem(
+        fitted.psi, Batch.single(rows, weights, True), as_arguments(estimator.args).values
+    )
     return problem.sums(theta[None]).score[0] / np.sum(weights)
 
 
-def _jacobian_gap(design: Design, estimator: Estimator, fitted: Fitted, jacobian: Callable[..., Any], tol: float) -> Gap:
+def _jacobian_gap(
+    design: Design, estimator: Estimator, fitted: Fitted, jacobian: Callable[..., Any], tol: float
+) -> Gap:
     """At sample rows, a little away from the root, where a wrong term cannot hide by being zero."""
     layout, rows = fitted.psi.layout, design.sample(0, 200)
-    theta = fitted.solution.last + 0.01 * np.sqrt(np.diag(fitted.solution.cov)) * np.cos(np.arange(layout.size))
+    theta = fitted.solution.last + 0.01 * np.sqrt(np.diag(fitted.solution.cov)) * np.cos(
+        np.arange(layout.size)
+    )
 
     def both(row: Tree) -> tuple[Array, Array]:
         def flat(at: Array) -> Array:
-            return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(estimator.psi(layout.unflatten(at), row, *estimator.args))])
+            return jnp.concatenate(
+                [
+                    jnp.ravel(x)
+                    for x in jax.tree.leaves(
+                        estimator.psi(layout.unflatten(at), row, *estimator.args)
+                    )
+                ]
+            )
 
-        return jnp.atleast_2d(jnp.asarray(jacobian(layout.unflatten(theta), row, *estimator.args))), jax.jacfwd(flat)(theta)
+        return jnp.atleast_2d(
+            jnp.asarray(jacobian(layout.unflatten(theta), row, *estimator.args))
+        ), jax.jacfwd(flat)(theta)
 
     found, expected = map(np.asarray, jax.jit(jax.vmap(both))(rows))
     worst = Gap._of(found, expected, abs(expected).max(), tol, "").where[0]
@@ -138,7 +175,10 @@ def check(
         reps: If positive, simulate so many replicates of `n` rows from `seed`.
         tol: The gap allowed, relative to the largest entry. The integration error widens it.
     """
-    estimator, auto = estimator_for(design, method, nuisance), acm(design, method, nuisance=nuisance)
+    estimator, auto = (
+        estimator_for(design, method, nuisance),
+        acm(design, method, nuisance=nuisance),
+    )
     cov, sd, gaps = np.asarray(auto.cov), np.asarray(auto.sd), {}
     allowed = max(tol, 5 * float(auto.error))
     if closed_form is None and isinstance(method, str):
@@ -158,7 +198,9 @@ def check(
     if jacobian is not None:
         gaps["jacobian"] = _jacobian_gap(design, estimator, fitted, jacobian, tol)
     truth, limit = Layout.of(design.truth).flatten(design.truth), np.asarray(auto.limit)
-    gradient = report_of(estimator, fitted, design.truth).value_and_gradient(fitted.solution.last)[1]
+    gradient = report_of(estimator, fitted, design.truth).value_and_gradient(fitted.solution.last)[
+        1
+    ]
     at_truth = fitted.solution.last + np.linalg.pinv(gradient) @ (truth - limit)
     mean_score = _sums_at(fitted, at_truth, rows, weights, estimator)
     # Quasi-Monte Carlo is at worst as good as its 2^17 points drawn at random.
@@ -171,8 +213,12 @@ def check(
         params = study.params["method"][study.status["method"] == 0]
         failed = reps - len(params)
         if len(params) < 2:
-            raise FitError(f"{failed} of the {reps} simulated fits failed, so there is nothing to compare.")
+            raise FitError(
+                f"{failed} of the {reps} simulated fits failed, so there is nothing to compare."
+            )
         # The error that the ACM itself implies; the sample's own would grow to excuse heavy tails.
         error = np.sqrt((np.outer(sd, sd) ** 2 + cov**2) / len(params))
-        gaps["simulation"] = Gap._of(n * np.atleast_2d(np.cov(params.T)), cov, error, 4.0, "Monte Carlo standard errors")
+        gaps["simulation"] = Gap._of(
+            n * np.atleast_2d(np.cov(params.T)), cov, error, 4.0, "Monte Carlo standard errors"
+        )
     return Check(auto, gaps, unbiased, mean_score, failed)

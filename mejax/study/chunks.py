@@ -43,7 +43,9 @@ class Results(NamedTuple):
 
 def _finish(params: Array, se: Array, status: Array, xp: Any) -> Results:
     """No replicate counts as converged with a non-finite estimate."""
-    status = xp.where((status == 0) & ~xp.isfinite(params).all(-1), int(Status.NON_FINITE), status).astype("int8")
+    status = xp.where(
+        (status == 0) & ~xp.isfinite(params).all(-1), int(Status.NON_FINITE), status
+    ).astype("int8")
     return Results(*(xp.where(status[..., None] == 0, x, np.nan) for x in (params, se)), status)
 
 
@@ -55,13 +57,22 @@ class _Draws:
         self.kernel = None
 
         def row(seed: Array, n: Array, index: Array, *rest: Array) -> Tree:
-            return numbers.rebuild(rest[:-1]).draw(jax.random.fold_in(replicate_key(seed, n, index), rest[-1]))
+            return numbers.rebuild(rest[:-1]).draw(
+                jax.random.fold_in(replicate_key(seed, n, index), rest[-1])
+            )
 
         def whole(values: Sequence[Array], seed: Array, n: int, indices: Array) -> Tree:
-            return jax.lax.map(lambda i: numbers.rebuild(values)._sample(replicate_key(seed, n, i), n), indices)
+            return jax.lax.map(
+                lambda i: numbers.rebuild(values)._sample(replicate_key(seed, n, i), n), indices
+            )
 
         if design._independent_rows:
-            avals = [Aval((2,), np.uint32), Aval((), np.uint32), Aval((), np.uint32), *map(aval, numbers.values)]
+            avals = [
+                Aval((2,), np.uint32),
+                Aval((), np.uint32),
+                Aval((), np.uint32),
+                *map(aval, numbers.values),
+            ]
             self.kernel = attempt(lambda: RowMap(row, avals, [False] * len(avals), numbered=True))
         self.by_xla = jax.jit(whole, static_argnums=2)
 
@@ -71,17 +82,23 @@ class _Draws:
         shapes = self.by_xla.eval_shape(values, seed, n, np.zeros(1, np.uint32))
         return max(sum(x.size for x in jax.tree.leaves(shapes)) // n, 1)
 
-    def __call__(self, values: Sequence[Array], seed: np.ndarray, n: int, indices: np.ndarray) -> Batch:
+    def __call__(
+        self, values: Sequence[Array], seed: np.ndarray, n: int, indices: np.ndarray
+    ) -> Batch:
         if not isinstance(self.kernel, RowMap):
             data = self.by_xla(values, seed, n, indices)
             common_shape(data, 2)
             return Batch.of(data)
-        operands = constants([seed, n, indices, *values], [False, False, True, *[False] * len(values)])
+        operands = constants(
+            [seed, n, indices, *values], [False, False, True, *[False] * len(values)]
+        )
         batch = Batch.of(as_tree(self.kernel(operands, len(indices), n), self.kernel.shapes))
         return replace(batch, row=[aval(x) for x in jax.tree.leaves(self.kernel.shapes)])
 
 
-def replicate_program(design: Design, estimators: Sequence[Estimator | Procedure], n: int) -> Callable[..., Results]:
+def replicate_program(
+    design: Design, estimators: Sequence[Estimator | Procedure], n: int
+) -> Callable[..., Results]:
     """One replicate as a pure JAX function of (the design's and methods' numbers, seed, index)."""
     numbers = Arguments.of((design, [e.args for e in estimators]))
 
@@ -89,10 +106,18 @@ def replicate_program(design: Design, estimators: Sequence[Estimator | Procedure
         own, args = numbers.rebuild(values)
         key = replicate_key(seed, n, index)
         data = own._sample(key, n)
-        runner, rows, prepared = Runner(data), [], cache(lambda prepare: prepare(data) if prepare else data)
+        runner, rows, prepared = (
+            Runner(data),
+            [],
+            cache(lambda prepare: prepare(data) if prepare else data),
+        )
         for estimator, given in zip(estimators, args, strict=True):
             if isinstance(estimator, Procedure):
-                rows.append(estimator.run(prepared(estimator.prepare), jax.random.fold_in(key, 2**32 - 1), *given))
+                rows.append(
+                    estimator.run(
+                        prepared(estimator.prepare), jax.random.fold_in(key, 2**32 - 1), *given
+                    )
+                )
             else:
                 fitted = runner(estimator, given)
                 params, cov = report_of(estimator, fitted, design.truth)(fitted.solution)
@@ -114,35 +139,59 @@ class Job:
         label, n = self.plan.conditions[task.condition]
         design = self.plan.designs[label]
         estimators = self.plan.estimators(design)
-        size, run = (self._on_host if self.hosted(estimators) else self._by_xla)(design, estimators, n)
+        size, run = (self._on_host if self.hosted(estimators) else self._by_xla)(
+            design, estimators, n
+        )
         indices = np.arange(task.start, task.stop, dtype=np.uint32)
-        parts, backends = zip(*(run(indices[i : i + size]) for i in range(0, len(indices), size)), strict=True)
+        parts, backends = zip(
+            *(run(indices[i : i + size]) for i in range(0, len(indices), size)), strict=True
+        )
         return Results(*(np.concatenate(x, axis=1) for x in zip(*parts, strict=True))), backends[0]
 
     def hosted(self, estimators: Sequence[Estimator | Procedure]) -> bool:
         possible = not any(isinstance(e, Procedure) for e in estimators)
         if self.backend == "native" and not possible:
-            raise InputError("These methods are not sums over rows, so they have no native kernel. Use backend='auto'.")
-        automatic = self.backend == "auto" and jax.default_backend() == "cpu" and real() == np.float64
+            raise InputError(
+                "These methods are not sums over rows, so they have no native kernel. Use "
+                "backend='auto'."
+            )
+        automatic = (
+            self.backend == "auto" and jax.default_backend() == "cpu" and real() == np.float64
+        )
         return possible and (automatic or self.backend == "native")
 
-    def _on_host(self, design: Design, estimators: Sequence[Any], n: int) -> tuple[int, Callable[..., Any]]:
+    def _on_host(
+        self, design: Design, estimators: Sequence[Any], n: int
+    ) -> tuple[int, Callable[..., Any]]:
         numbers, seed = Arguments.of(design), seed_words(self.plan.seed)
-        draws = remembered(design_key(design), ("draws", numbers.fixed, tuple(map(aval, numbers.values))), lambda: _Draws(design))
-        size = min(members_in_chunk(n, draws.columns(numbers.values, seed, n), len(design.terms)), self.reps)
+        draws = remembered(
+            design_key(design),
+            ("draws", numbers.fixed, tuple(map(aval, numbers.values))),
+            lambda: _Draws(design),
+        )
+        size = min(
+            members_in_chunk(n, draws.columns(numbers.values, seed, n), len(design.terms)),
+            self.reps,
+        )
         # XLA compiles for each shape, so a short last chunk is padded if XLA has any part in it.
         plain_start = all(not callable(e.init) or getattr(e, "after", ()) for e in estimators)
         pad = isinstance(draws.kernel, Unsupported | None) or not plain_start
 
         def run(indices: np.ndarray) -> tuple[Results, str]:
             batch = draws(numbers.values, seed, n, np.resize(indices, size) if pad else indices)
-            runner, rows, backends = HostRunner(batch, self.backend, self.reps * len(self.plan.conditions)), [], set()
+            runner, rows, backends = (
+                HostRunner(batch, self.backend, self.reps * len(self.plan.conditions)),
+                [],
+                set(),
+            )
             for estimator in estimators:
                 fitted = runner(estimator)
                 params, cov = report_of(estimator, fitted, design.truth)(fitted.solution)
                 rows.append((params, standard_errors(cov), fitted.solution.status))
                 backends.add(fitted.backend)
-            results = _finish(*(np.stack(column)[:, : len(indices)] for column in zip(*rows, strict=True)), np)
+            results = _finish(
+                *(np.stack(column)[:, : len(indices)] for column in zip(*rows, strict=True)), np
+            )
             return results, "+".join(sorted(backends))
 
         return size, run
@@ -154,13 +203,21 @@ class Job:
                 return PROCEDURE_CHUNK * len(devices)
             return sharding.chunk_size(design._working_bytes(n), self.reps, devices)  # type: ignore[attr-defined]
         terms = len(design.terms)
-        return sharding.chunk_size(sharding.working_bytes(n, 4 * terms, 3 * terms), self.reps, devices)
+        return sharding.chunk_size(
+            sharding.working_bytes(n, 4 * terms, 3 * terms), self.reps, devices
+        )
 
-    def _by_xla(self, design: Design, estimators: Sequence[Any], n: int) -> tuple[int, Callable[..., Any]]:
+    def _by_xla(
+        self, design: Design, estimators: Sequence[Any], n: int
+    ) -> tuple[int, Callable[..., Any]]:
         numbers, devices = Arguments.of((design, [e.args for e in estimators])), jax.local_devices()
         size, seed = self.device_chunk(design, estimators, n), seed_words(self.plan.seed)
         # On one CPU, vmap would only push a procedure's large arrays out of the cache.
-        serial = len(devices) == 1 and devices[0].platform == "cpu" and isinstance(estimators[0], Procedure)
+        serial = (
+            len(devices) == 1
+            and devices[0].platform == "cpu"
+            and isinstance(estimators[0], Procedure)
+        )
 
         def compile_() -> Any:
             program = replicate_program(design, estimators, n)
@@ -170,15 +227,34 @@ class Job:
                 return jax.lax.map(one, indices) if serial else jax.vmap(one)(indices)
 
             # Compiled here, under the lock, or every thread would compile it at once.
-            return jax.jit(many).lower(numbers.values, seed, sharding.shard(np.zeros(size, np.uint32), devices)).compile()
+            return (
+                jax.jit(many)
+                .lower(numbers.values, seed, sharding.shard(np.zeros(size, np.uint32), devices))
+                .compile()
+            )
 
-        code = [(e.run, e.prepare) if isinstance(e, Procedure) else (getattr(e, "parent", None) or e, e.report) for e in estimators]
-        users = [(e.psi, e.init) for e in estimators if isinstance(e, Estimator) and callable(e.init)]
+        code = [
+            (e.run, e.prepare)
+            if isinstance(e, Procedure)
+            else (getattr(e, "parent", None) or e, e.report)
+            for e in estimators
+        ]
+        users = [
+            (e.psi, e.init) for e in estimators if isinstance(e, Estimator) and callable(e.init)
+        ]
         users += [(e.psi, None) for e in estimators if isinstance(e, Estimator)]
-        compiled = remembered((design_key(design), *code, *users), (n, size, numbers.tree, numbers.fixed, tuple(map(aval, numbers.values))), compile_)
+        compiled = remembered(
+            (design_key(design), *code, *users),
+            (n, size, numbers.tree, numbers.fixed, tuple(map(aval, numbers.values))),
+            compile_,
+        )
 
         def run(indices: np.ndarray) -> tuple[Results, str]:
-            results = compiled(numbers.values, seed, sharding.shard(np.resize(indices, size), devices))
-            return Results(*(np.asarray(x).swapaxes(0, 1)[:, : len(indices)] for x in results)), "xla"
+            results = compiled(
+                numbers.values, seed, sharding.shard(np.resize(indices, size), devices)
+            )
+            return Results(
+                *(np.asarray(x).swapaxes(0, 1)[:, : len(indices)] for x in results)
+            ), "xla"
 
         return size, run

@@ -20,7 +20,9 @@ _NAMED = resources.files("mejax.designs") / "studies"
 
 
 def named_studies() -> list[str]:
-    return sorted(path.name.removesuffix(".toml") for path in _NAMED.iterdir() if path.name.endswith(".toml"))
+    return sorted(
+        path.name.removesuffix(".toml") for path in _NAMED.iterdir() if path.name.endswith(".toml")
+    )
 
 
 def _parse(study: str) -> dict[str, Any]:
@@ -37,7 +39,9 @@ def _parse(study: str) -> dict[str, Any]:
     if len(content) > MAX_BYTES:
         raise InputError(f"{study} is over 1 MB, too large for a study file.")
     try:
-        return tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        return tomllib.loads(
+            content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        )
     except (ValueError, RecursionError) as error:
         raise InputError(f"{study} is not valid TOML in UTF-8: {error}") from None
 
@@ -63,7 +67,9 @@ def _assign(table: Any, path: str, value: Any) -> None:
         key: Any = step
         if isinstance(table, list):
             if step not in map(str, range(len(table))):
-                raise InputError(f"In grid.{path}, '{step}' must be a position from 0 to {len(table) - 1}.")
+                raise InputError(
+                    f"In grid.{path}, '{step}' must be a position from 0 to {len(table) - 1}."
+                )
             key = int(step)
         elif not isinstance(table, dict) or (depth < len(steps) and step not in table):
             raise unknown(f"key in grid.{path}:", step, table if isinstance(table, dict) else [])
@@ -77,7 +83,10 @@ def _designs(table: Any, axes: dict[str, list[Any]]) -> dict[str, Design]:
     if math.prod(map(len, axes.values())) > MAX_CONDITIONS:
         raise InputError(f"The grid has more than {MAX_CONDITIONS:,} conditions.")
     ends = [path.rpartition(".")[2] for path in axes]
-    names = [end if ends.count(end) == 1 and not end.isdigit() else path for path, end in zip(axes, ends, strict=True)]
+    names = [
+        end if ends.count(end) == 1 and not end.isdigit() else path
+        for path, end in zip(axes, ends, strict=True)
+    ]
     designs = {}
     for values in itertools.product(*axes.values()):
         own = copy.deepcopy(table)
@@ -85,7 +94,10 @@ def _designs(table: Any, axes: dict[str, list[Any]]) -> dict[str, Design]:
             _assign(own, path, value)
         design = rebuild(own)
         shown = [rebuild(v, "law") if isinstance(v, dict) else v for v in values]
-        label = ", ".join(f"{name}={value}" for name, value in zip(names, shown, strict=True)) or type(design).__name__
+        label = (
+            ", ".join(f"{name}={value}" for name, value in zip(names, shown, strict=True))
+            or type(design).__name__
+        )
         if label in designs:
             raise InputError(f"The grid holds the condition {label} twice.")
         designs[label] = design
@@ -93,13 +105,17 @@ def _designs(table: Any, axes: dict[str, list[Any]]) -> dict[str, Design]:
 
 
 def read_study(study: Any) -> dict[str, Any]:
-    """The arguments of `simulate` for a named study or a TOML file: `simulate(**read_study("gee"))`."""
+    """The arguments of `simulate` for a named study or a TOML file:
+    `simulate(**read_study("gee"))`.
+    """
     table = _parse(str(study))
     for key in table:
         if key not in _KEYS:
             raise unknown("key", key, _KEYS)
     if table.get("version", VERSION) != VERSION:
-        raise InputError(f"{study} has version {table['version']!r}; this mejax reads version {VERSION}.")
+        raise InputError(
+            f"{study} has version {table['version']!r}; this mejax reads version {VERSION}."
+        )
     if "design" not in table:
         raise InputError(f"{study} lacks a [design] table.")
     axes = _axes(table.get("grid", {}))
@@ -107,9 +123,20 @@ def read_study(study: Any) -> dict[str, Any]:
         raise InputError("n is given twice, at the top and in the grid.")
     n = axes.pop("n", table.get("n", 500))
     try:
-        designs = _designs(table["design"], {path.removeprefix("design."): v for path, v in axes.items()})
+        designs = _designs(
+            table["design"], {path.removeprefix("design."): v for path, v in axes.items()}
+        )
     except RecursionError:
         raise InputError(f"{study} is nested too deeply.") from None
-    plan = Plan.of(designs, table.get("methods"), n, table.get("seed", 0), table.get("nuisance", "estimated"))
+    plan = Plan.of(
+        designs, table.get("methods"), n, table.get("seed", 0), table.get("nuisance", "estimated")
+    )
     reps = whole_number("reps", table.get("reps", 1000))
-    return {"design": designs, "methods": plan.methods, "n": plan.sizes, "reps": reps, "seed": plan.seed, "nuisance": plan.nuisance}
+    return {
+        "design": designs,
+        "methods": plan.methods,
+        "n": plan.sizes,
+        "reps": reps,
+        "seed": plan.seed,
+        "nuisance": plan.nuisance,
+    }

@@ -31,7 +31,8 @@ def design_key(design: Design) -> Hashable:
 
 
 def replicate_key(seed: Array, n: Array, index: Array) -> Array:
-    """`seed` is two 32-bit words. Designs share their random numbers, which sharpens comparisons."""
+    """`seed` is two 32-bit words. Designs share their random numbers, which sharpens comparisons.
+    """
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     return jax.random.fold_in(jax.random.fold_in(key, n), index)
 
@@ -61,13 +62,29 @@ class Plan:
             methods = {methods if isinstance(methods, str) else "estimator": methods}
         if isinstance(methods, list | tuple) and all(isinstance(name, str) for name in methods):
             methods = {name: name for name in methods}
-        if not isinstance(methods, Mapping) or not methods or not all(isinstance(m, str | Estimator) for m in methods.values()):
-            raise InputError("methods must be a list of names, or a dict such as {'mine': mejax.Estimator(psi, init)}.")
-        sizes = [whole_number("n", size, 1, MAX_ROWS) for size in (n if isinstance(n, list | tuple | range | np.ndarray) else [n])]
+        if (
+            not isinstance(methods, Mapping)
+            or not methods
+            or not all(isinstance(m, str | Estimator) for m in methods.values())
+        ):
+            raise InputError(
+                "methods must be a list of names, or a dict such as {'mine': mejax.Estimator(psi, "
+                "init)}."
+            )
+        sizes = [
+            whole_number("n", size, 1, MAX_ROWS)
+            for size in (n if isinstance(n, list | tuple | range | np.ndarray) else [n])
+        ]
         if not sizes or len(set(sizes)) < len(sizes):
             raise InputError("n must be a number, or a list of different numbers.")
         named = {str(name): method for name, method in methods.items()}
-        plan = cls(designs, sizes, named, whole_number("seed", seed, 0, 2**63 - 1), one_of("nuisance", nuisance, ("estimated", "known")))
+        plan = cls(
+            designs,
+            sizes,
+            named,
+            whole_number("seed", seed, 0, 2**63 - 1),
+            one_of("nuisance", nuisance, ("estimated", "known")),
+        )
         for one in designs.values():
             plan.estimators(one)
         return plan
@@ -77,13 +94,18 @@ class Plan:
         return [(label, n) for label in self.designs for n in self.sizes]
 
     def estimators(self, design: Design) -> list[Estimator | Procedure]:
-        return [design.estimator(m, self.nuisance) if isinstance(m, str) else m for m in self.methods.values()]
+        return [
+            design.estimator(m, self.nuisance) if isinstance(m, str) else m
+            for m in self.methods.values()
+        ]
 
     def check_size(self, reps: int) -> None:
         terms = sum(len(design.terms) for design in self.designs.values())
         needed = 16 * terms * len(self.sizes) * len(self.methods) * reps
         if needed > MAX_RESULT_BYTES:
-            raise InputError(f"The results would take {needed / 2**30:.0f} GB. Split the study, or lower reps.")
+            raise InputError(
+                f"The results would take {needed / 2**30:.0f} GB. Split the study, or lower reps."
+            )
 
     def description(self) -> dict[str, Any]:
         """Everything but the number of replicates, as plain data."""
@@ -94,7 +116,12 @@ class Plan:
             "methods": list(self.methods),
             "n": self.sizes,
             "designs": [
-                {"label": label, "terms": d.terms, "truth": Layout.of(d.truth).flatten(d.truth).tolist(), "design": describe(d)}
+                {
+                    "label": label,
+                    "terms": d.terms,
+                    "truth": Layout.of(d.truth).flatten(d.truth).tolist(),
+                    "design": describe(d),
+                }
                 for label, d in self.designs.items()
             ],
         }

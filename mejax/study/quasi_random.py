@@ -1,6 +1,7 @@
 """Quasi-Monte Carlo for any `draw(key)`: run it with Sobol points in place of its random bits.
 
-Draws inside a loop, such as a rejection sampler's, stay pseudo-random, which is valid but less exact.
+Draws inside a loop, such as a rejection sampler's, stay pseudo-random, which is valid but less
+exact.
 """
 
 from collections.abc import Callable
@@ -39,12 +40,20 @@ def draw_at(draw: Callable[[Array], Tree], key: Array, point: Array) -> Tree:
         for earlier, theirs in sites:
             same, shared = (data[:, None] == earlier).all(-1), min(heads.shape[1], theirs.shape[1])
             copied = theirs[jnp.argmax(same, axis=1), :shared]
-            heads = heads.at[:, :shared].set(jnp.where(same.any(axis=1, keepdims=True), copied, heads[:, :shared]))
+            heads = heads.at[:, :shared].set(
+                jnp.where(same.any(axis=1, keepdims=True), copied, heads[:, :shared])
+            )
         sites.append((data, heads))
         return (heads.reshape(bits.shape).astype(bits.dtype) << (width - _BITS)) | (bits >> _BITS)
 
     def run(closed: Any, inputs: list[Array]) -> list[Array]:
-        values = dict(zip((*closed.jaxpr.constvars, *closed.jaxpr.invars), (*closed.consts, *inputs), strict=True))
+        values = dict(
+            zip(
+                (*closed.jaxpr.constvars, *closed.jaxpr.invars),
+                (*closed.consts, *inputs),
+                strict=True,
+            )
+        )
 
         def read(var: Any) -> Array:
             return var.val if isinstance(var, Literal) else values[var]
@@ -59,7 +68,13 @@ def draw_at(draw: Callable[[Array], Tree], key: Array, point: Array) -> Tree:
                 results = primitive.bind(*args, **equation.params)
                 if primitive.name == "random_bits":
                     results = replaced(args[0], results)
-            values.update(zip(equation.outvars, results if primitive.multiple_results else [results], strict=True))
+            values.update(
+                zip(
+                    equation.outvars,
+                    results if primitive.multiple_results else [results],
+                    strict=True,
+                )
+            )
         return [read(var) for var in closed.jaxpr.outvars]
 
     return jax.tree.unflatten(jax.tree.structure(shapes), run(closed, [key]))

@@ -44,12 +44,20 @@ class Study:
         self._designs = {design["label"]: design for design in description["designs"]}
         self.methods: list[str] = list(description["methods"])
         self.seed: int = description["seed"]
-        self.conditions: list[tuple[Any, int]] = [(label, n) for label in self._designs for n in description["n"]]
+        self.conditions: list[tuple[Any, int]] = [
+            (label, n) for label in self._designs for n in description["n"]
+        ]
         self._asymptotic: dict[Any, np.ndarray] = {}
         self._results = []
         for label, _ in self.conditions:
             shape = (len(self.methods), reps, len(self._designs[label]["terms"]))
-            self._results.append(Results(np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape[:2], NOT_RUN, np.int8)))
+            self._results.append(
+                Results(
+                    np.full(shape, np.nan),
+                    np.full(shape, np.nan),
+                    np.full(shape[:2], NOT_RUN, np.int8),
+                )
+            )
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Study:
@@ -60,7 +68,10 @@ class Study:
         for task, results in store.read_chunks(Path(folder), manifest["study"], []):
             study._take(task, results)
         if waiting := sum(int((r.status[0] == NOT_RUN).sum()) for r in study._results):
-            warn(f"The study in {folder} is unfinished: {waiting:,} replicates have not been run. Run it again to resume.")
+            warn(
+                f"The study in {folder} is unfinished: {waiting:,} replicates have not been run. "
+                "Run it again to resume."
+            )
         return study
 
     def _adopt(self, manifest: dict[str, Any]) -> None:
@@ -75,8 +86,14 @@ class Study:
     def _by_method(self, field: str) -> dict[str, np.ndarray]:
         arrays = [getattr(results, field) for results in self._results]
         if len({x.shape for x in arrays}) > 1:
-            raise InputError("The designs have different numbers of terms. Pick one with study.select(design, n).")
-        return {name: arrays[0][i] if len(arrays) == 1 else np.stack([x[i] for x in arrays]) for i, name in enumerate(self.methods)}
+            raise InputError(
+                "The designs have different numbers of terms. Pick one with study.select(design, "
+                "n)."
+            )
+        return {
+            name: arrays[0][i] if len(arrays) == 1 else np.stack([x[i] for x in arrays])
+            for i, name in enumerate(self.methods)
+        }
 
     @property
     def params(self) -> dict[str, np.ndarray]:
@@ -93,20 +110,40 @@ class Study:
     def _condition(self, design: Any, n: int | None) -> int:
         if design is not None and design not in self._designs:
             raise unknown("design", design, self._designs)
-        found = [i for i, (label, size) in enumerate(self.conditions) if design in (None, label) and n in (None, size)]
+        found = [
+            i
+            for i, (label, size) in enumerate(self.conditions)
+            if design in (None, label) and n in (None, size)
+        ]
         if len(found) != 1:
-            raise InputError(f"Name one condition with design= and n=. The study has {self.conditions}.")
+            raise InputError(
+                f"Name one condition with design= and n=. The study has {self.conditions}."
+            )
         return found[0]
 
     def select(self, design: Any = None, n: int | None = None) -> Study:
         """The study of one condition, by its design's label and its n."""
         index = self._condition(design, n)
         label, n = self.conditions[index]
-        part = Study({**self._description, "designs": [self._designs[label]], "n": [n]}, 0, self._plan)
-        part.reps, part.backend, part._results, part._asymptotic = self.reps, self.backend, [self._results[index]], self._asymptotic
+        part = Study(
+            {**self._description, "designs": [self._designs[label]], "n": [n]}, 0, self._plan
+        )
+        part.reps, part.backend, part._results, part._asymptotic = (
+            self.reps,
+            self.backend,
+            [self._results[index]],
+            self._asymptotic,
+        )
         return part
 
-    def data(self, replicate: int, design: Any = None, n: int | None = None, *, source: Design | None = None) -> Tree:
+    def data(
+        self,
+        replicate: int,
+        design: Any = None,
+        n: int | None = None,
+        *,
+        source: Design | None = None,
+    ) -> Tree:
         """Draw one replicate's data again, to look into it.
 
         A loaded study needs `source`, the design itself, if that holds a function of the user's.
@@ -118,12 +155,15 @@ class Study:
             try:
                 source = rebuild(self._designs[label]["design"])
             except InputError:
-                raise InputError("A saved study holds no code. Pass the custom design as source=.") from None
+                raise InputError(
+                    "A saved study holds no code. Pass the custom design as source=."
+                ) from None
         index = whole_number("replicate", replicate, 0, self.reps - 1)
         return source.sample(replicate_key(seed_words(self.seed), n, index), n)
 
     def _asymptotic_sd(self, label: Any) -> np.ndarray:
-        """For one observation, by method and term; NaN where there is no ACM that can be trusted."""
+        """For one observation, by method and term; NaN where there is no ACM that can be trusted.
+        """
         if label not in self._asymptotic:
             values = np.full((len(self.methods), len(self._designs[label]["terms"])), np.nan)
             for i, method in enumerate(self._plan.methods.values() if self._plan else ()):
@@ -137,9 +177,13 @@ class Study:
         return self._asymptotic[label]
 
     def _asymptotics_as_data(self) -> list[Any]:
-        return [np.where(np.isnan(x), None, x).tolist() for x in map(self._asymptotic_sd, self._designs)]  # type: ignore[call-overload]
+        return [
+            np.where(np.isnan(x), None, x).tolist() for x in map(self._asymptotic_sd, self._designs)
+        ]  # type: ignore[call-overload]
 
-    def summary(self, alpha: float = 0.05, null: Any = 0.0, asymptotic: bool = True) -> pd.DataFrame:
+    def summary(
+        self, alpha: float = 0.05, null: Any = 0.0, asymptotic: bool = True
+    ) -> pd.DataFrame:
         """A tidy table, with a row for each design, n, method and term.
 
         `failed` counts the fits that did not converge; the other columns describe the rest.
@@ -152,11 +196,16 @@ class Study:
         return summarise(self, alpha, null, asymptotic)
 
     def plot(self, kind: str | None = None) -> Figure:
-        """A figure of "bias", "coverage" or "distribution"; by default the last if there is one condition."""
+        """A figure of "bias", "coverage" or "distribution"; by default the last if there is one
+        condition.
+        """
         from ..plots._studies import plot_study
 
         return plot_study(self, kind)
 
     def __repr__(self) -> str:
         failed = sum(int((results.status > 0).sum()) for results in self._results)
-        return f"<Study of {', '.join(self.methods)}: {len(self.conditions)} × {self.reps:,} replicates, {failed:,} failed fits>"
+        return (
+            f"<Study of {', '.join(self.methods)}: {len(self.conditions)} × {self.reps:,} "
+            f"replicates, {failed:,} failed fits>"
+        )

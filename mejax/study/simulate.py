@@ -35,7 +35,9 @@ def _tasks(job: Job, study: Study, parallel: int) -> list[Task]:
             share = -(-job.reps * len(plan.conditions) // (4 * parallel))
             size = int(np.clip(min(TASK_ROWS // n, max(share, 2**17 // n)), 1, 2**14))
         else:
-            size = job.device_chunk(design, estimators, n) * (4 if isinstance(estimators[0], Procedure) else 1)
+            size = job.device_chunk(design, estimators, n) * (
+                4 if isinstance(estimators[0], Procedure) else 1
+            )
         waiting = np.r_[False, study._results[index].status[0] == NOT_RUN, False]
         for start, stop in np.flatnonzero(np.diff(waiting)).reshape(-1, 2).tolist():
             tasks += [Task(index, i, min(i + size, stop)) for i in range(start, stop, size)]
@@ -43,7 +45,8 @@ def _tasks(job: Job, study: Study, parallel: int) -> list[Task]:
 
 
 def _resume(folder: Path, job: Job, study: Study) -> None:
-    """Take in the saved chunks, once a few replicates of each condition are seen to come out the same.
+    """Take in the saved chunks, once a few replicates of each condition are seen to come out the
+    same.
 
     That catches what the manifest cannot: a change to the user's own functions.
     """
@@ -54,13 +57,20 @@ def _resume(folder: Path, job: Job, study: Study) -> None:
         if task.condition not in probed:
             first = task.start + int(np.argmax((saved.status == 0).all(axis=0)))
             probe = task._replace(start=first, stop=min(first + PROBE, task.stop))
-            old = Results(*(x[:, probe.start - task.start : probe.stop - task.start] for x in saved))
+            old = Results(
+                *(x[:, probe.start - task.start : probe.stop - task.start] for x in saved)
+            )
             new = job(probe)[0]
             with np.errstate(invalid="ignore"):
                 allowed = tolerance * old.se + 1e-9 * abs(old.params)
-                moved = (abs(new.params - old.params) > allowed) | (abs(new.se - old.se) > 100 * allowed)
+                moved = (abs(new.params - old.params) > allowed) | (
+                    abs(new.se - old.se) > 100 * allowed
+                )
             if moved.any() or ((new.status == 0) != (old.status == 0)).any():
-                raise store.different(folder, "its replicates do not come out the same, so a design or a method has changed")
+                raise store.different(
+                    folder,
+                    "its replicates do not come out the same, so a design or a method has changed",
+                )
             probed.add(task.condition)
         study._take(task, saved)
     store.tidy(folder, damaged)
@@ -77,7 +87,9 @@ def _progress(wanted: bool | None, total: int, done: int) -> Iterator[Callable[[
     console = Console(stderr=True)
     hidden = wanted is None and not (console.is_terminal or console.is_jupyter)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console, disable=hidden, transient=wanted is None, redirect_stdout=False) as bar:
+    with Progress(
+        *columns, console=console, disable=hidden, transient=wanted is None, redirect_stdout=False
+    ) as bar:
         task = bar.add_task("Replicates", total=total, completed=done)
         yield lambda count: bar.advance(task, count)
 
@@ -107,7 +119,8 @@ def simulate(
         reps: The number of replicates.
         seed: The seed.
         nuisance: Whether the law of the true covariates is "estimated" or "known".
-        out: A folder to save in as the study runs. The same call resumes it, and more `reps` extend it.
+        out: A folder to save in as the study runs. The same call resumes it, and more `reps` extend
+            it.
         client: A Dask client on which to run.
         workers: The number of threads; by default, one for each core.
         progress: Whether to show a bar; by default, in a terminal or a notebook.
@@ -123,7 +136,9 @@ def simulate(
         if folder and manifest:
             _resume(folder, job, study)
             study._adopt(manifest)
-        parallel = sum(client.nthreads().values()) if hasattr(client, "nthreads") else workers or cores()
+        parallel = (
+            sum(client.nthreads().values()) if hasattr(client, "nthreads") else workers or cores()
+        )
         tasks = _tasks(job, study, max(parallel, 1))
         if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
             hosted = job.hosted(plan.estimators(next(iter(plan.designs.values()))))
@@ -134,7 +149,9 @@ def simulate(
             history = (manifest or {}).get("packages", [])
             packages = history if store.versions() in history else [*history, store.versions()]
             most = max(reps, (manifest or {}).get("reps", 0))
-            store.write_manifest(folder, description, most, packages=packages, backend=study.backend, **extras)
+            store.write_manifest(
+                folder, description, most, packages=packages, backend=study.backend, **extras
+            )
 
         total = reps * len(plan.conditions)
         with (

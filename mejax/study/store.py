@@ -24,7 +24,10 @@ _CHUNK = re.compile(r"chunk-(\d+)-(\d+)-(\d+)\.npz")
 
 
 def versions() -> dict[str, str]:
-    return {"mejax": __version__, **{name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "llvmlite")}}
+    return {
+        "mejax": __version__,
+        **{name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "llvmlite")},
+    }
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -32,15 +35,24 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = json.loads(path.read_text("utf-8"))
     except OSError as error:
-        raise InputError(f"{folder} holds no study: cannot read {MANIFEST} ({error.strerror}).") from None
+        raise InputError(
+            f"{folder} holds no study: cannot read {MANIFEST} ({error.strerror})."
+        ) from None
     except ValueError:
         raise InputError(f"{path} is damaged: it is not JSON.") from None
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise InputError(f"{path} is not a mejax study.")
     if manifest.get("version") != VERSION:
-        raise InputError(f"{path} has format version {manifest.get('version')}; this mejax reads {VERSION}. Upgrade mejax.")
+        raise InputError(
+            f"{path} has format version {manifest.get('version')}; this mejax reads {VERSION}. "
+            "Upgrade mejax."
+        )
     study = manifest.get("study")
-    if not isinstance(manifest.get("reps"), int) or not isinstance(study, dict) or not {"designs", "methods", "n", "seed"} <= study.keys():
+    if (
+        not isinstance(manifest.get("reps"), int)
+        or not isinstance(study, dict)
+        or not {"designs", "methods", "n", "seed"} <= study.keys()
+    ):
         raise InputError(f"{path} is damaged: a part of it is missing.")
     return manifest
 
@@ -53,10 +65,15 @@ def write_manifest(folder: Path, study: dict[str, Any], reps: int, **extras: Any
 def write_chunk(folder: Path, task: Task, results: Results) -> None:
     buffer = io.BytesIO()
     np.savez(buffer, task=np.array(task), **results._asdict())
-    write_atomically(folder / f"chunk-{task.condition:04d}-{task.start:09d}-{task.stop:09d}.npz", buffer.getvalue())
+    write_atomically(
+        folder / f"chunk-{task.condition:04d}-{task.start:09d}-{task.stop:09d}.npz",
+        buffer.getvalue(),
+    )
 
 
-def read_chunks(folder: Path, study: dict[str, Any], damaged: list[Path]) -> Iterator[tuple[Task, Results]]:
+def read_chunks(
+    folder: Path, study: dict[str, Any], damaged: list[Path]
+) -> Iterator[tuple[Task, Results]]:
     """The sound chunks. The zip format's checksums reveal the others, which go into `damaged`."""
     terms = [len(design["terms"]) for design in study["designs"] for _ in study["n"]]
     for path in sorted(folder.iterdir()):
@@ -64,9 +81,16 @@ def read_chunks(folder: Path, study: dict[str, Any], damaged: list[Path]) -> Ite
             task = Task(*map(int, match.groups()))
             try:
                 with zipfile.ZipFile(path) as archive:
-                    arrays = [np.load(io.BytesIO(archive.read(f"{name}.npy"))) for name in ("task", *Results._fields)]
+                    arrays = [
+                        np.load(io.BytesIO(archive.read(f"{name}.npy")))
+                        for name in ("task", *Results._fields)
+                    ]
                 shape = (len(study["methods"]), task.stop - task.start, terms[task.condition])
-                sound = tuple(arrays[0]) == task and [x.shape for x in arrays[1:]] == [shape, shape, shape[:2]]
+                sound = tuple(arrays[0]) == task and [x.shape for x in arrays[1:]] == [
+                    shape,
+                    shape,
+                    shape[:2],
+                ]
             except Exception:  # a damaged archive can fail in a dozen ways
                 sound = False
             if sound:
@@ -77,16 +101,22 @@ def read_chunks(folder: Path, study: dict[str, Any], damaged: list[Path]) -> Ite
 
 
 def different(folder: Path, what: str) -> InputError:
-    return InputError(f"{folder} holds a different study ({what}). It was left as it was; choose another folder.")
+    return InputError(
+        f"{folder} holds a different study ({what}). It was left as it was; choose another folder."
+    )
 
 
 def _check(folder: Path, study: dict[str, Any]) -> dict[str, Any] | None:
     """The folder's manifest, or None if it is empty."""
     if (folder / MANIFEST).exists():
         manifest, own = read_manifest(folder), json.loads(json.dumps(study))
-        changed = [key for key in own if json.dumps(manifest["study"].get(key)) != json.dumps(own[key])]
+        changed = [
+            key for key in own if json.dumps(manifest["study"].get(key)) != json.dumps(own[key])
+        ]
         if changed:
-            raise different(folder, f"its {' and '.join(changed)} differ{'s' * (changed in (['seed'], ['n']))}")
+            raise different(
+                folder, f"its {' and '.join(changed)} differ{'s' * (changed in (['seed'], ['n']))}"
+            )
         return manifest
     if any(not path.name.startswith(".") for path in folder.iterdir()):
         raise InputError(f"{folder} holds other files and no study. Choose a new or empty folder.")
@@ -102,7 +132,9 @@ def claimed(folder: Path, study: dict[str, Any]) -> Iterator[dict[str, Any] | No
         _check(folder, study)  # before the lock, which would add a file
         lock.acquire()
     except Timeout:
-        raise InputError(f"Another run is using {folder}. Wait for it, or choose another folder.") from None
+        raise InputError(
+            f"Another run is using {folder}. Wait for it, or choose another folder."
+        ) from None
     except OSError as error:
         raise InputError(f"Cannot use {folder} for the study: {error.strerror}.") from None
     try:

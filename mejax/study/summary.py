@@ -18,11 +18,14 @@ if TYPE_CHECKING:
     from .result import Study
 
 
-def _measures(params: np.ndarray, se: np.ndarray, truth: np.ndarray, null: np.ndarray, z: float) -> dict[str, Any]:
+def _measures(
+    params: np.ndarray, se: np.ndarray, truth: np.ndarray, null: np.ndarray, z: float
+) -> dict[str, Any]:
     count, error = len(params), params - truth
     sd, rmse = error.std(axis=0, ddof=1), np.sqrt((error**2).mean(axis=0))
     coverage, rejection = (
-        np.where(np.isnan(se), np.nan, hit).mean(axis=0) for hit in (abs(error) <= z * se, abs(params - null) > z * se)
+        np.where(np.isnan(se), np.nan, hit).mean(axis=0)
+        for hit in (abs(error) <= z * se, abs(params - null) > z * se)
     )
     return {
         "bias": error.mean(axis=0),
@@ -35,7 +38,8 @@ def _measures(params: np.ndarray, se: np.ndarray, truth: np.ndarray, null: np.nd
         "coverage": coverage,
         "coverage_mcse": np.sqrt(coverage * (1 - coverage) / count),
         "failed": 0,
-        "sd_mcse": ((error - error.mean(axis=0)) ** 2).std(axis=0, ddof=1) / (2 * sd * np.sqrt(count)),
+        "sd_mcse": ((error - error.mean(axis=0)) ** 2).std(axis=0, ddof=1)
+        / (2 * sd * np.sqrt(count)),
         "rmse_mcse": (error**2).std(axis=0, ddof=1) / (2 * rmse * np.sqrt(count)),
         "rejection": rejection,
         "rejection_mcse": np.sqrt(rejection * (1 - rejection) / count),
@@ -50,26 +54,60 @@ def summarise(study: Study, alpha: float, null: Any, asymptotic: bool) -> pd.Dat
         if null.ndim and len(null) != len(terms):
             raise InputError(f"null has {len(null)} values for {len(terms)} terms.")
         for i, (method, params, se, status) in enumerate(zip(study.methods, *results, strict=True)):
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # every fit may have failed
+            with warnings.catch_warnings(
+                action="ignore", category=RuntimeWarning
+            ):  # every fit may have failed
                 measures = _measures(params[status == 0], se[status == 0], truth, null, z)
             measures["failed"] = int((status > 0).sum())
             if asymptotic:
                 measures["asymptotic_sd"] = study._asymptotic_sd(label)[i] / np.sqrt(n)
-            tables.append(pd.DataFrame({"design": label, "n": n, "method": method, "term": terms, "truth": truth, **measures}))
+            tables.append(
+                pd.DataFrame(
+                    {
+                        "design": label,
+                        "n": n,
+                        "method": method,
+                        "term": terms,
+                        "truth": truth,
+                        **measures,
+                    }
+                )
+            )
     return pd.concat(tables, ignore_index=True)
 
 
 def asymptotic_table(designs: dict[Any, Design], methods: list[str], nuisance: str) -> pd.DataFrame:
-    """Efficiency is left empty for a method that is inconsistent, whose small variance is no merit."""
+    """Efficiency is left empty for a method that is inconsistent, whose small variance is no merit.
+    """
     tables = []
     for label, design in designs.items():
         results = [acm(design, method, nuisance=nuisance) for method in methods]
-        limit, sd = (np.array([getattr(result, name) for result in results]) for name in ("limit", "sd"))
+        limit, sd = (
+            np.array([getattr(result, name) for result in results]) for name in ("limit", "sd")
+        )
         margin = np.array([[1e-6 if result.rule == "quadrature" else 0.01] for result in results])
         bias = np.where(abs(limit - design.truth) < 1e-9 * sd, 0.0, limit - design.truth)
         consistent = (abs(bias) < margin * sd).all(axis=1, keepdims=True)
-        efficiency = np.where(consistent, (np.where(consistent, sd, np.inf).min(axis=0) / sd) ** 2, np.nan)
+        efficiency = np.where(
+            consistent, (np.where(consistent, sd, np.inf).min(axis=0) / sd) ** 2, np.nan
+        )
         for i, method in enumerate(methods):
-            columns = {"limit": limit[i], "bias": bias[i], "asymptotic_sd": sd[i], "efficiency": efficiency[i], "integration_error": float(results[i].error)}
-            tables.append(pd.DataFrame({"design": label, "method": method, "term": design.terms, "truth": design.truth, **columns}))
+            columns = {
+                "limit": limit[i],
+                "bias": bias[i],
+                "asymptotic_sd": sd[i],
+                "efficiency": efficiency[i],
+                "integration_error": float(results[i].error),
+            }
+            tables.append(
+                pd.DataFrame(
+                    {
+                        "design": label,
+                        "method": method,
+                        "term": design.terms,
+                        "truth": design.truth,
+                        **columns,
+                    }
+                )
+            )
     return pd.concat(tables, ignore_index=True)

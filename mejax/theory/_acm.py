@@ -31,13 +31,18 @@ def acm(design: Any, method: str, *, nuisance: str = "estimated") -> ClosedForm:
     if not normal and (model, method, design.readings) != ("Poisson", "cs", 1):
         raise InputError(f"'{method}' has a closed form for normal laws only. Use mejax.acm.")
     if design.readings > 1 and method not in ("naive", "cs"):
-        raise InputError(f"'{method}' has no closed form with an estimated error variance. Use mejax.acm.")
+        raise InputError(
+            f"'{method}' has no closed form with an estimated error variance. Use mejax.acm."
+        )
     if method == "cpn" and estimated and design.x.dim > 1 and not isinstance(design.x, Normal):
-        raise InputError("'cpn' has no closed form when each coordinate's law is estimated apart. Use mejax.acm.")
+        raise InputError(
+            "'cpn' has no closed form when each coordinate's law is estimated apart. Use mejax.acm."
+        )
     result = _compute(design, model, method, estimated)
     if not traced(result) and not jnp.isfinite(result.cov).all():
         raise InputError(
-            f"The asymptotic variance of '{method}' does not exist: it needs finite cumulant functions "
+            f"The asymptotic variance of '{method}' does not exist: it needs finite cumulant "
+            "functions "
             "of the covariates and the error at twice the slopes, and a covariance of full rank."
         )
     return result

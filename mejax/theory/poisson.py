@@ -1,7 +1,8 @@
 """Poisson regression (Schneeweiss, 2005; Wada and Kurosawa, 2025).
 
 Each function takes a `designs.Poisson`, with normal laws unless it says otherwise. The ACMs are for
-known nuisance parameters; add `nuisance_term` for estimated ones. J(a, C) is (1, a)(1, a)' + diag(0, C).
+known nuisance parameters; add `nuisance_term` for estimated ones. J(a, C) is (1, a)(1, a)' +
+diag(0, C).
 """
 
 from typing import Any, NamedTuple
@@ -14,13 +15,21 @@ from .._jax import Array
 from ._result import sandwich
 
 __all__ = [
-    "corrected_acm", "naive_acm", "naive_limit", "nuisance_parts", "nuisance_term", "quasi_acm",
-    "replicate_cost", "structural_acm",
-]  # fmt: skip
+    "corrected_acm",
+    "naive_acm",
+    "naive_limit",
+    "nuisance_parts",
+    "nuisance_term",
+    "quasi_acm",
+    "replicate_cost",
+    "structural_acm",
+]
 
 
 def _j(a: Array, c: Array, right: Array = None) -> Array:
-    return jnp.outer(jnp.append(1.0, a), jnp.append(1.0, a if right is None else right)) + jnp.pad(c, (1, 0))
+    return jnp.outer(jnp.append(1.0, a), jnp.append(1.0, a if right is None else right)) + jnp.pad(
+        c, (1, 0)
+    )
 
 
 def _error_cgf(design: Any) -> Any:
@@ -38,7 +47,9 @@ class _Normal(NamedTuple):
     @classmethod
     def of(cls, design: Any) -> "_Normal":
         beta = jnp.asarray(design.beta)
-        return cls(beta[0], beta[1:], design.x._mean(), design.x.cov, design.error.cov / design.readings)
+        return cls(
+            beta[0], beta[1:], design.x._mean(), design.x.cov, design.error.cov / design.readings
+        )
 
     @property
     def w(self) -> Array:
@@ -54,11 +65,14 @@ class _Normal(NamedTuple):
         return q * _j(self.mu + j * self.x @ self.b + shift, cov)
 
     def meat(self, shift: Array = 0.0) -> Array:
-        return self.tilted(1, self.w, shift) - jnp.expm1(-self.b @ self.t @ self.b) * self.tilted(2, self.w, shift)
+        return self.tilted(1, self.w, shift) - jnp.expm1(-self.b @ self.t @ self.b) * self.tilted(
+            2, self.w, shift
+        )
 
 
 def naive_limit(design: Any) -> Array:
-    """For any laws: (s0, s) with ∇K_X(s) + ∇K_U(s) - E U = ∇K_X(b) and s0 + K_W(s) = β0 + K_X(b)."""
+    """For any laws: (s0, s) with ∇K_X(s) + ∇K_U(s) - E U = ∇K_X(b) and s0 + K_W(s) = β0 + K_X(b).
+    """
     beta, k_x, k_u = jnp.asarray(design.beta), design.x._cgf, _error_cgf(design)
     target = jax.grad(k_x)(beta[1:]) + design.error._mean()
 
@@ -95,15 +109,26 @@ def quasi_acm(design: Any) -> Array:
     size = jnp.sqrt(jnp.where(flat, 1.0, s.b @ omega @ s.b))
     z = np.linspace(-16, 16, 641)
     density = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
-    weight = density / (jnp.expm1(btb) + jnp.exp(-jnp.where(flat, 0.0, size) * z - s.beta0 - s.b @ s.mu - btb / 2))
+    weight = density / (
+        jnp.expm1(btb) + jnp.exp(-jnp.where(flat, 0.0, size) * z - s.beta0 - s.b @ s.mu - btb / 2)
+    )
     w0, w1, w2 = (weight @ z**j for j in range(3))
     h, r = jnp.append(1.0, s.mu + s.t @ s.b), jnp.append(0.0, omega @ s.b / size)
-    return jnp.linalg.inv(w0 * _j(h[1:], omega) + w1 * (jnp.outer(h, r) + jnp.outer(r, h)) + (w2 - w0) * jnp.outer(r, r))
+    return jnp.linalg.inv(
+        w0 * _j(h[1:], omega)
+        + w1 * (jnp.outer(h, r) + jnp.outer(r, h))
+        + (w2 - w0) * jnp.outer(r, r)
+    )
 
 
 def corrected_acm(design: Any) -> Array:
     """Σ_C for any laws. It is NaN where K_X(2b) or K_U(2b) is infinite."""
-    beta0, b, k_x, k_u = design.beta[0], jnp.asarray(design.beta[1:]), design.x._cgf, _error_cgf(design)
+    beta0, b, k_x, k_u = (
+        design.beta[0],
+        jnp.asarray(design.beta[1:]),
+        design.x._cgf,
+        _error_cgf(design),
+    )
     (_, m1, m2), (u0, u1, u2) = ([jax.grad(k)(j * b) for j in range(3)] for k in (k_x, k_u))
     (_, v1, v2), (s0, s1, s2) = ([jax.hessian(k)(j * b) for j in range(3)] for k in (k_x, k_u))
     q1, q2 = jnp.exp(beta0 + k_x(b)), jnp.exp(2 * beta0 + k_x(2 * b))

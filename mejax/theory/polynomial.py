@@ -1,7 +1,8 @@
 """Polynomial regression with normal laws (Schneeweiss, 2005).
 
 Functions of a design take a `designs.Polynomial`. The ACMs are for known nuisance parameters; add
-`nuisance_term` for estimated ones. Expectations of polynomials use a Gauss rule that is exact for them.
+`nuisance_term` for estimated ones. Expectations of polynomials use a Gauss rule that is exact for
+them.
 """
 
 import math
@@ -15,10 +16,20 @@ from .._jax import Array
 from ._result import sandwich
 
 __all__ = [
-    "corrected_acm", "derivative_matrices", "naive_acm", "naive_limit", "nuisance_parts", "nuisance_term",
-    "pseudo_powers", "pseudo_powers_closed", "pseudo_powers_for", "quasi_acm", "replicate_cost",
-    "small_error_acm", "structural_acm",
-]  # fmt: skip
+    "corrected_acm",
+    "derivative_matrices",
+    "naive_acm",
+    "naive_limit",
+    "nuisance_parts",
+    "nuisance_term",
+    "pseudo_powers",
+    "pseudo_powers_closed",
+    "pseudo_powers_for",
+    "quasi_acm",
+    "replicate_cost",
+    "small_error_acm",
+    "structural_acm",
+]
 
 
 def pseudo_powers(c: Array, s: Array, degree: int) -> Array:
@@ -36,7 +47,10 @@ def pseudo_powers_closed(c: Array, s: Array, degree: int) -> Array:
     """The same as p_r = Σ over even j of C(r, j) (j-1)!! s^(j/2) c^(r-j)."""
 
     def power(r: int) -> Array:
-        return sum(math.comb(r, j) * math.prod(range(1, j, 2)) * s ** (j // 2) * c ** (r - j) for j in range(0, r + 1, 2))
+        return sum(
+            math.comb(r, j) * math.prod(range(1, j, 2)) * s ** (j // 2) * c ** (r - j)
+            for j in range(0, r + 1, 2)
+        )
 
     return jnp.stack([power(r) for r in range(degree + 1)], axis=-1)
 
@@ -65,7 +79,13 @@ class _Setting(NamedTuple):
     @classmethod
     def of(cls, design: Any) -> "_Setting":
         error = design.error.cov[0, 0] / design.readings
-        return cls(jnp.asarray(design.beta), design.x._mean()[0], design.x.cov[0, 0], error, design.noise_var)
+        return cls(
+            jnp.asarray(design.beta),
+            design.x._mean()[0],
+            design.x.cov[0, 0],
+            error,
+            design.noise_var,
+        )
 
     @property
     def k(self) -> int:
@@ -114,9 +134,12 @@ def naive_limit(design: Any) -> Array:
     s, shift = _Setting.of(design), design.error._mean()[0]
     at_zero, slope = s.mu_and_v(-shift)[0], s.var_xi / s.var_x
     d1 = derivative_matrices(s.k)[1]
-    return jnp.stack([
-        s.beta @ np.linalg.matrix_power(d1, r) @ at_zero * slope**r / math.factorial(r) for r in range(s.k + 1)
-    ])  # fmt: skip
+    return jnp.stack(
+        [
+            s.beta @ np.linalg.matrix_power(d1, r) @ at_zero * slope**r / math.factorial(r)
+            for r in range(s.k + 1)
+        ]
+    )
 
 
 def naive_acm(design: Any) -> Array:
@@ -148,20 +171,27 @@ def quasi_acm(design: Any) -> Array:
 def corrected_acm(design: Any, form: int = 1) -> Array:
     """Σ_C = ET⁻¹ B ET⁻¹.
 
-    In form 1, B = E{(T - tμ')ββ'(T - μt') + v tt'}. In form 2, B = σε² E tt' + E (T - tζ')ββ'(T - ζt').
+    In form 1, B = E{(T - tμ')ββ'(T - μt') + v tt'}. In form 2, B = σε² E tt' + E (T - tζ')ββ'(T -
+    ζt').
     """
     s = _Setting.of(design)
 
     def meat(x: Array, weights: Array, fitted: Array, v: Array) -> Array:
         t, big_t = s.t(x)
-        return _outer_mean(weights, big_t @ s.beta - t * fitted[..., None]) + _outer_mean(weights * v, t)
+        return _outer_mean(weights, big_t @ s.beta - t * fitted[..., None]) + _outer_mean(
+            weights * v, t
+        )
 
     if form == 1:
         x, weights = s.rule(s.var_x)
         mu, v = s.mu_and_v(x)
         return sandwich(s.mean_t, meat(x, weights, mu @ s.beta, v))
     (xi, shares), (around, weights) = s.rule(s.var_xi), s.rule(s.var_delta)
-    given = jax.vmap(lambda at: meat(at + around - s.mean, weights, pseudo_powers(at, 0.0, s.k) @ s.beta, s.var_eps))
+    given = jax.vmap(
+        lambda at: meat(
+            at + around - s.mean, weights, pseudo_powers(at, 0.0, s.k) @ s.beta, s.var_eps
+        )
+    )
     return sandwich(s.mean_t, jnp.tensordot(shares, given(xi), 1))
 
 
@@ -174,7 +204,9 @@ def nuisance_parts(design: Any) -> tuple[Array, Array]:
     """G and Σ_γ, for γ = (μ, 1/σx²)."""
     s = _Setting.of(design)
     g1, g2 = _g(s)
-    return s.var_delta * jnp.stack([g1 / s.var_x, s.var_x * g2 / s.var_xi]), jnp.diag(jnp.stack([s.var_x, 2 / s.var_x**2]))
+    return s.var_delta * jnp.stack([g1 / s.var_x, s.var_x * g2 / s.var_xi]), jnp.diag(
+        jnp.stack([s.var_x, 2 / s.var_x**2])
+    )
 
 
 def nuisance_term(design: Any) -> Array:
@@ -185,7 +217,9 @@ def nuisance_term(design: Any) -> Array:
 
 
 def replicate_cost(design: Any) -> Array:
-    """What estimating σδ², the error variance of the mean reading, adds to Σ_C: 2 σδ⁴ s s' for two readings."""
+    """What estimating σδ², the error variance of the mean reading, adds to Σ_C: 2 σδ⁴ s s' for two
+    readings.
+    """
     s = _Setting.of(design)
     _, d1, d2 = derivative_matrices(s.k)
     lever = jnp.linalg.solve(s.mean_t, (d1 @ s.mean_t @ d1.T + s.mean_t @ d2.T) @ s.beta)
@@ -199,5 +233,7 @@ def small_error_acm(design: Any) -> Array:
     x, weights = s.rule(s.var_x)
     z = pseudo_powers(x, 0.0, s.k)
     ez = _outer_mean(weights, z)
-    first = _outer_mean(weights * (z @ d1.T @ s.beta) ** 2, z) + s.var_eps * (d2 @ ez + ez @ d2.T + 2 * d1 @ ez @ d1.T)
+    first = _outer_mean(weights * (z @ d1.T @ s.beta) ** 2, z) + s.var_eps * (
+        d2 @ ez + ez @ d2.T + 2 * d1 @ ez @ d1.T
+    )
     return s.var_eps * jnp.linalg.inv(ez) + s.var_delta * sandwich(ez, first)

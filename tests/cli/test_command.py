@@ -21,34 +21,88 @@ def run(*args, code=0):
 @pytest.mark.parametrize("method", ["cs", "qs", "ss"])
 def test_fit_gives_the_reference_as_json(method):
     case = FIT_CASES[f"nhanes_poisson_known_{method}"]
-    found = json.loads(run("fit", "nhanes", case["formula"], "--family", "poisson", "--method", method, "--format", "json").stdout)
-    close([list(found[key].values()) for key in ("params", "bse")], [case["expect"][key] for key in ("params", "bse")], 1e-6)
+    found = json.loads(
+        run(
+            "fit",
+            "nhanes",
+            case["formula"],
+            "--family",
+            "poisson",
+            "--method",
+            method,
+            "--format",
+            "json",
+        ).stdout
+    )
+    close(
+        [list(found[key].values()) for key in ("params", "bse")],
+        [case["expect"][key] for key in ("params", "bse")],
+        1e-6,
+    )
     assert found["nobs"] == case["expect"]["nobs"] and "sqrt(fiber1)" in found["params"]
 
 
 def test_fit_with_its_extras(tmp_path):
-    args = ("fit", "nhanes", "hdl ~ me(fiber1, fiber2)", "--bootstrap", 50, "--sensitivity", "reliability=0.5,0.8")
-    assert all(word in run(*args, "--plot", tmp_path / "a.png").stdout for word in ("corrected", "50 resamples", "Sensitivity"))
+    args = (
+        "fit",
+        "nhanes",
+        "hdl ~ me(fiber1, fiber2)",
+        "--bootstrap",
+        50,
+        "--sensitivity",
+        "reliability=0.5,0.8",
+    )
+    assert all(
+        word in run(*args, "--plot", tmp_path / "a.png").stdout
+        for word in ("corrected", "50 resamples", "Sensitivity")
+    )
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     found = json.loads(run(*args, "--format", "json").stdout)
     assert found["bootstrap"]["reps"] == 50 and len(found["sensitivity"]) == 4
 
 
 def test_text_stays_text_and_warnings_go_to_standard_error(tmp_path):
-    table().replace({"a": "=cmd()", "b": "@é", "c": "\x1b[2Jx"}).to_csv(tmp_path / "a.csv", encoding="cp1252")
+    table().replace({"a": "=cmd()", "b": "@é", "c": "\x1b[2Jx"}).to_csv(
+        tmp_path / "a.csv", encoding="cp1252"
+    )
     with warnings.catch_warnings(action="always"):
         result = run("fit", tmp_path / "a.csv", "y ~ z", "--by", "group", "--format", "csv")
     rows = list(csv.DictReader(io.StringIO(result.stdout)))
-    assert {row["group"] for row in rows} == {"'=cmd()", "'@é", "\\x1b[2Jx"} and float(rows[1]["estimate"]) < 1
+    assert {row["group"] for row in rows} == {"'=cmd()", "'@é", "\\x1b[2Jx"} and float(
+        rows[1]["estimate"]
+    ) < 1
     assert result.stderr.startswith("Warning: a.csv is not UTF-8")
 
 
 def test_simulate_and_acm(tmp_path):
-    rows = json.loads(run("simulate", STUDY, "--reps", 30, "--n", 200, "--out", tmp_path / "s", "--plot", tmp_path / "a.svg", "--format", "json").stdout)
-    assert len(rows) == 12 and rows[0]["n"] == 200 and (tmp_path / "s" / "study.json").exists() and (tmp_path / "a.svg").exists()
+    rows = json.loads(
+        run(
+            "simulate",
+            STUDY,
+            "--reps",
+            30,
+            "--n",
+            200,
+            "--out",
+            tmp_path / "s",
+            "--plot",
+            tmp_path / "a.svg",
+            "--format",
+            "json",
+        ).stdout
+    )
+    assert (
+        len(rows) == 12
+        and rows[0]["n"] == 200
+        and (tmp_path / "s" / "study.json").exists()
+        and (tmp_path / "a.svg").exists()
+    )
     rows = json.loads(run("acm", STUDY, "--methods", "naive,cs,qs", "--format", "json").stdout)
     acm = ACM_CASES["quadratic"]["acm"]
-    close([rows[-4]["asymptotic_sd"] ** 2, rows[-4]["efficiency"]], [acm["cs"][2][2], acm["qs_estimated"][2][2] / acm["cs"][2][2]])
+    close(
+        [rows[-4]["asymptotic_sd"] ** 2, rows[-4]["efficiency"]],
+        [acm["cs"][2][2], acm["qs_estimated"][2][2] / acm["cs"][2][2]],
+    )
     assert rows[0]["efficiency"] is None
 
 

@@ -30,9 +30,19 @@ def test_each_kind_of_information_gives_honest_intervals(options, methods):
     assert_honest(mj.simulate(designs.GLM(BETA, X, ERROR, **options), methods, 2000, 1000))
 
 
-@pytest.mark.parametrize(("family", "link"), [("gamma", "log"), ("inverse_gaussian", "log"), ("negative_binomial", None), ("binomial", "probit")])
+@pytest.mark.parametrize(
+    ("family", "link"),
+    [
+        ("gamma", "log"),
+        ("inverse_gaussian", "log"),
+        ("negative_binomial", None),
+        ("binomial", "probit"),
+    ],
+)
 def test_each_family_is_drawn_with_its_variance(family, link):
-    study = mj.simulate(designs.GLM(BETA, X, family=family, link=link, dispersion=0.3), None, 2000, 1000)
+    study = mj.simulate(
+        designs.GLM(BETA, X, family=family, link=link, dispersion=0.3), None, 2000, 1000
+    )
     assert_honest(study)
     close(study.summary()["sd"], study.summary()["asymptotic_sd"], 4 / np.sqrt(2000))
 
@@ -45,16 +55,22 @@ def test_acm_covers_the_approximate_methods():
 
 def test_the_right_working_correlation_is_efficient_and_a_wrong_one_still_covers():
     settings = mj.read_study("gee")
-    study = mj.simulate(**settings | {"design": settings["design"]["corr=exchangeable"], "reps": 1000})
+    study = mj.simulate(
+        **settings | {"design": settings["design"]["corr=exchangeable"], "reps": 1000}
+    )
     assert_honest(study, 0.005)
     sd = study.summary().query("term == 'beta1'").set_index("method")["asymptotic_sd"]
     inverse = np.linalg.inv(0.3 * np.eye(4) + 0.7)
-    close(sd[["independence", "exchangeable"]], (200 * np.array([4, np.trace(inverse)])) ** -0.5, 0.01)
+    close(
+        sd[["independence", "exchangeable"]], (200 * np.array([4, np.trace(inverse)])) ** -0.5, 0.01
+    )
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_the_copula_keeps_the_marginal_model(family):
-    assert_honest(mj.simulate(designs.Longitudinal([0.3, 0.4], family=family, corr="ar1"), ["ar1"], 400, 500))
+    assert_honest(
+        mj.simulate(designs.Longitudinal([0.3, 0.4], family=family, corr="ar1"), ["ar1"], 400, 500)
+    )
 
 
 @pytest.mark.parametrize(

@@ -46,21 +46,29 @@ def test_data_sets_of_unequal_length(backend):
     sizes = [37, 9, 20, 36]
     data = [{"x": X[i, :n], "y": Y[i, :n]} for i, n in enumerate(sizes)]
     weights, clusters = [1.0 + np.arange(n) % 3 for n in sizes], [np.arange(n) % 5 for n in sizes]
-    est = mj.estimate_batch(least_squares, np.zeros(3), data, weights=weights, cluster=clusters, backend=backend)
+    est = mj.estimate_batch(
+        least_squares, np.zeros(3), data, weights=weights, cluster=clusters, backend=backend
+    )
     assert est.nobs.tolist() == sizes
     for i, one in enumerate(data):
-        close([est.params[i], est.se[i]], expected(one["x"], one["y"], weights[i], clusters[i]), 1e-9)
+        close(
+            [est.params[i], est.se[i]], expected(one["x"], one["y"], weights[i], clusters[i]), 1e-9
+        )
 
 
 @both_backends
 def test_shared_columns(backend):
-    est = mj.estimate_batch(least_squares, np.zeros(3), {"y": Y}, shared={"x": X[0]}, backend=backend)
+    est = mj.estimate_batch(
+        least_squares, np.zeros(3), {"y": Y}, shared={"x": X[0]}, backend=backend
+    )
     close(est.params, np.linalg.lstsq(X[0], Y.T)[0].T, 1e-9)
     close(est.transform(lambda b: 2 * b[1]).se, 2 * est.se[:, 1])
 
 
 def test_a_batch_can_be_differentiated():
-    gradient = jax.grad(lambda y: mj.estimate_batch(least_squares, np.zeros(3), {"x": X[:2], "y": y}).params[1, 2])(Y[:2])
+    gradient = jax.grad(
+        lambda y: mj.estimate_batch(least_squares, np.zeros(3), {"x": X[:2], "y": y}).params[1, 2]
+    )(Y[:2])
     close(gradient, [np.zeros(37), np.linalg.pinv(X[1])[2]], atol=1e-12)
 
 

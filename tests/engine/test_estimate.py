@@ -48,16 +48,33 @@ def test_clusters_with_text_labels_match_statsmodels(backend):
     expected = sm.GLM(COUNTS["y"], X, sm.families.Poisson()).fit(
         cov_type="cluster", cov_kwds={"groups": ids, "use_correction": False}, tol=1e-14
     )
-    close(mj.estimate(poisson, np.zeros(3), COUNTS, cluster=[f"s{i}" for i in ids], backend=backend).se, expected.bse)
+    close(
+        mj.estimate(
+            poisson, np.zeros(3), COUNTS, cluster=[f"s{i}" for i in ids], backend=backend
+        ).se,
+        expected.bse,
+    )
 
 
 @both_backends
 def test_weights_are_sampling_weights_or_copies(backend):
     weights = FRAME["weight"].to_numpy()
-    copies = mj.estimate(poisson, np.zeros(3), jax.tree.map(lambda x: np.repeat(x, weights, 0), COUNTS))
-    close(mj.estimate(poisson, np.zeros(3), COUNTS, weights=weights, weight_type="frequency", backend=backend).cov, copies.cov)
+    copies = mj.estimate(
+        poisson, np.zeros(3), jax.tree.map(lambda x: np.repeat(x, weights, 0), COUNTS)
+    )
+    close(
+        mj.estimate(
+            poisson, np.zeros(3), COUNTS, weights=weights, weight_type="frequency", backend=backend
+        ).cov,
+        copies.cov,
+    )
     expected = sm.WLS(LINEAR["y"], X[:, :2], weights).fit(cov_type="HC0")
-    close(mj.estimate(corrected, np.zeros(2), LINEAR, args=(0.0,), weights=weights, backend=backend).se, expected.bse)
+    close(
+        mj.estimate(
+            corrected, np.zeros(2), LINEAR, args=(0.0,), weights=weights, backend=backend
+        ).se,
+        expected.bse,
+    )
 
 
 @both_backends
@@ -83,17 +100,24 @@ def test_an_asymmetric_jacobian_is_not_transposed():
     bread = np.linalg.inv(z.T @ data["x"])
     scores = z * (data["y"] - data["x"] @ bread @ z.T @ data["y"])[:, None]
     for backend in ("native", "xla"):
-        est = mj.estimate(lambda b, r: (r["y"] - r["x"] @ b) * r["z"], np.zeros(2), data, backend=backend)
+        est = mj.estimate(
+            lambda b, r: (r["y"] - r["x"] @ b) * r["z"], np.zeros(2), data, backend=backend
+        )
         close(est.cov, bread @ scores.T @ scores @ bread.T)
 
 
 def test_a_data_frame_with_text_columns_is_data():
-    close(mj.estimate(corrected, [0, 0], FRAME, args=(0.25,)).params[1], np.cov(FRAME["w"], FRAME["y"], bias=True)[0, 1] / (FRAME["w"].var(ddof=0) - 0.25))
+    close(
+        mj.estimate(corrected, [0, 0], FRAME, args=(0.25,)).params[1],
+        np.cov(FRAME["w"], FRAME["y"], bias=True)[0, 1] / (FRAME["w"].var(ddof=0) - 0.25),
+    )
 
 
 def test_gradients_match_finite_differences():
     def summary(v, y, weights):
-        est = mj.estimate(corrected, jnp.zeros(2), {"y": y, "w": LINEAR["w"]}, args=(v,), weights=weights)
+        est = mj.estimate(
+            corrected, jnp.zeros(2), {"y": y, "w": LINEAR["w"]}, args=(v,), weights=weights
+        )
         return est.params[1] + est.se[1]
 
     at = [0.25, LINEAR["y"], np.linspace(0.5, 2, len(X))]
@@ -118,7 +142,16 @@ def test_second_derivatives_and_captured_tracers():
 def test_new_numbers_trace_nothing(backend):
     chex.clear_trace_counter()
     psi = chex.assert_max_traces(lambda b, r, v: corrected(b, r, v), n=1)
-    a, b = (mj.estimate(psi, np.full(2, v), jax.tree.map(lambda x, v=v: x + v, LINEAR), args=(v,), backend=backend) for v in (0.1, 0.2))
+    a, b = (
+        mj.estimate(
+            psi,
+            np.full(2, v),
+            jax.tree.map(lambda x, v=v: x + v, LINEAR),
+            args=(v,),
+            backend=backend,
+        )
+        for v in (0.1, 0.2)
+    )
     assert b.params[1] > a.params[1]
 
 
@@ -153,7 +186,9 @@ def test_step_halving_rescues_a_wild_step():
 
 
 def test_an_exact_fit_converges():
-    est = mj.estimate(corrected, np.zeros(2), {"w": LINEAR["w"], "y": 0.1 + 0.7 * LINEAR["w"]}, args=(0.0,))
+    est = mj.estimate(
+        corrected, np.zeros(2), {"w": LINEAR["w"], "y": 0.1 + 0.7 * LINEAR["w"]}, args=(0.0,)
+    )
     close(est.params, [0.1, 0.7])
 
 
@@ -173,18 +208,31 @@ def test_each_failure_has_its_status(backend, change, options, status):
 
 
 def test_no_root_and_a_root_at_infinity_never_converge():
-    assert mj.estimate(lambda b, y: b**2 + y, 0.7, np.array([1.0, 2.0])).status == mj.Status.NO_PROGRESS
+    assert (
+        mj.estimate(lambda b, y: b**2 + y, 0.7, np.array([1.0, 2.0])).status
+        == mj.Status.NO_PROGRESS
+    )
     for y in (X[:, 1] > 0, np.where(X[:, 2] > 1, 1, FRAME["event"])):
         data = {"x": np.column_stack([X[:, :2], X[:, 2] > 1]), "y": y * 1.0}
-        assert not mj.estimate(lambda b, r: (r["y"] - jax.nn.sigmoid(r["x"] @ b)) * r["x"], np.zeros(3), data).converged
+        assert not mj.estimate(
+            lambda b, r: (r["y"] - jax.nn.sigmoid(r["x"] @ b)) * r["x"], np.zeros(3), data
+        ).converged
 
 
 def test_the_gradient_of_a_failed_fit_is_nan():
-    assert np.isnan(jax.grad(lambda v: mj.estimate(lambda b, y, v: b**2 + y * v, 0.7, np.ones(2), args=(v,)).params)(1.0))
+    assert np.isnan(
+        jax.grad(
+            lambda v: mj.estimate(lambda b, y, v: b**2 + y * v, 0.7, np.ones(2), args=(v,)).params
+        )(1.0)
+    )
 
 
 def test_gmm_matches_the_two_step_closed_form():
-    x, y, z = X[:, :2], LINEAR["y"] + 0.3 * FRAME["z"].to_numpy(), np.column_stack([X[:, 0], FRAME["w2"], FRAME["w3"]])
+    x, y, z = (
+        X[:, :2],
+        LINEAR["y"] + 0.3 * FRAME["z"].to_numpy(),
+        np.column_stack([X[:, 0], FRAME["w2"], FRAME["w3"]]),
+    )
 
     def closed(y, weight):
         return np.linalg.solve(x.T @ z @ weight @ z.T @ x, x.T @ z @ weight @ z.T @ y)
@@ -194,7 +242,9 @@ def test_gmm_matches_the_two_step_closed_form():
         return np.linalg.inv(scores.T @ scores)
 
     def fit(y):
-        return mj.estimate(lambda b, r: (r["y"] - r["x"] @ b) * r["z"], np.zeros(2), {"x": x, "y": y, "z": z})
+        return mj.estimate(
+            lambda b, r: (r["y"] - r["x"] @ b) * r["z"], np.zeros(2), {"x": x, "y": y, "z": z}
+        )
 
     weight = precision(closed(y, np.eye(3)))
     beta, est = closed(y, weight), fit(y)

@@ -25,13 +25,19 @@ RNG = np.random.default_rng(0)
 
 
 def native(function, x):
-    return RowMap(function, [Aval((), float)], [True])([np.ascontiguousarray(x)[None, None]], 1, len(x))[0, 0]
+    return RowMap(function, [Aval((), float)], [True])(
+        [np.ascontiguousarray(x)[None, None]], 1, len(x)
+    )[0, 0]
 
 
 def both(psi, theta, rows, weights=None, frequency=False):
-    problem = HostRunner(Batch.single(rows, weights, frequency), "native")._problem(psi, Layout.of(theta), as_arguments(()))
+    problem = HostRunner(Batch.single(rows, weights, frequency), "native")._problem(
+        psi, Layout.of(theta), as_arguments(())
+    )
     x = xla.Operands(jax.tree.leaves(rows), [], weights)
-    return jax.tree.map(lambda v: v[0], problem.sums(theta[None])), jax.jit(lambda at, x: xla.sums(problem.psi, at, x, frequency))(theta, x)
+    return jax.tree.map(lambda v: v[0], problem.sums(theta[None])), jax.jit(
+        lambda at, x: xla.sums(problem.psi, at, x, frequency)
+    )(theta, x)
 
 
 def assert_equal_sums(ours, theirs):
@@ -57,11 +63,17 @@ BINARY = [
     lambda a, b: jnp.where(a > 0.3, a, b), lambda a, b: jnp.concatenate([a[:1], b[1:]]),
     lambda a, b: jnp.stack([a, b, a]).T @ b, lambda a, b: a * (b <= 0.1),
 ]  # fmt: skip
-LEAVES = st.sampled_from([lambda t, x: t, lambda t, x: x, lambda t, x: t * x, lambda t, x: np.array([0.5, -2.0, 1.0])])
+LEAVES = st.sampled_from(
+    [lambda t, x: t, lambda t, x: x, lambda t, x: t * x, lambda t, x: np.array([0.5, -2.0, 1.0])]
+)
 FUNCTIONS = st.recursive(
     LEAVES,
-    lambda inner: st.builds(lambda f, a: lambda t, x: f(jnp.asarray(a(t, x))), st.sampled_from(UNARY), inner)
-    | st.builds(lambda f, a, b: lambda t, x: f(a(t, x), b(t, x)), st.sampled_from(BINARY), inner, inner),
+    lambda inner: (
+        st.builds(lambda f, a: lambda t, x: f(jnp.asarray(a(t, x))), st.sampled_from(UNARY), inner)
+        | st.builds(
+            lambda f, a, b: lambda t, x: f(a(t, x), b(t, x)), st.sampled_from(BINARY), inner, inner
+        )
+    ),
     max_leaves=6,
 )
 
@@ -84,7 +96,9 @@ def test_random_functions_have_the_same_sums(f, g, seed):
 
 def test_each_building_block_has_the_same_sums():
     def psi(theta, x):
-        return jnp.concatenate([f(theta * x) for f in UNARY] + [f(theta * x, theta + x) for f in BINARY])
+        return jnp.concatenate(
+            [f(theta * x) for f in UNARY] + [f(theta * x, theta + x) for f in BINARY]
+        )
 
     assert_equal_sums(*both(psi, RNG.normal(size=3), RNG.normal(size=(150, 3))))
 
@@ -105,23 +119,42 @@ def test_each_building_block_has_the_same_sums():
     ],
 )
 def test_indexing_and_control_flow(psi):
-    rows = {"x": RNG.normal(size=(21, 3)), "g": RNG.integers(-1, 4, 21), "flag": RNG.random(21) < 0.5}
+    rows = {
+        "x": RNG.normal(size=(21, 3)),
+        "g": RNG.integers(-1, 4, 21),
+        "flag": RNG.random(21) < 0.5,
+    }
     assert_equal_sums(*both(psi, RNG.normal(size=3), rows))
 
 
-@pytest.mark.parametrize(("p", "n", "frequency"), [(2, 1, False), (5, 8, True), (7, 129, False), (23, 301, True)])
+@pytest.mark.parametrize(
+    ("p", "n", "frequency"), [(2, 1, False), (5, 8, True), (7, 129, False), (23, 301, True)]
+)
 def test_wide_and_weighted_sums_match_numpy(p, n, frequency):
-    x, w, theta = RNG.normal(size=(n, p)), RNG.integers(0, 3, n) + (np.arange(n) == 0) * 1.0, RNG.normal(size=p) / p
+    x, w, theta = (
+        RNG.normal(size=(n, p)),
+        RNG.integers(0, 3, n) + (np.arange(n) == 0) * 1.0,
+        RNG.normal(size=p) / p,
+    )
     sums = both(lambda t, x: jnp.exp(x @ t) * x[::-1] + t, theta, x, w, frequency)[0]
     rate = np.exp(x @ theta)[:, None]
     psi = rate * x[:, ::-1] + theta
-    assert_equal_sums(sums, (w @ psi, (rate * x[:, ::-1]).T * w @ x + w.sum() * np.eye(p), psi.T * w ** (2 - frequency) @ psi))
+    assert_equal_sums(
+        sums,
+        (
+            w @ psi,
+            (rate * x[:, ::-1]).T * w @ x + w.sum() * np.eye(p),
+            psi.T * w ** (2 - frequency) @ psi,
+        ),
+    )
 
 
 def test_four_lanes_give_the_same_sums(monkeypatch):
     monkeypatch.setattr(machine, "lanes", lambda: 4)
     for p in (3, 9):
-        assert_equal_sums(*both(lambda t, x: jnp.tanh(x @ t) * x, RNG.normal(size=p), RNG.normal(size=(70, p))))
+        assert_equal_sums(
+            *both(lambda t, x: jnp.tanh(x @ t) * x, RNG.normal(size=p), RNG.normal(size=(70, p)))
+        )
 
 
 WIDE = np.exp(RNG.uniform(-700, 700, 600))
@@ -135,9 +168,21 @@ SPECIAL = {
     "tanh": (jnp.tanh, mpmath.tanh, np.r_[RNG.uniform(-25, 25, 600), SMALL]),
     "erf": (lax.erf, mpmath.erf, np.r_[RNG.uniform(-7, 7, 600), SMALL]),
     "erfc": (lax.erfc, mpmath.erfc, np.r_[RNG.uniform(-6, 26, 600), SMALL]),
-    "erf_inv": (lax.erf_inv, mpmath.erfinv, np.r_[RNG.uniform(-1, 1, 200), SMALL, 1 - np.geomspace(2e-16, 0.01, 200)]),
-    "digamma": (lax.digamma, mpmath.digamma, np.r_[np.geomspace(1e-9, 0.3, 100), np.geomspace(6, 1e9, 100), -0.1, -4.9]),
-    "trigamma": (lambda x: lax.polygamma(1.0, x), lambda x: mpmath.polygamma(1, x), np.geomspace(1e-9, 1e9, 200)),
+    "erf_inv": (
+        lax.erf_inv,
+        mpmath.erfinv,
+        np.r_[RNG.uniform(-1, 1, 200), SMALL, 1 - np.geomspace(2e-16, 0.01, 200)],
+    ),
+    "digamma": (
+        lax.digamma,
+        mpmath.digamma,
+        np.r_[np.geomspace(1e-9, 0.3, 100), np.geomspace(6, 1e9, 100), -0.1, -4.9],
+    ),
+    "trigamma": (
+        lambda x: lax.polygamma(1.0, x),
+        lambda x: mpmath.polygamma(1, x),
+        np.geomspace(1e-9, 1e9, 200),
+    ),
 }
 
 
@@ -158,15 +203,28 @@ def test_special_functions_overflow_and_keep_nan_as_xla_does(name):
 def test_random_draws_are_jax_s_own():
     def draw(i):
         a, b, c = jax.random.split(jax.random.fold_in(jax.random.key(7), i), 3)
-        others = [jax.random.randint(b, (), 0, 1000), jax.random.categorical(c, jnp.arange(3.0)), jax.random.uniform(c, dtype="float32")]
-        return jnp.concatenate([jax.random.normal(a, (3,)), jax.random.laplace(b, (2,)), jnp.array(others, float)])
+        others = [
+            jax.random.randint(b, (), 0, 1000),
+            jax.random.categorical(c, jnp.arange(3.0)),
+            jax.random.uniform(c, dtype="float32"),
+        ]
+        return jnp.concatenate(
+            [jax.random.normal(a, (3,)), jax.random.laplace(b, (2,)), jnp.array(others, float)]
+        )
 
-    close(RowMap(draw, [], [], numbered=True)([], 1, 3000)[0].T, jax.vmap(draw)(np.arange(3000, dtype=np.uint32)), 1e-11)
+    close(
+        RowMap(draw, [], [], numbered=True)([], 1, 3000)[0].T,
+        jax.vmap(draw)(np.arange(3000, dtype=np.uint32)),
+        1e-11,
+    )
 
 
 def test_a_damaged_or_unwritable_cache_is_harmless(tmp_path, monkeypatch):
     monkeypatch.setattr(_cache, "_folder", tmp_path)
-    assert [_cache.remember(["key"], lambda v=v: v) for v in (b"first", b"second")] == [b"first", b"first"]
+    assert [_cache.remember(["key"], lambda v=v: v) for v in (b"first", b"second")] == [
+        b"first",
+        b"first",
+    ]
     (path,) = tmp_path.iterdir()
     path.write_bytes(path.read_bytes()[:-1])
     assert _cache.remember(["key"], lambda: b"third") == b"third"

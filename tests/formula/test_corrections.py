@@ -19,21 +19,43 @@ each_method = pytest.mark.parametrize(("response", "family", "method"), CASES)
 def test_no_error_gives_the_naive_fit(response, family, method):
     options = {"family": family, "link": "log" if family == "gamma" else None}
     fit = mj.fit(f"{response} ~ me(w, var=0) + z", FRAME, method=method, **options)
-    close(fit.params, mj.fit(f"{response} ~ w + z", FRAME, **options).params, 1e-8 if family == "gamma" else 1e-12)
+    close(
+        fit.params,
+        mj.fit(f"{response} ~ w + z", FRAME, **options).params,
+        1e-8 if family == "gamma" else 1e-12,
+    )
     assert (fit.params == fit.naive.params).all()
 
 
 @each_method
 def test_weights_offsets_and_clusters_are_honoured(response, family, method):
-    options = {"family": family, "link": "log" if family == "gamma" else None, "method": method, "cluster": "id"}
-    fit = mj.fit(f"{response} ~ me(w, var=0.25) + z + offset(0.3 * z)", FRAME, weights="weight", **options)
-    copies = mj.fit(f"{response} ~ me(w, var=0.25) + z", FRAME.loc[FRAME.index.repeat(FRAME["weight"])], **options)
+    options = {
+        "family": family,
+        "link": "log" if family == "gamma" else None,
+        "method": method,
+        "cluster": "id",
+    }
+    fit = mj.fit(
+        f"{response} ~ me(w, var=0.25) + z + offset(0.3 * z)", FRAME, weights="weight", **options
+    )
+    copies = mj.fit(
+        f"{response} ~ me(w, var=0.25) + z",
+        FRAME.loc[FRAME.index.repeat(FRAME["weight"])],
+        **options,
+    )
     close([fit.params + np.array([0, 0, 0.3]), fit.bse], [copies.params, copies.bse], 1e-6)
 
 
 def test_every_spelling_of_a_known_error_agrees():
     base = mj.fit("y ~ me(w, var=0.25) + z", FRAME)
-    for term in ("sd=0.5", "sd=s", "var=s**2", "law=Normal(sd=0.5)", "law=Laplace(var=0.25)", "var=v"):
+    for term in (
+        "sd=0.5",
+        "sd=s",
+        "var=s**2",
+        "law=Normal(sd=0.5)",
+        "law=Laplace(var=0.25)",
+        "var=v",
+    ):
         same_fit(mj.fit(f"y ~ me(w, {term}) + z", FRAME.assign(s=0.5), context={"v": 0.25}), base)
     same_fit(mj.fit("y ~ me(w + 1, law=Normal(mean=1, sd=0.5)) + z", FRAME), base)
 
@@ -47,11 +69,19 @@ def test_without_an_intercept(right):
 
 def test_correlated_errors_from_readings_matched_by_position():
     rng = np.random.default_rng(1)
-    frame = FRAME.assign(**{b: FRAME["z"] + 0.5 * (FRAME[a] - FRAME["x"]) + rng.normal(0, 0.2, 400) for a, b in (("w", "v"), ("w2", "v2"))})
+    frame = FRAME.assign(
+        **{
+            b: FRAME["z"] + 0.5 * (FRAME[a] - FRAME["x"]) + rng.normal(0, 0.2, 400)
+            for a, b in (("w", "v"), ("w2", "v2"))
+        }
+    )
     first, second = frame[["w", "v"]].to_numpy(), frame[["w2", "v2"]].to_numpy()
     error, mean = (first - second).T @ (first - second) / 1600, (first + second) / 2
     cov = np.cov(np.column_stack([mean, frame["y"]]).T, bias=True)
-    close(mj.fit("y ~ me(w, w2) + me(v, v2)", frame, error_cov="replicates").params[1:], np.linalg.solve(cov[:2, :2] - error, cov[:2, 2]))
+    close(
+        mj.fit("y ~ me(w, w2) + me(v, v2)", frame, error_cov="replicates").params[1:],
+        np.linalg.solve(cov[:2, :2] - error, cov[:2, 2]),
+    )
 
 
 def test_a_cubic_in_blood_pressure_is_the_rescaled_cubic():
@@ -79,29 +109,44 @@ def test_two_polynomials_with_correlated_errors_match_the_derived_score():
 def test_a_skewed_error_law_is_used(method):
     frame = table(200_000)
     frame["w"] = frame["x"] + np.random.default_rng(1).gamma(1, 0.7, len(frame))
-    fit = mj.fit("count ~ me(w, law=Gamma(shape=1, scale=0.7)) + z", frame, family="poisson", method=method)
+    fit = mj.fit(
+        "count ~ me(w, law=Gamma(shape=1, scale=0.7)) + z", frame, family="poisson", method=method
+    )
     assert (abs(fit.params - [0.3, 0.5, -0.3]) < 4 * fit.bse).all() and fit.bse.max() < 0.01
 
 
 def test_linear_simex_is_its_closed_form():
-    slopes = [np.cov(FRAME["w"], FRAME["y"], bias=True)[0, 1] / (FRAME["w"].var(ddof=0) + extra * 0.25) for extra in np.arange(5) / 2]
+    slopes = [
+        np.cov(FRAME["w"], FRAME["y"], bias=True)[0, 1] / (FRAME["w"].var(ddof=0) + extra * 0.25)
+        for extra in np.arange(5) / 2
+    ]
     fit = mj.fit("y ~ me(w, var=0.25)", FRAME, method="simex")
     close(fit.params["w"], np.polyval(np.polyfit(np.arange(5) / 2, slopes, 2), -1))
     assert "approximate" in str(fit)
 
 
 def test_calibration_with_another_link_is_the_glm_on_shrunken_readings():
-    shrunk = FRAME["w"].mean() + (1 - 0.25 / FRAME["w"].var(ddof=0)) * (FRAME["w"] - FRAME["w"].mean())
+    shrunk = FRAME["w"].mean() + (1 - 0.25 / FRAME["w"].var(ddof=0)) * (
+        FRAME["w"] - FRAME["w"].mean()
+    )
     expected = sm.Probit(FRAME["event"], sm.add_constant(shrunk)).fit(disp=0)
-    close(mj.fit("event ~ me(w, var=0.25)", FRAME, family="binomial", link="probit").params, expected.params)
+    close(
+        mj.fit("event ~ me(w, var=0.25)", FRAME, family="binomial", link="probit").params,
+        expected.params,
+    )
 
 
 def test_the_summary_and_predictions_say_what_they_are():
     fit = mj.fit("y ~ me(w, w2, name='fibre') + z", FRAME)
     error = ((FRAME["w"] - FRAME["w2"]) ** 2).mean() / 4
-    close(fit.errors.loc["fibre", ["error_var", "reliability"]], [error, 1 - error / ((FRAME["w"] + FRAME["w2"]) / 2).var(ddof=0)])
+    close(
+        fit.errors.loc["fibre", ["error_var", "reliability"]],
+        [error, 1 - error / ((FRAME["w"] + FRAME["w2"]) / 2).var(ddof=0)],
+    )
     assert all(word in str(fit) for word in ("naive", "corrected score", "reliability"))
-    true, noisy = (fit.predict({"fibre": [2.0], "z": [1.0]}, covariates=kind) for kind in (None, "noisy"))
+    true, noisy = (
+        fit.predict({"fibre": [2.0], "z": [1.0]}, covariates=kind) for kind in (None, "noisy")
+    )
     close([true[0], noisy[0]], [fit.params @ [1, 2, 1], fit.naive.params @ [1, 2, 1]])
     assert "true" in true.name and "noisy" in noisy.name
     close(fit.predict({"w": [1.0], "w2": [3.0], "z": [1.0]}), true)
@@ -116,10 +161,24 @@ def test_doubtful_readings_give_warnings():
         mj.fit("y ~ me(w, reliability=0.05)", FRAME)
 
 
-@pytest.mark.parametrize(("term", "method"), [("w, var=0.2", "cs"), ("w, var=0.2", "qs"), ("w, law=Laplace(var=0.2)", "cs"), ("w, var=0.2", "simex")])
+@pytest.mark.parametrize(
+    ("term", "method"),
+    [
+        ("w, var=0.2", "cs"),
+        ("w, var=0.2", "qs"),
+        ("w, law=Laplace(var=0.2)", "cs"),
+        ("w, var=0.2", "simex"),
+    ],
+)
 def test_sensitivity_is_the_refit_and_its_derivative(term, method):
     def refit(var):
-        return mj.fit(f"count ~ me({term.replace('0.2', str(var))}) + z", FRAME, family="poisson", method=method, cluster="id")
+        return mj.fit(
+            f"count ~ me({term.replace('0.2', str(var))}) + z",
+            FRAME,
+            family="poisson",
+            method=method,
+            cluster="id",
+        )
 
     rows = refit(0.2).sensitivity(var=[0, 0.3, 5]).table()
     close(rows["estimate"][:3], refit(0.2).naive.params)
@@ -131,7 +190,10 @@ def test_sensitivity_is_the_refit_and_its_derivative(term, method):
 def test_sensitivity_over_reliabilities_and_for_replicates():
     fit = mj.fit("y ~ me(w, reliability=0.7)", FRAME)
     row = fit.sensitivity(reliability=[0.7]).table().iloc[1]
-    close([row["estimate"], row["se"], row["derivative"]], [fit.params["w"], fit.bse["w"], fit.params["w"] / (0.7 * FRAME["w"].var(ddof=0))])
+    close(
+        [row["estimate"], row["se"], row["derivative"]],
+        [fit.params["w"], fit.bse["w"], fit.params["w"] / (0.7 * FRAME["w"].var(ddof=0))],
+    )
     fit = mj.fit("y ~ me(w, w2) + z", FRAME)
     close(fit.sensitivity(var=2 * fit.errors["error_var"].iloc[0]).table()["estimate"], fit.params)
     assert (fit.sensitivity().table()["status"] == "converged").all()

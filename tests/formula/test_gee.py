@@ -22,31 +22,56 @@ def by_hand(frame, matrix):
     for _, g in frame.groupby("id"):
         root = np.sqrt(g["weight"].to_numpy())
         precision = np.linalg.inv(matrix[np.ix_(g["visit"], g["visit"])]) * np.outer(root, root)
-        blocks.append((np.column_stack([np.ones(len(g)), g["x"], g["z"]]), precision, g["y"].to_numpy()))
+        blocks.append(
+            (np.column_stack([np.ones(len(g)), g["x"], g["z"]]), precision, g["y"].to_numpy())
+        )
     bread = np.linalg.inv(sum(x.T @ p @ x for x, p, _ in blocks))
     beta = bread @ sum(x.T @ p @ y for x, p, y in blocks)
-    return beta, np.linalg.norm([bread @ x.T @ p @ (y - x @ beta) for x, p, y in blocks], axis=0), np.sqrt(np.diag(bread))
+    return (
+        beta,
+        np.linalg.norm([bread @ x.T @ p @ (y - x @ beta) for x, p, y in blocks], axis=0),
+        np.sqrt(np.diag(bread)),
+    )
 
 
-@pytest.mark.parametrize("corr", ["exchangeable", "ar1", "unstructured", FIXED], ids=["exchangeable", "ar1", "unstructured", "fixed"])
+@pytest.mark.parametrize(
+    "corr",
+    ["exchangeable", "ar1", "unstructured", FIXED],
+    ids=["exchangeable", "ar1", "unstructured", "fixed"],
+)
 def test_missed_visits_any_order_and_text_labels(corr):
-    messy = GAPS.sample(frac=1, random_state=0).assign(id=lambda f: "p" + f["id"].astype(str), visit=lambda f: "week " + (4 * f["visit"] + 2).astype(str))
+    messy = GAPS.sample(frac=1, random_state=0).assign(
+        id=lambda f: "p" + f["id"].astype(str),
+        visit=lambda f: "week " + (4 * f["visit"] + 2).astype(str),
+    )
     fit = gee(messy, corr, weights="weight")
     alpha, lag = fit.working_correlation, abs(np.subtract.outer(range(4), range(4)))
-    beta, robust, model = by_hand(GAPS, alpha if np.ndim(alpha) else alpha ** (lag if corr == "ar1" else lag > 0))
+    beta, robust, model = by_hand(
+        GAPS, alpha if np.ndim(alpha) else alpha ** (lag if corr == "ar1" else lag > 0)
+    )
     close([fit.params, fit.bse], [beta, robust], 1e-6)
     close(gee(messy, corr, weights="weight", cov_type="model").bse, model * fit.scale**0.5, 1e-6)
     assert fit.resid_response.index.equals(messy.index)
     r = GAPS.assign(r=fit.resid_pearson).pivot(index="id", columns="visit", values="r").to_numpy()
     if isinstance(corr, str):
-        marked = {"exchangeable": lag > 0, "ar1": lag == 1, "unstructured": np.outer([1, 0, 0, 0], [0, 0, 1, 0]) > 0}[corr]
+        marked = {
+            "exchangeable": lag > 0,
+            "ar1": lag == 1,
+            "unstructured": np.outer([1, 0, 0, 0], [0, 0, 1, 0]) > 0,
+        }[corr]
         products = (r[:, :, None] * r[:, None, :])[:, np.triu(marked)]
-        close(alpha[0, 2] if np.ndim(alpha) else alpha, np.nansum(products) / (np.isfinite(products).sum() - 3) / fit.scale, 1e-6)
+        close(
+            alpha[0, 2] if np.ndim(alpha) else alpha,
+            np.nansum(products) / (np.isfinite(products).sum() - 3) / fit.scale,
+            1e-6,
+        )
 
 
 @pytest.mark.parametrize("structure", [sm.cov_struct.Independence, sm.cov_struct.Exchangeable])
 def test_mancl_derouen_matches_statsmodels(structure):
-    expected = smf.gee("y ~ x + z", "id", FULL, cov_struct=structure()).fit(cov_type="bias_reduced", ctol=1e-12)
+    expected = smf.gee("y ~ x + z", "id", FULL, cov_struct=structure()).fit(
+        cov_type="bias_reduced", ctol=1e-12
+    )
     same_fit(gee(FULL, structure.__name__.lower(), cov_type="mancl_derouen"), expected, 1e-6)
 
 
@@ -57,7 +82,9 @@ def test_several_columns_name_a_cluster_and_duplicate_times_suit_exchangeable():
 
 def test_irregular_times_recover_the_decay():
     times = np.sort(RNG.uniform(0, 4, (1500, 4)))
-    y = np.linalg.cholesky(0.5 ** abs(times[:, :, None] - times[:, None])) @ RNG.normal(size=(1500, 4, 1))
+    y = np.linalg.cholesky(0.5 ** abs(times[:, :, None] - times[:, None])) @ RNG.normal(
+        size=(1500, 4, 1)
+    )
     fit = gee({"y": y.ravel(), "visit": times.ravel(), "id": np.arange(6000) // 4}, "ar1", "y ~ 1")
     assert abs(fit.working_correlation - 0.5 ** np.median(np.diff(times))) < 0.05
 

@@ -27,20 +27,44 @@ def theirs(formula, family, data=FRAME, **options):
         ("count", {"family": "poisson", "link": "sqrt"}, F.Poisson(L.Sqrt())),
         ("count", {"family": "negative_binomial", "theta": 2.0}, F.NegativeBinomial(alpha=0.5)),
         ("event", {"family": "binomial", "link": "cloglog"}, F.Binomial(L.CLogLog())),
-        ("event", {"family": "binomial", "link": lambda eta: jax.numpy.arctan(eta) / np.pi + 0.5}, F.Binomial(L.Cauchy())),
+        (
+            "event",
+            {"family": "binomial", "link": lambda eta: jax.numpy.arctan(eta) / np.pi + 0.5},
+            F.Binomial(L.Cauchy()),
+        ),
         ("years", {"family": "gamma"}, F.Gamma()),
         ("years", {"family": "inverse_gaussian"}, F.InverseGaussian()),
-        ("size", {"family": mj.Quasi(variance=lambda mu: mu**1.5, link="log")}, F.Tweedie(var_power=1.5)),
+        (
+            "size",
+            {"family": mj.Quasi(variance=lambda mu: mu**1.5, link="log")},
+            F.Tweedie(var_power=1.5),
+        ),
     ],
 )
 def test_families_match_statsmodels(response, ours, family):
     formula = f"{response} ~ group + z"
-    fit, expected = mj.fit(formula, FRAME, weights="weight", **ours), theirs(formula, family, var_weights=FRAME["weight"])
+    fit, expected = (
+        mj.fit(formula, FRAME, weights="weight", **ours),
+        theirs(formula, family, var_weights=FRAME["weight"]),
+    )
     assert list(fit.params.index) == list(expected.params.index)
     same_fit(fit, expected, 1e-6)
-    for name in ("deviance", "null_deviance", "pearson_chi2", "scale", "fittedvalues", "resid_deviance", "resid_pearson"):
+    for name in (
+        "deviance",
+        "null_deviance",
+        "pearson_chi2",
+        "scale",
+        "fittedvalues",
+        "resid_deviance",
+        "resid_pearson",
+    ):
         close(getattr(fit, name), getattr(expected, name), 1e-6, 1e-7)
-    close(fit.resid_working, (FRAME[response] - expected.mu) * family.link.deriv(expected.mu), 1e-6, 1e-7)
+    close(
+        fit.resid_working,
+        (FRAME[response] - expected.mu) * family.link.deriv(expected.mu),
+        1e-6,
+        1e-7,
+    )
 
 
 def test_offsets_prediction_and_ratios():
@@ -58,7 +82,10 @@ def test_offsets_prediction_and_ratios():
 
 
 def test_transforms_are_remembered_for_new_rows():
-    fit = mj.fit("y ~ scale(x) + poly(z, 2) + bs(w, df=4) + I(years - mean(years)) + C(visit, Treatment(2))", FRAME)
+    fit = mj.fit(
+        "y ~ scale(x) + poly(z, 2) + bs(w, df=4) + I(years - mean(years)) + C(visit, Treatment(2))",
+        FRAME,
+    )
     new = FRAME.iloc[[5, 9, 3]].assign(x=[FRAME["x"][5], np.nan, FRAME["x"][3]])
     close(fit.predict(new), [fit.fittedvalues[5], np.nan, fit.fittedvalues[3]])
     assert "C(visit, Treatment(2))[T.0]" in fit.params
@@ -66,14 +93,25 @@ def test_transforms_are_remembered_for_new_rows():
 
 def test_a_prediction_interval_is_that_of_least_squares():
     expected = smf.ols("y ~ x", FRAME).fit().get_prediction(FRAME[:3]).conf_int(obs=True)
-    close(mj.fit("y ~ x", FRAME).predict(FRAME[:3], interval="prediction")[["lower", "upper"]], expected)
+    close(
+        mj.fit("y ~ x", FRAME).predict(FRAME[:3], interval="prediction")[["lower", "upper"]],
+        expected,
+    )
 
 
 def test_binomial_responses_in_every_form():
     base = mj.fit("event ~ group", FRAME, family="binomial")
-    for values in (FRAME["event"] == 1, FRAME["event"].map({0: "no", 1: "yes"}), (FRAME["event"] == 1).astype("boolean")):
+    for values in (
+        FRAME["event"] == 1,
+        FRAME["event"].map({0: "no", 1: "yes"}),
+        (FRAME["event"] == 1).astype("boolean"),
+    ):
         same_fit(mj.fit("event ~ group", FRAME.assign(event=values), family="binomial"), base)
-    grouped = FRAME.groupby("group", as_index=False)["event"].agg(["sum", "size"]).rename(columns={"sum": "s", "size": "n"})
+    grouped = (
+        FRAME.groupby("group", as_index=False)["event"]
+        .agg(["sum", "size"])
+        .rename(columns={"sum": "s", "size": "n"})
+    )
     fit = mj.fit("s / n ~ group", grouped, family="binomial", weights="n")
     same_fit(fit, base)
     same_fit(mj.fit("cbind(s, n - s) ~ group", grouped, family="binomial"), base)
@@ -83,26 +121,41 @@ def test_binomial_responses_in_every_form():
 def test_nested_fits():
     small, large = (mj.fit(formula, FRAME) for formula in ("y ~ x", "y ~ x + group"))
     expected = smf.ols("y ~ x + group", FRAME).fit().compare_f_test(smf.ols("y ~ x", FRAME).fit())
-    for result in (*(large.compare(small, test) for test in ("deviance", "wald", "score")), large.wald_test("group")):
+    for result in (
+        *(large.compare(small, test) for test in ("deviance", "wald", "score")),
+        large.wald_test("group"),
+    ):
         close(result[["statistic", "p_value", "df"]], expected)
-    small, large = (mj.fit(formula, FRAME, family="poisson") for formula in ("count ~ x", "count ~ x + z"))
+    small, large = (
+        mj.fit(formula, FRAME, family="poisson") for formula in ("count ~ x", "count ~ x + z")
+    )
     null = theirs("count ~ x", F.Poisson())
-    close(small.compare(large)["statistic"], null.deviance - theirs("count ~ x + z", F.Poisson()).deviance)
-    close(large.compare(small, "score")["statistic"], np.ravel(null.score_test(exog_extra=FRAME[["z"]].to_numpy(), observed=False)[0]))
+    close(
+        small.compare(large)["statistic"],
+        null.deviance - theirs("count ~ x + z", F.Poisson()).deviance,
+    )
+    close(
+        large.compare(small, "score")["statistic"],
+        np.ravel(null.score_test(exog_extra=FRAME[["z"]].to_numpy(), observed=False)[0]),
+    )
     with pytest.raises(mj.InputError, match="not nested"):
         large.compare(mj.fit("count ~ w", FRAME, family="poisson"))
     with pytest.raises(mj.InputError, match="differ in their rows"):
         large.compare(mj.fit("count ~ x", FRAME[1:], family="poisson"))
 
 
-@pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e9, 0), (1, 2020), (3600, 1.7e9), (1e9, 1.7e18)])
+@pytest.mark.parametrize(
+    ("scale", "shift"), [(1e-9, 0), (1e9, 0), (1, 2020), (3600, 1.7e9), (1e9, 1.7e18)]
+)
 @pytest.mark.parametrize("formula", ["count ~ x + z", "count ~ me(x, var=v) + z"])
 def test_units_and_offsets_give_the_rescaled_fit(formula, scale, shift):
     base = mj.fit(formula, FRAME, family="poisson", context={"v": 0.1})
     moved = FRAME.assign(x=FRAME["x"] * scale + shift, z=FRAME["z"] * scale - shift)
     fit = mj.fit(formula, moved, family="poisson", context={"v": 0.1 * scale**2})
     close([fit.params[1:] * scale, fit.bse[1:] * scale], [base.params[1:], base.bse[1:]], 1e-6)
-    close(fit.predict(moved, interval="confidence"), base.predict(FRAME, interval="confidence"), 1e-6)
+    close(
+        fit.predict(moved, interval="confidence"), base.predict(FRAME, interval="confidence"), 1e-6
+    )
 
 
 def test_saturated_models_fit():
@@ -110,14 +163,24 @@ def test_saturated_models_fit():
     fit = mj.fit("n ~ a * b", cells, family="poisson")
     close(fit.fittedvalues, cells["n"])
     close(fit.bse.iloc[-1], np.sqrt((1 / cells["n"]).sum()))
-    close(mj.fit("p ~ a", {"p": [0.5, 0.5], "a": ["x", "y"]}, family="binomial", weights=[10, 20]).params, 0, atol=1e-12)
+    close(
+        mj.fit(
+            "p ~ a", {"p": [0.5, 0.5], "a": ["x", "y"]}, family="binomial", weights=[10, 20]
+        ).params,
+        0,
+        atol=1e-12,
+    )
     with pytest.warns(mj.MejaxWarning, match="saturated"):
         assert mj.fit("n ~ a * b", cells).bse.isna().all()
 
 
 def test_a_start_outside_the_range_is_recovered():
     frame = FRAME.assign(count=np.random.default_rng(1).poisson(0.2 + 3 * (FRAME["years"] - 0.5)))
-    same_fit(mj.fit("count ~ years", frame, family="poisson", link="identity"), theirs("count ~ years", F.Poisson(L.Identity()), frame), 1e-6)
+    same_fit(
+        mj.fit("count ~ years", frame, family="poisson", link="identity"),
+        theirs("count ~ years", F.Poisson(L.Identity()), frame),
+        1e-6,
+    )
 
 
 def test_missing_values_are_dropped_once_and_counted():
@@ -133,15 +196,36 @@ def test_missing_values_are_dropped_once_and_counted():
 
 
 def test_awkward_column_names():
-    names = {"y": "yield", "x": "blood pressure", "z": "âge", "w": "Sepal.Length", "years": "class", "w2": "µg"}
-    fit = mj.fit("yield ~ `blood pressure` + I(âge^2 + 1) + exp(Sepal.Length) + log(class) + me(µg, var=0.1)", FRAME.rename(columns=names))
+    names = {
+        "y": "yield",
+        "x": "blood pressure",
+        "z": "âge",
+        "w": "Sepal.Length",
+        "years": "class",
+        "w2": "µg",
+    }
+    fit = mj.fit(
+        "yield ~ `blood pressure` + I(âge^2 + 1) + exp(Sepal.Length) + log(class) + me(µg, var=0.1)",
+        FRAME.rename(columns=names),
+    )
     same_fit(fit, mj.fit("y ~ x + I(z**2 + 1) + exp(w) + log(years) + me(w2, var=0.1)", FRAME))
-    assert list(fit.params.index[1:]) == ["blood pressure", "I(âge ** 2 + 1)", "exp(Sepal.Length)", "log(class)", "µg"]
-    same_fit(mj.fit("y ~ .", FRAME[["x", "y", "z", "weight"]], weights="weight"), mj.fit("y ~ x + z", FRAME, weights="weight"))
+    assert list(fit.params.index[1:]) == [
+        "blood pressure",
+        "I(âge ** 2 + 1)",
+        "exp(Sepal.Length)",
+        "log(class)",
+        "µg",
+    ]
+    same_fit(
+        mj.fit("y ~ .", FRAME[["x", "y", "z", "weight"]], weights="weight"),
+        mj.fit("y ~ x + z", FRAME, weights="weight"),
+    )
 
 
 def test_text_is_never_markup():
-    fit = mj.fit("y ~ group", FRAME.replace({"b": "b<script>x</script>", "c": "z\x1b[31m[bold]$\\bad{$"}))
+    fit = mj.fit(
+        "y ~ group", FRAME.replace({"b": "b<script>x</script>", "c": "z\x1b[31m[bold]$\\bad{$"})
+    )
     assert "<script>" not in fit._repr_html_() and "&lt;script&gt;" in fit._repr_html_()
     assert "\x1b" not in str(fit) and "[bold]" in str(fit)
     assert fit.plot("coefficients")._repr_png_().startswith(b"\x89PNG")
@@ -149,13 +233,19 @@ def test_text_is_never_markup():
 
 @pytest.mark.parametrize(
     ("formula", "options"),
-    [("y ~ x + z", {}), ("count ~ me(w, w2) + z", {"family": "poisson"}), ("event ~ x", {"family": "binomial", "cluster": "id"})],
+    [
+        ("y ~ x + z", {}),
+        ("count ~ me(w, w2) + z", {"family": "poisson"}),
+        ("event ~ x", {"family": "binomial", "cluster": "id"}),
+    ],
 )
 def test_groups_are_fitted_as_if_alone(formula, options):
     frame = FRAME.assign(group=FRAME["group"].mask(FRAME.index < 1, "tiny"))
     with pytest.warns(mj.MejaxWarning, match="1 of the 4 groups"):
         result = mj.fit(formula, frame, by="group", **options).set_index("group")
-    assert (result.loc["tiny", "status"] == "failed").all() and result.loc["tiny", "estimate"].isna().all()
+    assert (result.loc["tiny", "status"] == "failed").all() and result.loc[
+        "tiny", "estimate"
+    ].isna().all()
     for name in "abc":
         alone = mj.fit(formula, frame[frame["group"] == name], **options).table()
         close(result.loc[name, list(alone)], alone, 1e-6)

@@ -25,10 +25,30 @@ def changed(name, row, value):
     [
         ("event ~ x", {"event": FRAME["x"] > 0}, BINOMIAL, "Complete separation.* x"),
         ("event ~ x", {"event": FRAME["x"] > 0}, BINOMIAL | {"link": "probit"}, "separation"),
-        ("event ~ group + x", {"event": FRAME["event"].mask(FRAME["group"] == "b", 1)}, BINOMIAL, r"Partial separation.*for group\[T.b\]\. "),
-        ("event ~ group", {"event": FRAME["event"].mask(FRAME["group"] == "a", 1)}, BINOMIAL | {"link": "cloglog"}, "separation"),
-        ("count ~ group + x", {"count": FRAME["count"].mask(FRAME["group"] == "c", 0)}, POISSON, r"all zero.*for group\[T.c\]\. "),
-        ("count ~ group + x", {"count": FRAME["count"].mask(FRAME["group"] == "a", 0)}, POISSON, "all zero"),
+        (
+            "event ~ group + x",
+            {"event": FRAME["event"].mask(FRAME["group"] == "b", 1)},
+            BINOMIAL,
+            r"Partial separation.*for group\[T.b\]\. ",
+        ),
+        (
+            "event ~ group",
+            {"event": FRAME["event"].mask(FRAME["group"] == "a", 1)},
+            BINOMIAL | {"link": "cloglog"},
+            "separation",
+        ),
+        (
+            "count ~ group + x",
+            {"count": FRAME["count"].mask(FRAME["group"] == "c", 0)},
+            POISSON,
+            r"all zero.*for group\[T.c\]\. ",
+        ),
+        (
+            "count ~ group + x",
+            {"count": FRAME["count"].mask(FRAME["group"] == "a", 0)},
+            POISSON,
+            "all zero",
+        ),
         ("count ~ x", {"count": 0}, POISSON, "all zero"),
         ("event ~ x", {"event": 1}, BINOMIAL, "separation"),
         ("event ~ x", {}, {"family": "negative_binomial"}, "not overdispersed"),
@@ -44,10 +64,20 @@ def test_no_estimate_exists(formula, columns, options, words):
 @pytest.mark.parametrize(
     ("formula", "columns", "options", "words"),
     [
-        ("y ~ x + w + z + s", {"s": FRAME["x"] - 2 * FRAME["z"] + 1}, {}, "collinear: s is a linear combination of x, z"),
+        (
+            "y ~ x + w + z + s",
+            {"s": FRAME["x"] - 2 * FRAME["z"] + 1},
+            {},
+            "collinear: s is a linear combination of x, z",
+        ),
         ("y ~ x + k", {"k": 0.1}, {}, "k is constant"),
         ("y ~ x + k", {"k": "a"}, {}, "k is constant"),
-        ("y ~ x + k", {"k": FRAME.index.astype(str) + "a"}, {}, r"more parameters \(121\) than rows"),
+        (
+            "y ~ x + k",
+            {"k": FRAME.index.astype(str) + "a"},
+            {},
+            r"more parameters \(121\) than rows",
+        ),
         ("y ~ x", {"x": np.nan}, {}, "No rows are left.*120 with missing x"),
         ("y ~ x", changed("x", 17, "<0.1"), {}, "row 17 holds the text '<0.1'"),
         ("y ~ k", {"k": FRAME.index.astype(str) + "%"}, {}, "looks like numbers"),
@@ -65,7 +95,12 @@ def test_no_estimate_exists(formula, columns, options, words):
         ("y ~ x", {}, {"weights": [1, 2]}, "each of the 120 rows"),
         ("y ~ x", {}, {"corr": "ar1"}, "need cluster="),
         ("y ~ x", {}, {"cluster": "id", "corr": "ar1"}, "needs time="),
-        ("y ~ x", changed("visit", 1, 0), {"cluster": "id", "corr": "ar1", "time": "visit"}, "duplicate times"),
+        (
+            "y ~ x",
+            changed("visit", 1, 0),
+            {"cluster": "id", "corr": "ar1", "time": "visit"},
+            "duplicate times",
+        ),
         ("y ~ x", {"id": FRAME.index}, {"cluster": "id", "corr": "exchangeable"}, "0 usable pairs"),
         ("y ~ x^2", {}, {}, r"I\(x\^2\)"),
         ("y ~ x +", {}, {}, "Cannot read"),
@@ -79,7 +114,12 @@ def test_no_estimate_exists(formula, columns, options, words):
         ("y ~ " + "x + " * 9999 + "x", {}, {}, "characters"),
         ("y ~ poly(x, 100000)", {}, {}, "more than 200"),
         ("y ~ me(w, var=0.1, degree=99)", {}, {}, "degree"),
-        ("y ~ me(w, var=5) + z", {}, {}, r"error variance of w \(5\) is not less than .* \(1\.\d+\)"),
+        (
+            "y ~ me(w, var=5) + z",
+            {},
+            {},
+            r"error variance of w \(5\) is not less than .* \(1\.\d+\)",
+        ),
         ("y ~ me(w, var=0.5) + me(w2, var=0.5)", {}, {}, "Together"),
         ("y ~ me(w, var=-1)", {}, {}, "negative: -1"),
         ("y ~ me(w, sd=z)", {}, {}, "negative.*row"),
@@ -96,7 +136,12 @@ def test_no_estimate_exists(formula, columns, options, words):
         ("y ~ log(me(w, var=0.1))", {}, {}, "inside a function"),
         ("y ~ me(w, var=0.1) + w:z", {}, {}, "would treat it as exact"),
         ("y ~ me(w, truth=k)", {"k": FRAME["x"].where(FRAME.index < 2)}, {}, "known in 2 rows"),
-        ("event ~ me(w, var=0.1)", {}, BINOMIAL | {"method": "cs"}, "Use one of: conditional, rc, simex, naive"),
+        (
+            "event ~ me(w, var=0.1)",
+            {},
+            BINOMIAL | {"method": "cs"},
+            "Use one of: conditional, rc, simex, naive",
+        ),
         ("y ~ me(w, var=0.1)", {}, {"cov_type": "model"}, "sandwich"),
     ],
 )
@@ -118,15 +163,38 @@ PIECES = [
     *"x z w w2 y count group id `x` 1 0 -1 2 0.5 1e999 'a' None True . nope".split(), *"+ - * : / ^ ** ~ | , = ( ) [ ] { } ` ' %in%".split(),
     "me(", "offset(", "C(", "I(", "log(", "poly(", "bs(", "scale(", "var=", "degree=", "law=", "Laplace(sd=1)", "name=", "lambda", "if",
 ]  # fmt: skip
-ATOMS = st.sampled_from("x z w w2 count group visit 0 1 2 -1 0.3 'a' None (1,2) log Normal(var=0.1) Treatment".split())
-KEYS = st.sampled_from(["", "", "", "var=", "sd=", "degree=", "truth=", "reliability=", "law=", "name=", "df=", "levels=", "replicates="])
+ATOMS = st.sampled_from(
+    "x z w w2 count group visit 0 1 2 -1 0.3 'a' None (1,2) log Normal(var=0.1) Treatment".split()
+)
+KEYS = st.sampled_from(
+    [
+        "",
+        "",
+        "",
+        "var=",
+        "sd=",
+        "degree=",
+        "truth=",
+        "reliability=",
+        "law=",
+        "name=",
+        "df=",
+        "levels=",
+        "replicates=",
+    ]
+)
 EXPRESSIONS = st.recursive(
     ATOMS,
-    lambda inner: st.builds("{} {} {}".format, inner, st.sampled_from("+ - * : / ** > == &".split()), inner)
-    | st.builds(
-        lambda name, first, rest: f"{name}({', '.join([first, *map(''.join, rest)])})",
-        st.sampled_from("me me me offset C I log poly bs cr scale center mean cbind where round clip".split()), inner,
-        st.lists(st.tuples(KEYS, inner), max_size=2),
+    lambda inner: (
+        st.builds("{} {} {}".format, inner, st.sampled_from("+ - * : / ** > == &".split()), inner)
+        | st.builds(
+            lambda name, first, rest: f"{name}({', '.join([first, *map(''.join, rest)])})",
+            st.sampled_from(
+                "me me me offset C I log poly bs cr scale center mean cbind where round clip".split()
+            ),
+            inner,
+            st.lists(st.tuples(KEYS, inner), max_size=2),
+        )
     ),
     max_leaves=5,
 )
@@ -135,7 +203,9 @@ EXPRESSIONS = st.recursive(
 @settings(max_examples=4 * settings().max_examples)
 @given(
     st.sampled_from(["y", "count", "event"]) | EXPRESSIONS,
-    EXPRESSIONS | st.lists(st.sampled_from(PIECES), max_size=8).map(" ".join) | st.text(max_size=12),
+    EXPRESSIONS
+    | st.lists(st.sampled_from(PIECES), max_size=8).map(" ".join)
+    | st.text(max_size=12),
     st.sampled_from(["gaussian", "gaussian", "poisson", "binomial"]),
 )
 def test_any_formula_gives_a_fit_or_a_named_error(left, right, family):

@@ -13,11 +13,13 @@ from support import close, same_fit
 
 import mejax as mj
 
-FRAME = pd.DataFrame({
-    "y": [1.5, 2.25, -0.5, 4.0, 3.125, 0.0, 2.5, 6.5],
-    "dose": [1200.5, 980.0, 15000.25, np.nan, 430.0, 2500.0, 1e6, 12.0],
-    "région": ["nord", "côte", "nord", "côte", "est", "est", "nord", "est"],
-})
+FRAME = pd.DataFrame(
+    {
+        "y": [1.5, 2.25, -0.5, 4.0, 3.125, 0.0, 2.5, 6.5],
+        "dose": [1200.5, 980.0, 15000.25, np.nan, 430.0, 2500.0, 1e6, 12.0],
+        "région": ["nord", "côte", "nord", "côte", "est", "est", "nord", "est"],
+    }
+)
 FORMULA = "y ~ log(dose) + région"
 BASE = mj.fit(FORMULA, FRAME)
 CSV = FRAME.to_csv(index=False, lineterminator="\n")
@@ -31,15 +33,22 @@ VARIANTS = {
     "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=",").encode(),
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=",").encode(),
     "thousands": GROUPED.to_csv(index=False).encode(),
-    "european thousands": GROUPED.to_csv(index=False, sep=";").translate(str.maketrans(".,", ",.")).encode(),
-    "spaced thousands": GROUPED.to_csv(index=False, sep=";").translate(str.maketrans(".,", ",\u202f")).encode(),
+    "european thousands": GROUPED.to_csv(index=False, sep=";")
+    .translate(str.maketrans(".,", ",."))
+    .encode(),
+    "spaced thousands": GROUPED.to_csv(index=False, sep=";")
+    .translate(str.maketrans(".,", ",\u202f"))
+    .encode(),
     "declared separator": ("sep=|\n" + CSV.replace(",", "|")).encode(),
     "title": ("Trial 7, final export\n\n" + CSV).encode(),
     "padded title": ("Trial 7,,\nExported,2024,\n,,\n" + CSV).encode(),
     "empty rows": ("\n" + CSV.replace("\n", "\n,,\n\n")).encode(),
     "spaces": CSV.replace(",", " , ").replace("\n", "\u00a0\n ").encode(),
     "row names": FRAME.to_csv().encode(),
-    **{f"missing {mark}": FRAME.to_csv(index=False, na_rep=mark).encode() for mark in ("NA", ".", "#N/A")},
+    **{
+        f"missing {mark}": FRAME.to_csv(index=False, na_rep=mark).encode()
+        for mark in ("NA", ".", "#N/A")
+    },
 }
 
 
@@ -56,14 +65,24 @@ def test_a_file_as_people_save_it(tmp_path, name):
 
 
 def test_a_code_page_and_a_total_row_are_reported(tmp_path):
-    for content, words in ((CSV.encode("cp1252"), "--encoding"), (CSV + "Total,1.5,nord\n", "summary row")):
+    for content, words in (
+        (CSV.encode("cp1252"), "--encoding"),
+        (CSV + "Total,1.5,nord\n", "summary row"),
+    ):
         with pytest.warns(mj.MejaxWarning, match=words):
             same_fit(mj.fit(FORMULA, saved(tmp_path, content)), BASE)
 
 
 def test_tables_in_memory():
     nullable = FRAME.convert_dtypes().astype({"région": "category"})
-    for data in (nullable, FRAME.convert_dtypes(dtype_backend="pyarrow"), pl.from_pandas(FRAME), pl.from_pandas(nullable).lazy(), pa.table(FRAME), FRAME.to_dict("list")):
+    for data in (
+        nullable,
+        FRAME.convert_dtypes(dtype_backend="pyarrow"),
+        pl.from_pandas(FRAME),
+        pl.from_pandas(nullable).lazy(),
+        pa.table(FRAME),
+        FRAME.to_dict("list"),
+    ):
         same_fit(mj.fit(FORMULA, data), BASE, 1e-12)
 
 
@@ -78,7 +97,9 @@ def test_binary_files(tmp_path):
 
 
 def test_a_partly_labelled_stata_number_stays_a_number(tmp_path):
-    pd.DataFrame({"age": [20, 30, 99]}).to_stata(tmp_path / "a.dta", value_labels={"age": {99: "refused"}})
+    pd.DataFrame({"age": [20, 30, 99]}).to_stata(
+        tmp_path / "a.dta", value_labels={"age": {99: "refused"}}
+    )
     with pytest.warns(mj.MejaxWarning, match="99.*refused"):
         assert mj.read_table(tmp_path / "a.dta")["age"].tolist() == [20, 30, 99]
 
@@ -91,13 +112,46 @@ def test_sas_transport(tmp_path):
         return content + b" " * (-len(content) % 80)
 
     stamp = "01JAN20:00:00:00"
-    names = b"".join(struct.pack(">hhhh8s40s8shhh2s8shhl52s", 1, 0, 8, i + 1, name, b"", b"", 0, 0, 0, b"", b"", 0, 0, 8 * i, b"") for i, name in enumerate((b"X       ", b"Y       ")))
-    cells = bytes.fromhex("".join(word.ljust(16, "0") for word in ("4110", "00", "4128", "2e", "c110", "4130")))
-    content = b"".join([
-        header("LIBRARY"), f"{'SAS     SAS     SASLIB  9.4     Linux':64}{stamp}".encode(), padded(stamp.encode()),
-        header("MEMBER", "000000000000000001600000000140"), header("DSCRPTR"), f"{'SAS     DATA    SASDATA 9.4     Linux':64}{stamp}".encode(),
-        padded(stamp.encode()), header("NAMESTR", "0000000002" + "0" * 20), padded(names), header("OBS"), padded(cells),
-    ])
+    names = b"".join(
+        struct.pack(
+            ">hhhh8s40s8shhh2s8shhl52s",
+            1,
+            0,
+            8,
+            i + 1,
+            name,
+            b"",
+            b"",
+            0,
+            0,
+            0,
+            b"",
+            b"",
+            0,
+            0,
+            8 * i,
+            b"",
+        )
+        for i, name in enumerate((b"X       ", b"Y       "))
+    )
+    cells = bytes.fromhex(
+        "".join(word.ljust(16, "0") for word in ("4110", "00", "4128", "2e", "c110", "4130"))
+    )
+    content = b"".join(
+        [
+            header("LIBRARY"),
+            f"{'SAS     SAS     SASLIB  9.4     Linux':64}{stamp}".encode(),
+            padded(stamp.encode()),
+            header("MEMBER", "000000000000000001600000000140"),
+            header("DSCRPTR"),
+            f"{'SAS     DATA    SASDATA 9.4     Linux':64}{stamp}".encode(),
+            padded(stamp.encode()),
+            header("NAMESTR", "0000000002" + "0" * 20),
+            padded(names),
+            header("OBS"),
+            padded(cells),
+        ]
+    )
     close(mj.read_table(saved(tmp_path, content, "a.xpt")), [[1, 0], [2.5, np.nan], [-1, 3]], 0)
 
 
@@ -137,13 +191,23 @@ def _workbook():
 @settings(max_examples=2 * settings().max_examples)
 @given(
     st.sampled_from([*VARIANTS.values(), _workbook(), b""]),
-    st.lists(st.tuples(st.integers(0, 400), st.integers(0, 60), st.binary(max_size=4) | st.sampled_from([b'"', b",", b";", b"\n", b"1e999", b"9" * 400, b" "])), max_size=4),
+    st.lists(
+        st.tuples(
+            st.integers(0, 400),
+            st.integers(0, 60),
+            st.binary(max_size=4)
+            | st.sampled_from([b'"', b",", b";", b"\n", b"1e999", b"9" * 400, b" "]),
+        ),
+        max_size=4,
+    ),
 )
 def test_any_bytes_give_a_fit_or_a_named_error(tmp_path_factory, content, edits):
     for at, length, new in edits:
         content = content[:at] + new + content[at + length :]
     with warnings.catch_warnings(action="ignore", category=mj.MejaxWarning):
         try:
-            assert np.isfinite(mj.fit("y ~ dose", saved(tmp_path_factory.getbasetemp(), content)).params).all()
+            assert np.isfinite(
+                mj.fit("y ~ dose", saved(tmp_path_factory.getbasetemp(), content)).params
+            ).all()
         except mj.InputError as error:
             assert str(error)

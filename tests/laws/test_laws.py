@@ -23,7 +23,9 @@ each_law = pytest.mark.parametrize(("law", "scipy"), CASES, ids=lambda x: type(x
 
 
 def draws(function, count):
-    return RowMap(lambda i: function(jax.random.fold_in(jax.random.key(1), i)), [], [], numbered=True)([], 1, count)[0, 0]
+    return RowMap(
+        lambda i: function(jax.random.fold_in(jax.random.key(1), i)), [], [], numbered=True
+    )([], 1, count)[0, 0]
 
 
 @each_law
@@ -37,7 +39,11 @@ def test_moments_transforms_and_nodes_match_scipy(law, scipy):
     for t in (0.05, 0.4):
         close(law.cgf(t), np.log(scipy.expect(lambda x, t=t: np.exp(t * x), lb=low, ub=high)), 1e-6)
     value = law.cf(0.7)
-    close([value.real, value.imag], [scipy.expect(lambda x, f=f: f(0.7 * x), lb=low, ub=high) for f in (np.cos, np.sin)], atol=1e-6)
+    close(
+        [value.real, value.imag],
+        [scipy.expect(lambda x, f=f: f(0.7 * x), lb=low, ub=high) for f in (np.cos, np.sin)],
+        atol=1e-6,
+    )
 
 
 @each_law
@@ -49,7 +55,9 @@ def test_draws_follow_the_law(law, scipy):
 def test_poisson_draws_follow_the_law(mean):
     y = draws(lambda key: _samplers.poisson(key, mean), 300_000)
     # Spreading each count over its step of the cdf makes it uniform.
-    u = stats.poisson.cdf(y - 1, mean) + np.random.default_rng(0).random(len(y)) * stats.poisson.pmf(y, mean)
+    u = stats.poisson.cdf(y - 1, mean) + np.random.default_rng(0).random(
+        len(y)
+    ) * stats.poisson.pmf(y, mean)
     assert stats.kstest(u, "uniform").pvalue > 0.001
     assert abs(y.var() / mean - 1) < 4 * np.sqrt((2 + 1 / mean) / len(y))
 

@@ -15,7 +15,9 @@ def line(figure, label, panel=0):
 
 
 def test_a_study_plots_its_summary():
-    study = mj.simulate({f"var={v}": counts_design(v) for v in (0.4, 0.2)}, ["naive", "cs"], 200, 300)
+    study = mj.simulate(
+        {f"var={v}": counts_design(v) for v in (0.4, 0.2)}, ["naive", "cs"], 200, 300
+    )
     rows = study.summary().query("method == 'naive' and term == 'beta1'")
     for kind in ("bias", "coverage"):
         close(line(study.plot(kind), "naive", 1), np.column_stack([[0.4, 0.2], rows[kind]])[::-1])
@@ -28,21 +30,35 @@ def test_fits_plot_their_estimates():
     quadratic = mj.fit("y ~ me(w, var=0.25, degree=2)", FRAME)
     x, y = line(quadratic.plot(), "corrected").T
     close(y, np.polyval(quadratic.params[::-1], x))
-    close(line(quadratic.plot("coefficients"), "naive, 95% interval")[0, 0], quadratic.naive.params["w"])
+    close(
+        line(quadratic.plot("coefficients"), "naive, 95% interval")[0, 0],
+        quadratic.naive.params["w"],
+    )
     simex = mj.fit("y ~ me(w, var=0.25)", FRAME, method="simex")
     close(line(simex.plot(), "quadratic")[0], [-1, simex.params["w"]])
     close(line(simex.sensitivity(var=[0.25, 9]).plot(), "breaks down"), [[9, 0]])
     plain = mj.fit("count ~ x", FRAME, family="poisson")
-    close(plain.plot().axes[0].collections[0].get_offsets(), np.column_stack([plain.fittedvalues, plain.resid_pearson]))
+    close(
+        plain.plot().axes[0].collections[0].get_offsets(),
+        np.column_stack([plain.fittedvalues, plain.resid_pearson]),
+    )
 
 
 def test_curves_and_maps():
-    curve = mj.fit("y ~ x1 + x2 + x3 + s(me(t, law=Laplace(sd=0.5)))", read_data("curve_simulated.csv"))
+    curve = mj.fit(
+        "y ~ x1 + x2 + x3 + s(me(t, law=Laplace(sd=0.5)))", read_data("curve_simulated.csv")
+    )
     close(line(curve.plot(), "corrected"), curve.curve()[["at", "estimate"]])
     figure = mj.fit("y ~ me(w) + spatial(east, north)", read_data("spatial_simulated.csv")).plot()
-    assert [axis.get_title() for axis in figure.axes[:2]] == ["Smoothed w", "Spatial term of the outcome"]
+    assert [axis.get_title() for axis in figure.axes[:2]] == [
+        "Smoothed w",
+        "Spatial term of the outcome",
+    ]
 
 
 def test_efficiency_is_a_ratio_of_variances():
     acms = {m: [mj.theory.acm(quadratic_design(v), m) for v in (0.1, 0.5)] for m in ("qs", "cs")}
-    close(line(mj.plots.efficiency([0.1, 0.5], acms), "cs", 2)[1], [0.5, acms["qs"][1].cov[2, 2] / acms["cs"][1].cov[2, 2]])
+    close(
+        line(mj.plots.efficiency([0.1, 0.5], acms), "cs", 2)[1],
+        [0.5, acms["qs"][1].cov[2, 2] / acms["cs"][1].cov[2, 2]],
+    )

@@ -22,7 +22,10 @@ def poisson(beta, row):
 
 
 def test_corrected_reproduces_the_polynomial_score():
-    est, fit = mj.estimate(mj.corrected(cubic, var=0.1), np.zeros(4), FRAME), mj.fit("y ~ me(w, var=0.1, degree=3)", FRAME)
+    est, fit = (
+        mj.estimate(mj.corrected(cubic, var=0.1), np.zeros(4), FRAME),
+        mj.fit("y ~ me(w, var=0.1, degree=3)", FRAME),
+    )
     close([est.params, est.se], [fit.params, fit.bse], 1e-8)
 
 
@@ -35,7 +38,11 @@ def test_corrected_reproduces_the_poisson_score_with_correlated_errors():
 
 def test_corrected_takes_a_variance_from_the_row():
     psi = mj.corrected(poisson, sd=lambda beta, row: row["years"] / 4)
-    close(mj.estimate(psi, np.zeros(3), FRAME).params, mj.fit("count ~ me(w, sd=years / 4) + z", FRAME, family="poisson").params, 1e-8)
+    close(
+        mj.estimate(psi, np.zeros(3), FRAME).params,
+        mj.fit("count ~ me(w, sd=years / 4) + z", FRAME, family="poisson").params,
+        1e-8,
+    )
 
 
 def test_corrected_refuses_a_score_that_is_not_smooth():
@@ -44,7 +51,9 @@ def test_corrected_refuses_a_score_that_is_not_smooth():
 
 
 def test_the_quasi_score_beats_other_weights_and_ignores_its_nuisance():
-    design = designs.GLM([0.2, 0.5], laws.Normal(var=1.0), family="negative_binomial", dispersion=0.5)
+    design = designs.GLM(
+        [0.2, 0.5], laws.Normal(var=1.0), family="negative_binomial", dispersion=0.5
+    )
     truth = designs.Custom(design.draw, design.beta)
 
     def mean(beta, row, *_):
@@ -62,11 +71,17 @@ def test_the_quasi_score_beats_other_weights_and_ignores_its_nuisance():
 
 
 def test_estimating_the_dispersion_costs_nothing():
-    score = mj.optimal_score(lambda b, row, _: jnp.exp(b[0] + b[1] * row["w"][0]), lambda b, row, phi: phi + row["w"][0] ** 2)
+    score = mj.optimal_score(
+        lambda b, row, _: jnp.exp(b[0] + b[1] * row["w"][0]),
+        lambda b, row, phi: phi + row["w"][0] ** 2,
+    )
 
     def psi(params, row):
         residual = row["y"] - jnp.exp(params["beta"][0] + params["beta"][1] * row["w"][0])
-        return {"beta": score(params["beta"], row, params["phi"]), "phi": residual**2 - params["phi"]}
+        return {
+            "beta": score(params["beta"], row, params["phi"]),
+            "phi": residual**2 - params["phi"],
+        }
 
     result = mj.acm(counts_design(), mj.Estimator(psi, {"beta": np.array([0.3, 0.4]), "phi": 2.0}))
     assert abs(result.G).max() < 1e-8 and abs(result.nuisance_term).max() < 1e-8
@@ -75,12 +90,17 @@ def test_estimating_the_dispersion_costs_nothing():
 @pytest.mark.parametrize("dim", [1, 2, 3, 4, 6])
 def test_the_simex_rule_has_normal_moments(dim):
     z, weights = noise_rule(dim)
-    close([weights.sum(), weights @ z[:, 0] ** 4, weights @ (z[:, 0] * z[:, -1]) ** 2], [1, 3, 3 if dim == 1 else 1])
+    close(
+        [weights.sum(), weights @ z[:, 0] ** 4, weights @ (z[:, 0] * z[:, -1]) ** 2],
+        [1, 3, 3 if dim == 1 else 1],
+    )
     close(z.T * weights @ z, np.eye(dim), atol=1e-12)
 
 
 def test_the_corrected_score_is_unbiased_for_skewed_errors():
-    design = designs.Polynomial([1, -0.5, 0.8, 0.2], laws.Uniform(low=-2, high=2), laws.Gamma(shape=2, scale=0.3))
+    design = designs.Polynomial(
+        [1, -0.5, 0.8, 0.2], laws.Uniform(low=-2, high=2), laws.Gamma(shape=2, scale=0.3)
+    )
     close(mj.acm(design, "cs").limit, design.beta, 1e-7)
     t = jax.vmap(lambda u: mj.theory.polynomial.pseudo_powers_for(1.5 + u, design.error, 4))
     points, weights = design.error.nodes()

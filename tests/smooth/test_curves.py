@@ -18,9 +18,21 @@ def frame_of(design, seed, n=500):
 
 @pytest.mark.parametrize("law", [laws.Laplace(sd=0.5), laws.Normal(sd=0.3)])
 def test_the_kernels_deconvolve(law):
-    kernels, (errors, weights), u = Kernels.of(Error(law, 0, 0, np.ones(1)), 0.5, 64), law.nodes(60), 1.3
-    found = weights @ kernels.of_rows(0.5 * u + errors, np.zeros(len(errors), int)) @ kernels.of_grid(np.zeros(1))[:, 0].T
-    close(0.5 * found, u ** np.arange(3) * quad(lambda t: np.cos(t * u) * (1 - t * t) ** 3, 0, 1)[0] / np.pi, 1e-8)
+    kernels, (errors, weights), u = (
+        Kernels.of(Error(law, 0, 0, np.ones(1)), 0.5, 64),
+        law.nodes(60),
+        1.3,
+    )
+    found = (
+        weights
+        @ kernels.of_rows(0.5 * u + errors, np.zeros(len(errors), int))
+        @ kernels.of_grid(np.zeros(1))[:, 0].T
+    )
+    close(
+        0.5 * found,
+        u ** np.arange(3) * quad(lambda t: np.cos(t * u) * (1 - t * t) ** 3, 0, 1)[0] / np.pi,
+        1e-8,
+    )
 
 
 def test_profile_is_unbiased_when_x_is_related_to_z():
@@ -39,10 +51,19 @@ def test_the_curve_and_its_band():
 
 
 def test_units_and_origin_change_nothing():
-    base, fit = mj.fit(FORMULA, FRAME), mj.fit(FORMULA.replace("0.5", "500"), FRAME.assign(t=1000 * FRAME["t"] + 1e6, x1=FRAME["x1"] + 50))
+    base, fit = (
+        mj.fit(FORMULA, FRAME),
+        mj.fit(
+            FORMULA.replace("0.5", "500"),
+            FRAME.assign(t=1000 * FRAME["t"] + 1e6, x1=FRAME["x1"] + 50),
+        ),
+    )
     same_fit(fit, base, 1e-6)
     close(fit.curve([1e6])["estimate"] + 50 * fit.params["x1"], base.curve([0])["estimate"], 1e-5)
-    close(base.predict(FRAME[:3]), FRAME[["x1", "x2", "x3"]][:3] @ base.params + base.curve(FRAME["t"][:3])["estimate"])
+    close(
+        base.predict(FRAME[:3]),
+        FRAME[["x1", "x2", "x3"]][:3] @ base.params + base.curve(FRAME["t"][:3])["estimate"],
+    )
     assert base.curve([99.0])["estimate"].isna().all()
 
 
@@ -50,7 +71,14 @@ def test_the_error_can_come_from_repeated_readings():
     rng = np.random.default_rng(0)
     z = rng.normal(0, 1.5, 6000)
     a, b = z + rng.laplace(0, 0.5, (2, 6000))
-    frame, at = {"y": z + rng.normal(0, 0.3, 6000), "a": a, "b": np.where(rng.random(6000) < 0.3, np.nan, b)}, np.array([-1.5, 1.5])
+    frame, at = (
+        {
+            "y": z + rng.normal(0, 0.3, 6000),
+            "a": a,
+            "b": np.where(rng.random(6000) < 0.3, np.nan, b),
+        },
+        np.array([-1.5, 1.5]),
+    )
     for term in ("a, b", "a, replicates=pairs"):
         fit = mj.fit(f"y ~ s(me({term}))", frame, context={"pairs": rng.laplace(0, 0.5, (4000, 2))})
         curve = fit.curve(at)

@@ -1,6 +1,4 @@
-
 import numpy as np
-
 import pytest
 from support import close, read_data, same_fit
 
@@ -14,13 +12,22 @@ FORMULA = "y ~ me(w) + spatial(east, north)"
 @pytest.mark.parametrize("method", ["two_stage", "corrected"])
 def test_unit_origin_and_rotation_change_nothing(method):
     turned = (FRAME["east"] + 1j * FRAME["north"]).to_numpy() * 1000 * np.exp(0.7j) + 5e6
-    base, fit = (mj.fit(FORMULA, frame, method=method) for frame in (FRAME, FRAME.assign(east=turned.real, north=turned.imag)))
+    base, fit = (
+        mj.fit(FORMULA, frame, method=method)
+        for frame in (FRAME, FRAME.assign(east=turned.real, north=turned.imag))
+    )
     same_fit(fit, base, 1e-6)
-    close(fit.surface(np.column_stack([turned.real, turned.imag])[:5])["estimate"], base.surface(FRAME[:5])["estimate"], 1e-5)
+    close(
+        fit.surface(np.column_stack([turned.real, turned.imag])[:5])["estimate"],
+        base.surface(FRAME[:5])["estimate"],
+        1e-5,
+    )
 
 
 def test_longitude_and_latitude_are_projected():
-    degrees = FRAME.assign(lat=60 + FRAME["north"] / 1e4, lon=10 + FRAME["east"] / 1e4 / np.cos(np.radians(60.004)))
+    degrees = FRAME.assign(
+        lat=60 + FRAME["north"] / 1e4, lon=10 + FRAME["east"] / 1e4 / np.cos(np.radians(60.004))
+    )
     fit = mj.fit("y ~ me(w) + spatial(lon, lat)", degrees)
     same_fit(fit, mj.fit(FORMULA, FRAME), 0.01)
     assert "projected" in str(fit)
@@ -28,11 +35,18 @@ def test_longitude_and_latitude_are_projected():
 
 def test_the_naive_fit_is_penalised_least_squares_with_repeated_sites():
     rng = np.random.default_rng(0)
-    frame = FRAME.assign(east=FRAME["east"].round(-1), north=FRAME["north"].round(-1), c=rng.normal(size=500))
+    frame = FRAME.assign(
+        east=FRAME["east"].round(-1), north=FRAME["north"].round(-1), c=rng.normal(size=500)
+    )
     knots = [rng.uniform(0, 80, (k, 2)) for k in (12, 30)]
     with pytest.warns(mj.MejaxWarning, match="strength"):
         mj.fit(FORMULA, FRAME.assign(w=frame["c"]))
-    fit = mj.fit("y ~ c + me(w) + spatial(east, north, knots=k, penalty=(0.3, 0.01))", frame, context={"k": knots}, method="naive")
+    fit = mj.fit(
+        "y ~ c + me(w) + spatial(east, north, knots=k, penalty=(0.3, 0.01))",
+        frame,
+        context={"k": knots},
+        method="naive",
+    )
     sites = frame[["east", "north"]].to_numpy()
     sites, first = ((x - sites.mean(0)) / np.sqrt(sites.var(0).sum()) for x in (sites, knots[0]))
 
@@ -71,7 +85,11 @@ def test_zinc_falls_with_elevation_on_the_meuse():
         ("spatial(east, north, knots=(30, 30))", {}, "bases are the same"),
         ("spatial(east, north, knots=(30, 900))", {}, "number of knots"),
         ("spatial(east, north)", {"north": 2 * FRAME["east"] + 1}, "one line"),
-        ("spatial(east, north)", {"east": FRAME["east"] > 40, "north": FRAME["north"] > 40}, "4 distinct sites"),
+        (
+            "spatial(east, north)",
+            {"east": FRAME["east"] > 40, "north": FRAME["north"] > 40},
+            "4 distinct sites",
+        ),
         ("spatial(east, north) + east", {}, "collinear|named east"),
         ("spatial(east, 9 * north, lonlat=True)", {}, "latitude"),
         ("spatial(east)", {}, "two coordinates"),

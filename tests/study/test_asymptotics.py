@@ -18,7 +18,11 @@ def test_reference_cases(case):
         assert gap(result.cov, case["acm"][key]) < tolerance, key
         assert gap(result.limit, case["naive_limit"] if key == "naive" else design.beta) < tolerance
         if key in ("qs_estimated", "ss_estimated"):
-            for found, name in ((result.G, "G"), (result.sigma_gamma, "Sigma_gamma"), (result.nuisance_term, "F")):
+            for found, name in (
+                (result.G, "G"),
+                (result.sigma_gamma, "Sigma_gamma"),
+                (result.nuisance_term, "F"),
+            ):
                 assert gap(found, case["nuisance"][name]) < tolerance
 
 
@@ -58,21 +62,30 @@ def test_a_user_s_estimator_by_quadrature_and_by_quasi_monte_carlo():
 
 
 def test_a_key_used_twice_gives_the_same_numbers_twice():
-    design = designs.Custom(lambda key: jax.random.normal(key) + jax.random.normal(key, (2,))[0], 0.0)
+    design = designs.Custom(
+        lambda key: jax.random.normal(key) + jax.random.normal(key, (2,))[0], 0.0
+    )
     close(mj.acm(design, mj.Estimator(lambda m, y: y - m, 0.0)).cov, [[4]], 1e-3)
 
 
 def test_a_score_that_is_not_linear_in_a_count():
     design = designs.Poisson([0.4, 0.0], laws.Normal(var=1), laws.Normal(var=0.1))
-    zeros = mj.Estimator(lambda b, row: jnp.array([(row["y"] == 0) - b[0], row["w"][0] - b[1]]), np.zeros(2))
+    zeros = mj.Estimator(
+        lambda b, row: jnp.array([(row["y"] == 0) - b[0], row["w"][0] - b[1]]), np.zeros(2)
+    )
     p = np.exp(-np.exp(0.4))
     close(mj.acm(design, zeros).cov[0, 0], p * (1 - p))
 
 
 def test_many_dimensions_fall_back_with_their_error():
-    design = designs.Poisson(np.full(8, 0.1), laws.Normal(var=np.ones(7)), laws.Normal(var=np.full(7, 0.2)))
+    design = designs.Poisson(
+        np.full(8, 0.1), laws.Normal(var=np.ones(7)), laws.Normal(var=np.full(7, 0.2))
+    )
     result = mj.acm(design, "cs")
-    assert result.rule == "quasi-Monte Carlo" and gap(result.cov, theory.acm(design, "cs").cov) < 5 * result.error < 0.1
+    assert (
+        result.rule == "quasi-Monte Carlo"
+        and gap(result.cov, theory.acm(design, "cs").cov) < 5 * result.error < 0.1
+    )
 
 
 def test_heavy_tails_give_a_warning():
@@ -96,7 +109,9 @@ def test_check_passes_a_right_formula_and_catches_a_wrong_sign():
 
 def test_check_compares_a_jacobian_and_a_simulation():
     def jacobian(sign):
-        return lambda beta, row, var: -jnp.array([[1, row["w"]], [row["w"], row["w"] ** 2 + sign * var]])
+        return lambda beta, row, var: (
+            -jnp.array([[1, row["w"]], [row["w"], row["w"] ** 2 + sign * var]])
+        )
 
     assert mj.check(LINEAR, MINE, jacobian=jacobian(-1)).ok
     assert mj.check(LINEAR, MINE, jacobian=jacobian(1)).gaps["jacobian"].where == (1, 1)

@@ -17,7 +17,9 @@ def read(folder, text, encoding="utf-8"):
 
 
 def test_a_grid_is_the_product_of_its_lists(tmp_path):
-    settings = read(tmp_path, TEXT.replace("n = 100\n", "") + '"beta.2" = [0, 1, 2]\nn = [50, 80]', "utf-16")
+    settings = read(
+        tmp_path, TEXT.replace("n = 100\n", "") + '"beta.2" = [0, 1, 2]\nn = [50, 80]', "utf-16"
+    )
     design = settings["design"]["var=0.1, beta.2=2"]
     assert len(settings["design"]) == 6 and settings["n"] == [50, 80]
     assert (design.beta.tolist(), design.error.var) == ([1, -0.5, 2], 0.1)
@@ -43,7 +45,30 @@ def test_a_mistake_is_named(tmp_path, old, new, words):
         read(tmp_path, TEXT.replace(old, new))
 
 
-VALUES = ["0", "-1", "nan", "inf", "1e400", "9" * 30, "true", '""', '"GLM"', '"Zero"', "[]", "[[]]", "[1, [2]]", '["a"]', "{}", '{ law = "Zero" }', '{ law = "Independent", parts = 1 }', "2020-01-01", "[{}]", "[true]", "[0.5, 0.5]", "1e300"]
+VALUES = [
+    "0",
+    "-1",
+    "nan",
+    "inf",
+    "1e400",
+    "9" * 30,
+    "true",
+    '""',
+    '"GLM"',
+    '"Zero"',
+    "[]",
+    "[[]]",
+    "[1, [2]]",
+    '["a"]',
+    "{}",
+    '{ law = "Zero" }',
+    '{ law = "Independent", parts = 1 }',
+    "2020-01-01",
+    "[{}]",
+    "[true]",
+    "[0.5, 0.5]",
+    "1e300",
+]
 KEYS = "n reps seed methods nuisance design grid family link info readings missing knots visits z error smooth_x dispersion".split()
 
 
@@ -51,9 +76,18 @@ KEYS = "n reps seed methods nuisance design grid family link info readings missi
 def test_a_mangled_file_is_read_or_refused(tmp_path_factory, name, data):
     text = (_NAMED / f"{name}.toml").read_text()
     for _ in range(data.draw(st.integers(1, 3))):
-        start, stop = data.draw(st.sampled_from([m.span() for m in re.finditer(r'(?<== )(\[[^{\n]*\]|[^,}\n]+)|-?[\d.]+|"\w+"|\n', text)]))
+        start, stop = data.draw(
+            st.sampled_from(
+                [
+                    m.span()
+                    for m in re.finditer(r'(?<== )(\[[^{\n]*\]|[^,}\n]+)|-?[\d.]+|"\w+"|\n', text)
+                ]
+            )
+        )
         value = data.draw(st.sampled_from(VALUES))
-        value = f"\n{data.draw(st.sampled_from(KEYS))} = {value}\n" if text[start] == "\n" else value
+        value = (
+            f"\n{data.draw(st.sampled_from(KEYS))} = {value}\n" if text[start] == "\n" else value
+        )
         text = text[:start] + value + text[stop:]
     try:
         assert read(tmp_path_factory.getbasetemp(), text)["design"]

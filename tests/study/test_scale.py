@@ -21,7 +21,13 @@ from mejax.study.plan import seed_words
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "processes": True}
+    options = {
+        "host": "127.0.0.1",
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "dashboard_address": None,
+        "processes": True,
+    }
     with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
@@ -32,12 +38,21 @@ def test_custom_code_runs_on_dask_and_is_traced_once(client, tmp_path):
             log.write("traced\n")
         return y - m
 
-    study = (designs.Custom(jax.random.exponential, 1.0), {"mean": mj.Estimator(psi, 0.0)}, 2000, 3000)
+    study = (
+        designs.Custom(jax.random.exponential, 1.0),
+        {"mean": mj.Estimator(psi, 0.0)},
+        2000,
+        3000,
+    )
     remote = mj.simulate(*study, client=client)
-    assert {path.read_text() for path in tmp_path.iterdir()} == {"traced\n"} and not (tmp_path / str(os.getpid())).exists()
+    assert {path.read_text() for path in tmp_path.iterdir()} == {"traced\n"} and not (
+        tmp_path / str(os.getpid())
+    ).exists()
     close(remote.params["mean"], mj.simulate(*study).params["mean"], 1e-12)
     y = np.random.default_rng(0).normal(size=(5000, 20))
-    close(mj.estimate_batch(lambda m, y: y - m, 0.0, y, client=client).params, y.mean(axis=1), 1e-10)
+    close(
+        mj.estimate_batch(lambda m, y: y - m, 0.0, y, client=client).params, y.mean(axis=1), 1e-10
+    )
 
 
 def test_a_worker_can_die(client, tmp_path):
@@ -73,12 +88,17 @@ def test_several_devices_agree_with_one(tmp_path):
     close(found["batch"], np.arange(1, 21, 3))
 
 
-@pytest.mark.parametrize(("design", "method"), [(counts_design(), "cpn"), (quadratic_design(), "qs"), (designs.PartiallyLinear(), "profile")])
+@pytest.mark.parametrize(
+    ("design", "method"),
+    [(counts_design(), "cpn"), (quadratic_design(), "qs"), (designs.PartiallyLinear(), "profile")],
+)
 def test_the_device_program_lowers_for_cuda_with_no_callback(design, method):
     estimators = [design.estimator(method)]
     program = jax.jit(jax.vmap(replicate_program(design, estimators, 100), (None, None, 0)))
     values = Arguments.of((design, [e.args for e in estimators])).values
-    text = jax.export.export(program, platforms=["cuda"])(values, seed_words(0), np.arange(4, dtype=np.uint32)).mlir_module()
+    text = jax.export.export(program, platforms=["cuda"])(
+        values, seed_words(0), np.arange(4, dtype=np.uint32)
+    ).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert calls and all(name.startswith("cu") for name in calls), calls
 
@@ -98,8 +118,13 @@ np.savez(sys.argv[1], **out)
 def test_float32_is_within_a_small_part_of_a_standard_error(tmp_path):
     python(FLOAT32, tmp_path / "out.npz", env={"JAX_ENABLE_X64": "0"})
     found = np.load(tmp_path / "out.npz")
-    for name, formula, family in (("counts", "y ~ me(w, var=0.3)", "poisson"), ("quadratic", "y ~ me(w, var=0.3, degree=2)", "gaussian")):
+    for name, formula, family in (
+        ("counts", "y ~ me(w, var=0.3)", "poisson"),
+        ("quadratic", "y ~ me(w, var=0.3, degree=2)", "gaussian"),
+    ):
         assert found[f"{name}_w"].dtype == np.float32
         for i in range(20):
             fit = mj.fit(formula, {k: found[f"{name}_{k}"][i].ravel() for k in "yw"}, family=family)
-            assert (abs(found[name][:, i] - [fit.params, fit.bse]) < 0.002 * fit.bse.to_numpy()).all()
+            assert (
+                abs(found[name][:, i] - [fit.params, fit.bse]) < 0.002 * fit.bse.to_numpy()
+            ).all()

@@ -18,7 +18,16 @@ from mejax.study import store
 
 
 def run(out=None, reps=400, **options):
-    return mj.simulate(**{"design": counts_design(), "methods": ["naive", "cs"], "n": 2000, "reps": reps, "out": out} | options)
+    return mj.simulate(
+        **{
+            "design": counts_design(),
+            "methods": ["naive", "cs"],
+            "n": 2000,
+            "reps": reps,
+            "out": out,
+        }
+        | options
+    )
 
 
 def contents(folder):
@@ -33,7 +42,15 @@ def assert_same(a, b):
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_same_results(tmp_path, stop):
     code = "import sys; from support import *; import mejax as mj; mj.simulate(counts_design(), ['naive', 'cs'], 2000, 20000, out=sys.argv[1])"
-    child = subprocess.Popen([sys.executable, "-c", f"import sys; sys.path[:0] = {[str(HERE), str(ROOT)]}; {code}", tmp_path], stderr=subprocess.DEVNULL)
+    child = subprocess.Popen(
+        [
+            sys.executable,
+            "-c",
+            f"import sys; sys.path[:0] = {[str(HERE), str(ROOT)]}; {code}",
+            tmp_path,
+        ],
+        stderr=subprocess.DEVNULL,
+    )
     while not list(tmp_path.glob("chunk-*")) and child.poll() is None:
         time.sleep(0.01)
     child.send_signal(stop)
@@ -61,12 +78,18 @@ def test_more_reps_extend_a_study_and_fewer_lose_nothing(tmp_path):
     run(tmp_path, 300)
     before = contents(tmp_path)
     assert_same(run(tmp_path, 500), run(reps=500))
-    assert all(contents(tmp_path)[name] == value for name, value in before.items() if name.startswith("chunk"))
+    assert all(
+        contents(tmp_path)[name] == value
+        for name, value in before.items()
+        if name.startswith("chunk")
+    )
     assert len(run(tmp_path, 100).params["cs"]) == 100
     assert mj.Study.load(tmp_path).summary().equals(run(reps=500).summary())
 
 
-@pytest.mark.parametrize("damage", [lambda b: b[:100], lambda b: b[:900] + bytes([b[900] ^ 1]) + b[901:], lambda b: b""])
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:100], lambda b: b[:900] + bytes([b[900] ^ 1]) + b[901:], lambda b: b""]
+)
 def test_a_damaged_chunk_is_recomputed(tmp_path, damage):
     whole, path = run(tmp_path), min(tmp_path.glob("chunk-*"))
     path.write_bytes(damage(path.read_bytes()))
@@ -75,7 +98,9 @@ def test_a_damaged_chunk_is_recomputed(tmp_path, damage):
     assert_same(mj.Study.load(tmp_path), whole)
 
 
-@pytest.mark.parametrize("change", [{"seed": 1}, {"n": 100}, {"design": counts_design(0.31)}, {"methods": ["cs"]}])
+@pytest.mark.parametrize(
+    "change", [{"seed": 1}, {"n": 100}, {"design": counts_design(0.31)}, {"methods": ["cs"]}]
+)
 def test_a_different_study_is_refused_and_left_alone(tmp_path, change):
     run(tmp_path, 20)
     before = contents(tmp_path)
@@ -86,7 +111,10 @@ def test_a_different_study_is_refused_and_left_alone(tmp_path, change):
 
 def test_a_changed_function_is_a_different_study(tmp_path):
     def custom(scale):
-        return {"design": designs.Custom(lambda key: scale * jax.random.normal(key), 0.0), "methods": {"m": mj.Estimator(lambda m, y: y - m, 0.0)}}
+        return {
+            "design": designs.Custom(lambda key: scale * jax.random.normal(key), 0.0),
+            "methods": {"m": mj.Estimator(lambda m, y: y - m, 0.0)},
+        }
 
     run(tmp_path, 10, **custom(1.0))
     assert run(tmp_path, 20, **custom(1.0)).reps == 20
@@ -112,7 +140,9 @@ def test_the_version_1_fixture_opens_and_extends(tmp_path):
     close(study.select("var=0.3").params["cs"], saved[1], 0)
     close(np.polyfit(*(study.data(4, "var=0.3")[k] for k in "wy"), 2)[::-1], saved[0, 4])
     assert study.summary()["asymptotic_sd"].notna().all()
-    longer = mj.simulate(**mj.read_study(HERE / "study" / "saved_v1.toml") | {"reps": 15}, out=folder)
+    longer = mj.simulate(
+        **mj.read_study(HERE / "study" / "saved_v1.toml") | {"reps": 15}, out=folder
+    )
     close(longer.params["cs"][:, :10], study.params["cs"], 0)
     (folder / "study.json").write_text(json.dumps(manifest | {"version": 99}))
     with pytest.raises(mj.InputError, match="version 99"):

@@ -17,8 +17,13 @@ def random_design(seed, model):
     if model == "poisson":
         a, b = rng.normal(size=(2, 2, 2))
         x = laws.Normal(mean=rng.normal(size=2), cov=0.3 * a @ a.T + 0.5 * np.eye(2))
-        return designs.Poisson(rng.uniform(-0.4, 0.4, 3), x, laws.Normal(mean=rng.normal(size=2), cov=0.15 * b @ b.T))
-    x, error = laws.Normal(mean=rng.normal(), var=rng.uniform(0.5, 2)), laws.Normal(mean=rng.normal(), var=rng.uniform(0.05, 0.6))
+        return designs.Poisson(
+            rng.uniform(-0.4, 0.4, 3), x, laws.Normal(mean=rng.normal(size=2), cov=0.15 * b @ b.T)
+        )
+    x, error = (
+        laws.Normal(mean=rng.normal(), var=rng.uniform(0.5, 2)),
+        laws.Normal(mean=rng.normal(), var=rng.uniform(0.05, 0.6)),
+    )
     return designs.Polynomial(rng.uniform(-1, 1, model + 1), x, error, rng.uniform(0.2, 2))
 
 
@@ -35,7 +40,11 @@ def test_reference_cases(case):
     assert gap(jax.jit(module.naive_limit)(design_of(case)), case["naive_limit"]) < 1e-8
     if not general:
         result = theory.acm(design_of(case), "ss")
-        for found, name in ((result.G, "G"), (result.sigma_gamma, "Sigma_gamma"), (result.nuisance_term, "F")):
+        for found, name in (
+            (result.G, "G"),
+            (result.sigma_gamma, "Sigma_gamma"),
+            (result.nuisance_term, "F"),
+        ):
             assert gap(found, case["nuisance"][name]) < 1e-8
 
 
@@ -46,10 +55,17 @@ def test_the_two_routes_agree_and_the_orderings_hold(model, seed):
     design, auto = random_design(seed, model), {}
     for method in design.methods[:1] + ("naive", "ss", "qs") + ("cpn",) * (model == "poisson"):
         auto[method], closed = mj.acm(design, method), theory.acm(design, method)
-        assert gap(auto[method].cov, closed.cov) < 1e-7 and gap(auto[method].limit, closed.limit) < 1e-8, method
+        assert (
+            gap(auto[method].cov, closed.cov) < 1e-7
+            and gap(auto[method].limit, closed.limit) < 1e-8
+        ), method
     size = abs(auto["ss"].cov).max()
     close(auto["qs"].nuisance_term, auto["ss"].nuisance_term, atol=1e-7 * size)
-    close(auto["qs"].G.T @ auto["qs"].sigma_gamma @ auto["qs"].G, auto["qs"].nuisance_term, atol=1e-7 * size)
+    close(
+        auto["qs"].G.T @ auto["qs"].sigma_gamma @ auto["qs"].G,
+        auto["qs"].nuisance_term,
+        atol=1e-7 * size,
+    )
     assert mj.compare(auto["ss"], auto["qs"]).min() > -1e-8 * size
     assert mj.compare(auto["cs"], theory.acm(design, "ss", nuisance="known")).min() > -1e-8 * size
     for method in {1: ["cs", "qs"], "poisson": ["cpn"]}.get(model, []):
@@ -69,7 +85,11 @@ def test_both_forms_agree(seed):
 def test_identities_of_the_pseudo_powers(c, s):
     (d, d1, d2), mu = polynomial.derivative_matrices(5), polynomial.pseudo_powers(c, s, 5)
     by_c, by_s = jax.jacfwd(polynomial.pseudo_powers, (0, 1))(c, s, 5)
-    close([mu, by_c, by_s, c * by_c], [polynomial.pseudo_powers_closed(c, s, 5), d1 @ mu, d2 @ mu, (d - s * d1 @ d1) @ mu], atol=1e-10)
+    close(
+        [mu, by_c, by_s, c * by_c],
+        [polynomial.pseudo_powers_closed(c, s, 5), d1 @ mu, d2 @ mu, (d - s * d1 @ d1) @ mu],
+        atol=1e-10,
+    )
 
 
 def test_the_centred_quadratic_is_singular():
@@ -79,7 +99,10 @@ def test_the_centred_quadratic_is_singular():
 
 
 def test_the_approximation_has_an_error_of_second_order():
-    errors = [abs(polynomial.small_error_acm(d) - theory.acm(d, "qs").cov).max() for d in map(quadratic_design, (2e-4, 1e-4))]
+    errors = [
+        abs(polynomial.small_error_acm(d) - theory.acm(d, "qs").cov).max()
+        for d in map(quadratic_design, (2e-4, 1e-4))
+    ]
     close(errors[0] / errors[1], 4, 0.02)
 
 

@@ -22,7 +22,9 @@ __all__ = ["RowMap", "RowSums", "Unsupported", "constants"]
 def constants(values: Sequence[Array], batched: Sequence[bool] | None = None) -> list[np.ndarray]:
     """Arguments as kernel operands, of shape (members or 1, elements)."""
     return [
-        np.array(x, np.float64).reshape(len(x) if batched and batched[i] else 1, np.size(x[0] if batched and batched[i] else x))
+        np.array(x, np.float64).reshape(
+            len(x) if batched and batched[i] else 1, np.size(x[0] if batched and batched[i] else x)
+        )
         for i, x in enumerate(values)
     ]
 
@@ -41,7 +43,11 @@ class RowMap:
     """`function(*inputs)` at every row. With `numbered`, the row's number is a last input."""
 
     def __init__(
-        self, function: Callable[..., Any], avals: Sequence[Aval], by_row: Sequence[bool], numbered: bool = False
+        self,
+        function: Callable[..., Any],
+        avals: Sequence[Aval],
+        by_row: Sequence[bool],
+        numbered: bool = False,
     ) -> None:
         _require_float64()
         self.avals = avals
@@ -49,12 +55,18 @@ class RowMap:
             number = [Aval((), np.uint32)] if numbered else []
             jaxpr, self.shapes = jax.make_jaxpr(function, return_shape=True)(*avals, *number)
             inputs = [kernels.operand(i, a, by_row[i]) for i, a in enumerate(avals)]
-            inputs += [build((), lambda: graph.convert(kernels.row_number(), graph.U32)) for _ in number]
+            inputs += [
+                build((), lambda: graph.convert(kernels.row_number(), graph.U32)) for _ in number
+            ]
             results = translate(jaxpr, inputs)
-            outputs = [x for r in results for x in each(lambda v: graph.convert(v, graph.F64), r).ravel()]
+            outputs = [
+                x for r in results for x in each(lambda v: graph.convert(v, graph.F64), r).ravel()
+            ]
             self.size = len(outputs)
             # A generator works on 32-bit integers, twice as many of which fit in a register.
-            source = kernels.map_kernel(outputs, len(avals), machine.lanes() * (2 if numbered else 1))
+            source = kernels.map_kernel(
+                outputs, len(avals), machine.lanes() * (2 if numbered else 1)
+            )
         self.code = machine.load(source)
 
     def bind(self, operands: Sequence[np.ndarray], out: np.ndarray) -> Callable[[], None]:
@@ -83,10 +95,15 @@ class RowSums:
             return jax.jvp(lambda at: psi(at, rest[:rows], rest[rows:]), (theta,), (direction,))
 
         with lock, graph.new_graph():
-            inputs = [kernels.operand(i, a, 1 <= i <= rows or i > rows + len(psi.args)) for i, a in enumerate(self.avals)]
+            inputs = [
+                kernels.operand(i, a, 1 <= i <= rows or i > rows + len(psi.args))
+                for i, a in enumerate(self.avals)
+            ]
             weight = inputs.pop().item() if weighted else None
             jaxpr = jax.make_jaxpr(with_tangent)(self.avals[0], *self.avals[: len(inputs)])
-            direction = build((p,), lambda j: graph.make("tangent", graph.F64, (), j, graph.TANGENT))
+            direction = build(
+                (p,), lambda j: graph.make("tangent", graph.F64, (), j, graph.TANGENT)
+            )
             values, tangents = translate(jaxpr, [direction, *inputs])
             if any(x.level & graph.TANGENT for x in values):
                 raise Unsupported("a derivative through a loop")
@@ -94,11 +111,17 @@ class RowSums:
             plan = Plan()
             plan.add_sums(scaled)
             for left, right in outer_products(tangents):
-                plan.add_outer(([(i, x * (weight or 1.0)) for i, x in left], right), lambda i: q + i * p)
+                plan.add_outer(
+                    ([(i, x * (weight or 1.0)) for i, x in left], right), lambda i: q + i * p
+                )
             partner = values if frequency else scaled
-            plan.add_outer((list(enumerate(scaled)), list(enumerate(partner))), lambda i: q + q * p + i * q)
+            plan.add_outer(
+                (list(enumerate(scaled)), list(enumerate(partner))), lambda i: q + q * p + i * q
+            )
             plan.finish()
-            source, self._scratch = kernels.sum_kernel(plan, self.size, weight, len(self.avals), machine.lanes())
+            source, self._scratch = kernels.sum_kernel(
+                plan, self.size, weight, len(self.avals), machine.lanes()
+            )
         self.code = machine.load(source)
 
     def bind(
@@ -106,4 +129,6 @@ class RowSums:
     ) -> Callable[[], None]:
         """`out` has shape (members, size). Members whose status is not negative are skipped."""
         _check([*operands, out], [*self.avals, Aval((self.size,), float)])
-        return self.code.bind([*operands, status, out, machine.aligned(1, self._scratch)], len(out), rows)
+        return self.code.bind(
+            [*operands, status, out, machine.aligned(1, self._scratch)], len(out), rows
+        )

@@ -27,14 +27,20 @@ def values(psi: Equations, theta: Array, x: Operands) -> Array:
         # A stand-in for its NaNs, since masking the result would not keep them out of a gradient.
         model = jnp.argmax(x.weights != 0)
         rows = [_replace_gaps(jnp.asarray(leaf), x.weights == 0, model) for leaf in rows]
-    result = psi(theta, rows, x.args) if psi.coupled else jax.vmap(psi, (None, 0, None))(theta, rows, x.args)
+    result = (
+        psi(theta, rows, x.args)
+        if psi.coupled
+        else jax.vmap(psi, (None, 0, None))(theta, rows, x.args)
+    )
     if x.weights is None:
         return result
     return jnp.where((x.weights == 0)[:, None] & ~jnp.isfinite(result), 0.0, result)
 
 
 def _replace_gaps(leaf: Array, unused: Array, model: Array) -> Array:
-    return jnp.where(unused.reshape(-1, *[1] * (leaf.ndim - 1)) & ~jnp.isfinite(leaf), leaf[model], leaf)
+    return jnp.where(
+        unused.reshape(-1, *[1] * (leaf.ndim - 1)) & ~jnp.isfinite(leaf), leaf[model], leaf
+    )
 
 
 def weighted(rows: Array, weights: Array) -> Array:
@@ -57,12 +63,18 @@ def sums(psi: Equations, theta: Array, x: Operands, frequency: bool) -> Sums:
     if psi.coupled or n <= 2 * size:
         return _block(psi, theta, x, frequency)
     blocks = n // size
-    whole = jax.tree.map(lambda a: a[: blocks * size].reshape(blocks, size, *a.shape[1:]), (x.rows, x.weights))
-    parts = jax.lax.map(lambda b: _block(psi, theta, Operands(b[0], x.args, b[1]), frequency), whole)
+    whole = jax.tree.map(
+        lambda a: a[: blocks * size].reshape(blocks, size, *a.shape[1:]), (x.rows, x.weights)
+    )
+    parts = jax.lax.map(
+        lambda b: _block(psi, theta, Operands(b[0], x.args, b[1]), frequency), whole
+    )
     result = jax.tree.map(lambda a: a.sum(axis=0), parts)
     if n % size:
         rows, weights = jax.tree.map(lambda a: a[blocks * size :], (x.rows, x.weights))
-        result = jax.tree.map(jnp.add, result, _block(psi, theta, Operands(rows, x.args, weights), frequency))
+        result = jax.tree.map(
+            jnp.add, result, _block(psi, theta, Operands(rows, x.args, weights), frequency)
+        )
     return result
 
 

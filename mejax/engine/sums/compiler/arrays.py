@@ -12,7 +12,7 @@ import numpy as np
 from .elementwise import maximum, minimum
 from .graph import BOOL, I64, MAX_NODES, Node, Unsupported, apply, const, convert, select, total
 
-Nodes = np.ndarray
+Nodes = Any  # a NumPy array of nodes, or of random keys
 
 
 def build(shape: Sequence[int], element: Callable[..., Any]) -> Nodes:
@@ -35,11 +35,15 @@ def _over(x: Nodes, axes: Sequence[int], function: Callable[[list[Node]], Node])
     return build(x.shape[: len(kept)], lambda *i: function(list(x[(*i, ...)].ravel())))
 
 
-def _reduce(op: Callable[[Node, Node], Node], empty: Any, out: Any, x: Nodes, axes: Any, **_: Any) -> Nodes:
+def _reduce(
+    op: Callable[[Node, Node], Node], empty: Any, out: Any, x: Nodes, axes: Any, **_: Any
+) -> Nodes:
     return _over(x, axes, lambda xs: reduce(op, xs) if xs else const(empty, out.dtype))
 
 
-def _arg_extreme(beats: Callable[[Node, Node], Node], out: Any, x: Nodes, axes: Any, **_: Any) -> Nodes:
+def _arg_extreme(
+    beats: Callable[[Node, Node], Node], out: Any, x: Nodes, axes: Any, **_: Any
+) -> Nodes:
     def position(values: list[Node]) -> Node:
         best, where = values[0], const(0, out.dtype)
         for i, value in enumerate(values[1:], 1):
@@ -50,7 +54,9 @@ def _arg_extreme(beats: Callable[[Node, Node], Node], out: Any, x: Nodes, axes: 
     return _over(x, axes, position)
 
 
-def _cumulate(op: Callable[[Node, Node], Node], out: Any, x: Nodes, axis: int, reverse: bool) -> Nodes:
+def _cumulate(
+    op: Callable[[Node, Node], Node], out: Any, x: Nodes, axis: int, reverse: bool
+) -> Nodes:
     result = x.copy()
     view = np.moveaxis(result, axis, 0)[:: -1 if reverse else 1]
     for i in range(1, len(view)):
@@ -121,7 +127,9 @@ def _read(x: Nodes, starts: Sequence[Node | int], sizes: Sequence[int], fill: No
     return result
 
 
-def _write(x: Nodes, starts: Sequence[Node | int], new: Nodes, op: Callable[..., Node], clamp: bool) -> Nodes:
+def _write(
+    x: Nodes, starts: Sequence[Node | int], new: Nodes, op: Callable[..., Node], clamp: bool
+) -> Nodes:
     result = x.copy()
     for hit, at in _placements(starts, np.subtract(x.shape, new.shape).tolist(), clamp):
         window = (*(slice(i, i + size) for i, size in zip(at, new.shape, strict=True)), ...)
@@ -138,34 +146,55 @@ def _starts(
 
 
 def _gather(
-    out: Any, x: Nodes, indices: Nodes, dimension_numbers: Any, slice_sizes: Any, mode: Any,
-    fill_value: Any, **_: Any,
-) -> Nodes:  # fmt: skip
+    out: Any,
+    x: Nodes,
+    indices: Nodes,
+    dimension_numbers: Any,
+    slice_sizes: Any,
+    mode: Any,
+    fill_value: Any,
+    **_: Any,
+) -> Nodes:
     d = dimension_numbers
     fill = const(fill_value, out.dtype) if mode.name == "FILL_OR_DROP" else None
     result = np.empty(out.shape, object)
     view = np.moveaxis(result, d.offset_dims, range(-len(d.offset_dims), 0))
     for at in np.ndindex(*indices.shape[:-1]):
         starts = _starts(
-            x.ndim, indices, at, d.start_index_map, d.operand_batching_dims, d.start_indices_batching_dims
+            x.ndim,
+            indices,
+            at,
+            d.start_index_map,
+            d.operand_batching_dims,
+            d.start_indices_batching_dims,
         )
         view[(*at, ...)] = _read(x, starts, slice_sizes, fill).reshape(view.shape[len(at) :])
     return result
 
 
 def _scatter(
-    op: Callable[..., Node], out: Any, x: Nodes, indices: Nodes, updates: Nodes,
-    dimension_numbers: Any, mode: Any, **params: Any,
-) -> Nodes:  # fmt: skip
+    op: Callable[..., Node],
+    out: Any,
+    x: Nodes,
+    indices: Nodes,
+    updates: Nodes,
+    dimension_numbers: Any,
+    mode: Any,
+    **params: Any,
+) -> Nodes:
     d = dimension_numbers
     if op is _replace and params["update_jaxpr"] is not None:
         raise Unsupported("a scatter that applies a function")
     view = np.moveaxis(updates, d.update_window_dims, range(-len(d.update_window_dims), 0))
     for at in np.ndindex(*indices.shape[:-1]):
         starts = _starts(
-            x.ndim, indices, at, d.scatter_dims_to_operand_dims, d.operand_batching_dims,
+            x.ndim,
+            indices,
+            at,
+            d.scatter_dims_to_operand_dims,
+            d.operand_batching_dims,
             d.scatter_indices_batching_dims,
-        )  # fmt: skip
+        )
         new = np.expand_dims(view[(*at, ...)], (*d.inserted_window_dims, *d.operand_batching_dims))
         x = _write(x, starts, new, op, mode.name == "CLIP")
     return x
@@ -208,7 +237,9 @@ ARRAY_RULES: dict[str, Callable[..., Any]] = {
     "split": lambda out, x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "tile": lambda out, x, reps: np.tile(x, reps),
     "iota": lambda out, dimension, **_: build(out.shape, lambda *i: const(i[dimension], out.dtype)),
-    "dynamic_slice": lambda out, x, *starts, **_: _read(x, [s.item() for s in starts], out.shape, None),
+    "dynamic_slice": lambda out, x, *starts, **_: _read(
+        x, [s.item() for s in starts], out.shape, None
+    ),
     "dynamic_update_slice": lambda out, x, new, *starts: _write(
         x, [s.item() for s in starts], new, _replace, True
     ),

@@ -64,7 +64,10 @@ _LIBM = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2 
 _SPECIAL = "exp expm1 log log1p logistic tanh erf erfc erf_inv digamma polygamma".split()
 
 ELEMENTWISE: dict[str, Callable[..., Node]] = {
-    **{op: partial(apply, op) for op in "add sub mul neg lt le eq ne and or xor sqrt floor ceil".split()},
+    **{
+        op: partial(apply, op)
+        for op in "add sub mul neg lt le eq ne and or xor sqrt floor ceil".split()
+    },
     **{name: _in_float64(partial(special.libm, name)) for name in _LIBM},
     **{name: _in_float64(getattr(special, name)) for name in _SPECIAL},
     "add_any": operator.add,

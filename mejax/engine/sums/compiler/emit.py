@@ -69,7 +69,9 @@ class Emitter:
         """A read-only table of 32-bit integers."""
         name = f"@table{len(self._header)}"
         data = "\\" + np.asarray(values, np.int32).tobytes().hex("\\") if values else ""
-        self._header[f'{name} = private constant [{4 * len(values)} x i8] c"{data}", align 4'] = None
+        self._header[f'{name} = private constant [{4 * len(values)} x i8] c"{data}", align 4'] = (
+            None
+        )
         return name
 
     def at(self, kind: str, pointer: str, index: str | int) -> str:
@@ -84,7 +86,9 @@ class Emitter:
     def spread(self, kind: str, scalar: str) -> str:
         vector = f"<{self.lanes} x {kind}>"
         first = self.let(f"insertelement {vector} poison, {kind} {scalar}, i32 0")
-        return self.let(f"shufflevector {vector} {first}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
+        return self.let(
+            f"shufflevector {vector} {first}, {vector} poison, <{self.lanes} x i32> zeroinitializer"
+        )
 
     def choose(self, condition: str, kind: str, yes: str, no: str) -> str:
         return self.let(f"select {self.flags} {condition}, {kind} {yes}, {kind} {no}")
@@ -97,7 +101,8 @@ class Emitter:
     def loop(self, start: Sequence[tuple[str, str]]) -> Iterator[tuple[list[str], list[str], str]]:
         """Yields the state, a list in which to put the next state, and the name of the loop.
 
-        The caller emits the test with `leave_unless`. After the loop the state holds its last value.
+        The caller emits the test with `leave_unless`. After the loop the state holds its last
+        value.
         """
         name, before = f"loop{len(self._lines)}", self.block
         self.do(f"br label %{name}")
@@ -122,7 +127,11 @@ class Emitter:
         self, start: str | int, stop: str | int, step: int = 1, sums: Sequence[str] = ()
     ) -> Iterator[tuple[str, list[str], list[str]]]:
         """A counting loop. Yields the index, the running sums, and a list for their next values."""
-        with self.loop([("i64", str(start)), *((self.real, x) for x in sums)]) as (state, following, name):
+        with self.loop([("i64", str(start)), *((self.real, x) for x in sums)]) as (
+            state,
+            following,
+            name,
+        ):
             self.leave_unless(self.let(f"icmp slt i64 {state[0]}, {stop}"), name)
             updated = state[1:]
             yield state[0], state[1:], updated
@@ -156,9 +165,16 @@ class Emitter:
         source = node.args[0].dtype
         operand = f"{self.type(source)} {args[0]}"
         if op in _ARITHMETIC:
-            return self.let(f"{_ARITHMETIC[op]['fiub'.index(source.kind) if source != BOOL else 2]} {operand}, {args[1]}")
+            return self.let(
+                f"{_ARITHMETIC[op]['fiub'.index(source.kind) if source != BOOL else 2]} {operand}, "
+                f"{args[1]}"
+            )
         if op == "neg":
-            return self.let(f"fneg {operand}" if source.kind == "f" else f"sub {kind} zeroinitializer, {args[0]}")
+            return self.let(
+                f"fneg {operand}"
+                if source.kind == "f"
+                else f"sub {kind} zeroinitializer, {args[0]}"
+            )
         if op == "bitcast":
             return self.let(f"bitcast {operand} to {kind}")
         if op == "convert":
@@ -186,7 +202,9 @@ class Emitter:
     def _by_lane(self, name: str, args: list[str]) -> str:
         result = "poison"
         for lane in range(self.lanes):
-            scalars = [("double", self.let(f"extractelement {self.real} {x}, i32 {lane}")) for x in args]
+            scalars = [
+                ("double", self.let(f"extractelement {self.real} {x}, i32 {lane}")) for x in args
+            ]
             value = self.call("double", name, *scalars)
             result = self.let(f"insertelement {self.real} {result}, double {value}, i32 {lane}")
         return result

@@ -22,11 +22,22 @@ MAX_NODES = 80_000
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 _COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
 _FOLD: dict[str, Callable[..., Any]] = {
-    "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative,
-    "lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal,
-    "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "shl": np.left_shift,
-    "fabs": np.abs, "sqrt": np.sqrt, "floor": np.floor,
-}  # fmt: skip
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "shl": np.left_shift,
+    "fabs": np.abs,
+    "sqrt": np.sqrt,
+    "floor": np.floor,
+}
 
 
 class Unsupported(Exception):
@@ -118,7 +129,9 @@ def new_graph() -> Iterator[None]:
         _table.reset(token)
 
 
-def make(op: str, dtype: np.dtype, args: tuple[Node, ...], value: Any = None, level: int = 0) -> Node:
+def make(
+    op: str, dtype: np.dtype, args: tuple[Node, ...], value: Any = None, level: int = 0
+) -> Node:
     table = _table.get()
     key = (op, dtype, args, value.tobytes() if op == "const" else value)
     node = table.get(key)
@@ -223,7 +236,9 @@ def rarely(condition: Node, function: Callable[[Node], Node], x: Node, otherwise
     if not condition.level:
         return select(condition, function(x), otherwise)
     done = const(False, BOOL)
-    return loop([condition, x, otherwise], lambda s: s[0], lambda s: [done, s[1], function(s[1])])[2]
+    return loop([condition, x, otherwise], lambda s: s[0], lambda s: [done, s[1], function(s[1])])[
+        2
+    ]
 
 
 def in_order(roots: Iterable[Node], skip: Callable[[Node], bool] = lambda _: False) -> list[Node]:

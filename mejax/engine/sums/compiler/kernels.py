@@ -21,7 +21,9 @@ BLOCK = 16
 
 def operand(index: int, aval: Any, by_row: bool) -> Nodes:
     def element(k: int) -> Node:
-        return convert(make("load", F64, (), (index, k), ROW if by_row else 0), np.dtype(aval.dtype))
+        return convert(
+            make("load", F64, (), (index, k), ROW if by_row else 0), np.dtype(aval.dtype)
+        )
 
     return build((int(np.prod(aval.shape)),), element).reshape(aval.shape)
 
@@ -34,7 +36,9 @@ class _Kernel(Emitter):
     def __init__(self, lanes: int, operands: int) -> None:
         super().__init__(lanes)
         self.addresses = [self.load("ptr", "%table", 3 * i) for i in range(operands)]
-        self.strides = [[self.load("i64", "%table", 3 * i + k) for k in (1, 2)] for i in range(operands)]
+        self.strides = [
+            [self.load("i64", "%table", 3 * i + k) for k in (1, 2)] for i in range(operands)
+        ]
         self.bases: list[str] = []
         self.row = self.numbers = ""
 
@@ -48,7 +52,9 @@ class _Kernel(Emitter):
             yield
 
     def element(self, index: int, k: int | str) -> str:
-        return self.at("double", self.bases[index], self.let(f"mul i64 {self.strides[index][1]}, {k}"))
+        return self.at(
+            "double", self.bases[index], self.let(f"mul i64 {self.strides[index][1]}, {k}")
+        )
 
     def enter(self, row: str, keep: Node | None = None) -> None:
         self.row, whole = row, self.type(I64)
@@ -67,13 +73,18 @@ class _Kernel(Emitter):
         if not node.level:
             return self.spread("double", self.load("double", pointer, 0))
         return self.call(
-            self.real, f"llvm.masked.load.{self.suffix(F64)}.p0",
-            ("ptr", self.at("double", pointer, self.row)), ("i32", "8"), (self.flags, self.live),
+            self.real,
+            f"llvm.masked.load.{self.suffix(F64)}.p0",
+            ("ptr", self.at("double", pointer, self.row)),
+            ("i32", "8"),
+            (self.flags, self.live),
             (self.real, "zeroinitializer"),
-        )  # fmt: skip
+        )
 
     def multiply_add(self, a: str, b: str, onto: str) -> str:
-        return self.call(self.real, f"llvm.fmuladd.{self.suffix(F64)}", *((self.real, x) for x in (a, b, onto)))
+        return self.call(
+            self.real, f"llvm.fmuladd.{self.suffix(F64)}", *((self.real, x) for x in (a, b, onto))
+        )
 
     def lookup(self, table: str, index: str, width: int) -> list[str]:
         start = self.at("i32", table, self.let(f"mul i64 {index}, {width}"))
@@ -90,13 +101,19 @@ def map_kernel(outputs: Sequence[Node], inputs: int, lanes: int) -> str:
             # Nothing is stored until all is computed, so the result may overwrite an input.
             for i, value in enumerate([k.value(x) for x in outputs]):
                 k.call(
-                    "void", f"llvm.masked.store.{k.suffix(F64)}.p0", (k.real, value),
-                    ("ptr", k.at("double", k.element(inputs, i), row)), ("i32", "8"), (k.flags, k.live),
-                )  # fmt: skip
+                    "void",
+                    f"llvm.masked.store.{k.suffix(F64)}.p0",
+                    (k.real, value),
+                    ("ptr", k.at("double", k.element(inputs, i), row)),
+                    ("i32", "8"),
+                    (k.flags, k.live),
+                )
     return k.module()
 
 
-def sum_kernel(plan: Plan, size: int, weight: Node | None, inputs: int, lanes: int) -> tuple[str, int]:
+def sum_kernel(
+    plan: Plan, size: int, weight: Node | None, inputs: int, lanes: int
+) -> tuple[str, int]:
     """The code and the length of its scratch space.
 
     Operands: the inputs, each member's status (it is skipped unless negative), the result, scratch.
@@ -117,22 +134,29 @@ def sum_kernel(plan: Plan, size: int, weight: Node | None, inputs: int, lanes: i
         following[0] = "false"
         k.hoist([*factors, *scales, *([] if keep is None else [keep])])
         for node, i in scales.items():
-            k.store("double", k.let(f"extractelement {k.real} {k.value(node)}, i32 0"), scale_values, i)
+            k.store(
+                "double", k.let(f"extractelement {k.real} {k.value(node)}, i32 0"), scale_values, i
+            )
         if plan.tiles:
             _tiled(k, plan, factors, keep, sums, slots)
         else:
             _fused(k, plan, keep, sums)
         with k.count(0, slots) as (slot, _, _):
             lanes_added = k.call(
-                "double", f"llvm.vector.reduce.fadd.{k.suffix(F64)}", ("double", "-0.0"),
-                (k.real, k.load(k.real, sums, slot)), flags="reassoc",
-            )  # fmt: skip
+                "double",
+                f"llvm.vector.reduce.fadd.{k.suffix(F64)}",
+                ("double", "-0.0"),
+                (k.real, k.load(k.real, sums, slot)),
+                flags="reassoc",
+            )
             k.store("double", lanes_added, totals, slot)
-        with k.count(0, size) as (i, _, _):
-            k.store("double", "0.0", k.element(inputs + 1, i), 0)
-        table = k.constants([v for at, slot, a, b in plan.terms for v in (at, slot, scales[a], scales[b])])
-        with k.count(0, len(plan.terms)) as (i, _, _):
-            at, slot, *both = k.lookup(table, i, 4)
+        with k.count(0, size) as (output, _, _):
+            k.store("double", "0.0", k.element(inputs + 1, output), 0)
+        table = k.constants(
+            [v for at, slot, a, b in plan.terms for v in (at, slot, scales[a], scales[b])]
+        )
+        with k.count(0, len(plan.terms)) as (term, _, _):
+            at, slot, *both = k.lookup(table, term, 4)
             value = k.load("double", totals, slot)
             for scale in both:
                 value = k.let(f"fmul double {value}, {k.load('double', scale_values, scale)}")
@@ -145,12 +169,16 @@ def _fused(k: _Kernel, plan: Plan, keep: Node | None, sums: str) -> None:
     with k.count(0, "%rows", k.lanes, ["zeroinitializer"] * len(plan.products)) as (row, old, new):
         k.enter(row, keep)
         for i, (a, b) in enumerate(plan.products):
-            new[i] = k.choose(k.live, k.real, k.multiply_add(k.value(a), k.value(b), old[i]), old[i])
+            new[i] = k.choose(
+                k.live, k.real, k.multiply_add(k.value(a), k.value(b), old[i]), old[i]
+            )
     for i, value in enumerate(old):
         k.store(k.real, value, sums, i)
 
 
-def _tiled(k: _Kernel, plan: Plan, factors: list[Node], keep: Node | None, sums: str, slots: int) -> None:
+def _tiled(
+    k: _Kernel, plan: Plan, factors: list[Node], keep: Node | None, sums: str, slots: int
+) -> None:
     """Store a block of each factor, then multiply the blocks a tile at a time."""
     # The spare vector keeps the blocks off each other's cache sets.
     place = {node: slots + i * (BLOCK + 1) for i, node in enumerate(factors)}
@@ -165,7 +193,12 @@ def _tiled(k: _Kernel, plan: Plan, factors: list[Node], keep: Node | None, sums:
             k.enter(k.let(f"add i64 {first}, {k.let(f'mul i64 {step}, {k.lanes}')}"), keep)
             column = k.at(k.real, sums, step)
             for node in factors:
-                k.store(k.real, k.choose(k.live, k.real, k.value(node), "zeroinitializer"), column, place[node])
+                k.store(
+                    k.real,
+                    k.choose(k.live, k.real, k.value(node), "zeroinitializer"),
+                    column,
+                    place[node],
+                )
         with k.count(0, len(plan.tiles)) as (tile, _, _):
             blocks = [k.at(k.real, sums, i) for i in k.lookup(table, tile, 2 * TILE)]
             home = k.at(k.real, sums, k.let(f"mul i64 {tile}, {TILE * TILE}"))

@@ -42,7 +42,9 @@ class Code:
             target = llvm.Target.from_triple(llvm.get_process_triple())
             # The default for a JIT loads each constant through a 64-bit address.
             near = {"reloc": "pic", "codemodel": "small"} if sys.platform == "linux" else {}
-            machine = target.create_target_machine(cpu=name, features=features, opt=2, jit=True, **near)
+            machine = target.create_target_machine(
+                cpu=name, features=features, opt=2, jit=True, **near
+            )
 
             def compile_() -> bytes:
                 module = llvm.parse_assembly(source)
@@ -50,7 +52,9 @@ class Code:
                 module.verify()
                 return machine.emit_object(module)
 
-            code = _cache.remember((llvmlite.__version__, machine.triple, name, features, source), compile_)
+            code = _cache.remember(
+                (llvmlite.__version__, machine.triple, name, features, source), compile_
+            )
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
@@ -61,7 +65,9 @@ class Code:
         entries: list[int] = []
         for x in operands:
             # A kernel checks no bounds, so a wrong layout must stop here.
-            laid_out = x.ndim == 2 or (x.shape[2] == rows and (rows < 2 or not x.size or x.strides[2] == 8))
+            laid_out = x.ndim == 2 or (
+                x.shape[2] == rows and (rows < 2 or not x.size or x.strides[2] == 8)
+            )
             if x.dtype != np.float64 or len(x) not in (1, members) or not laid_out:
                 raise ValueError(f"Bad kernel operand: {x.dtype} {x.shape}, strides {x.strides}.")
             entries += (x.ctypes.data, x.strides[0] // 8 if len(x) > 1 else 0, x.strides[1] // 8)

@@ -46,7 +46,10 @@ class Plan:
         if sum(len(rows) * len(columns) for rows, columns in self._blocks) > MAX_TERMS:
             raise Unsupported("it has too many parameters")
         entries = [
-            (i + j, a, b, _key(a, b)) for rows, columns in self._blocks for i, a in rows for j, b in columns
+            (i + j, a, b, _key(a, b))
+            for rows, columns in self._blocks
+            for i, a in rows
+            for j, b in columns
         ]
         slots: dict[tuple[int, ...], int] = {}
         for _, a, b, key in entries:
@@ -66,10 +69,17 @@ class Plan:
             distinct = {f.key: f._replace(scale=plain.scale) for _, f in columns}
             merged.setdefault(tuple(distinct.values()), []).extend(f for _, f in rows)
         for right, left in sorted(merged.items(), key=lambda item: -len(item[0])):
-            left = [a for a in {f.key: f for f in left}.values() if any(_key(a, b) not in slots for b in right)]
+            left = [
+                a
+                for a in {f.key: f for f in left}.values()
+                if any(_key(a, b) not in slots for b in right)
+            ]
             for i in range(0, len(left), TILE):
                 for j in range(0, len(right), TILE):
-                    a, b = ([*part, *[plain] * TILE][:TILE] for part in (left[i : i + TILE], right[j : j + TILE]))
+                    a, b = (
+                        [*part, *[plain] * TILE][:TILE]
+                        for part in (left[i : i + TILE], right[j : j + TILE])
+                    )
                     keys = [_key(x, y) for x in left[i : i + TILE] for y in right[j : j + TILE]]
                     if all(key in slots for key in keys):
                         continue

@@ -4,7 +4,19 @@ import math
 from collections.abc import Sequence
 
 from . import coefficients
-from .graph import F64, I64, Node, Unsupported, apply, bitcast, const, convert, rarely, select, total
+from .graph import (
+    F64,
+    I64,
+    Node,
+    Unsupported,
+    apply,
+    bitcast,
+    const,
+    convert,
+    rarely,
+    select,
+    total,
+)
 
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
@@ -151,5 +163,7 @@ def polygamma(order: Node, x: Node) -> Node:
     far = 1.0 / (a + _SHIFT)
     value = far * (0.5 * far + polynomial(far * far, [1.0, *_BERNOULLI]))
     value = value + total(integer_power(a + k, -2) for k in range(_SHIFT))
-    pole = rarely(x <= 0.0, lambda v: integer_power(math.pi / libm("sin", _turn(v)), 2), x, const(0))
+    pole = rarely(
+        x <= 0.0, lambda v: integer_power(math.pi / libm("sin", _turn(v)), 2), x, const(0)
+    )
     return select(x <= 0.0, pole - value, value)

@@ -8,13 +8,23 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from ...._jax import setting
 from . import special
 from .arrays import ARRAY_RULES, Nodes, build, each
 from .elementwise import ELEMENTWISE
 from .graph import F32, F64, Node, Unsupported, apply, bitcast, const, convert, loop
 from .threefry import Key
 
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_CALLS = (
+    "jit",
+    "pjit",
+    "closed_call",
+    "core_call",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "checkpoint",
+    "remat2",
+)
 _IDENTITIES = ("stop_gradient", "copy", "copy_p", "name", "optimization_barrier", "random_clone")
 
 
@@ -26,7 +36,10 @@ def translate(closed: Any, inputs: Sequence[Nodes]) -> list[Nodes]:
     values.update(zip(jaxpr.constvars, map(constant, consts), strict=True))
 
     def read(var: Any) -> Nodes:
-        return constant(np.asarray(var.val, var.aval.dtype)) if isinstance(var, Literal) else values[var]
+        aval = var.aval
+        return (
+            constant(np.asarray(var.val, aval.dtype)) if isinstance(var, Literal) else values[var]
+        )
 
     for equation in _needed(jaxpr):
         for var in equation.outvars:
@@ -65,7 +78,7 @@ def _is_key(x: Any) -> bool:
 
 def _check_type(aval: Any) -> None:
     if _is_key(aval):
-        if str(aval.dtype) != "key<fry>" or not jax.config.jax_threefry_partitionable:
+        if str(aval.dtype) != "key<fry>" or not setting("jax_threefry_partitionable"):
             raise Unsupported("a random generator other than JAX's default")
     elif aval.dtype not in (F64, F32) and getattr(aval.dtype, "kind", "") not in ("b", "i", "u"):
         raise Unsupported(f"values of type {aval.dtype}")
@@ -128,7 +141,9 @@ def _while(
 
     def arrays(scalars: list[Node]) -> list[Nodes]:
         take = iter(scalars).__next__
-        return [each(lambda x: Key(take(), take()) if isinstance(x, Key) else take(), a) for a in start]
+        return [
+            each(lambda x: Key(take(), take()) if isinstance(x, Key) else take(), a) for a in start
+        ]
 
     def condition(state: list[Node]) -> Node:
         return translate(cond_jaxpr, [*args[:cond_nconsts], *arrays(state)])[0].item()
@@ -145,7 +160,9 @@ def _counted(out: Any, keys: Nodes, draw: Callable[[Key, int], Any]) -> Nodes:
 
 
 def _platform_index(out: Any, platforms: Any) -> Node:
-    return const(next(i for i, names in enumerate(platforms) if names is None or "cpu" in names), out.dtype)
+    return const(
+        next(i for i, names in enumerate(platforms) if names is None or "cpu" in names), out.dtype
+    )
 
 
 _RULES: dict[str, Callable[..., Any]] = {
@@ -153,7 +170,9 @@ _RULES: dict[str, Callable[..., Any]] = {
     "convert_element_type": lambda out, x, **_: each(partial(convert, dtype=out.dtype), x),
     "bitcast_convert_type": lambda out, x, **_: each(partial(bitcast, dtype=out.dtype), x),
     "integer_pow": lambda out, x, y: each(partial(special.integer_power, y=y), x),
-    "round": lambda out, x, rounding_method: each(partial(apply, "roundeven" if rounding_method else "round"), x),
+    "round": lambda out, x, rounding_method: each(
+        partial(apply, "roundeven" if rounding_method else "round"), x
+    ),
     "cond": _cond,
     "while": _while,
     "random_seed": lambda out, x, **_: each(Key.of_seed, x),
