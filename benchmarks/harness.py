@@ -51,9 +51,9 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def in_new_process(code: str) -> list[float]:
+def in_new_process(*lines: str) -> list[float]:
     """Run code beside the benchmarks; give the numbers that it prints, and then its peak memory."""
-    script = f"from harness import *\n{code}\nprint(peak_megabytes())"
+    script = "\n".join(["from harness import *", *lines, "print(peak_megabytes())"])
     done = subprocess.run(
         [sys.executable, "-c", script],
         cwd=Path(__file__).parent,

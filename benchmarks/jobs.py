@@ -16,10 +16,14 @@ COUNTS = designs.Poisson(
     laws.Normal(mean=peers.MEAN, cov=peers.COV),
     laws.Independent(laws.Zero(), laws.Zero(), laws.Normal(var=peers.VAR)),
 )
-QUADRATIC = designs.Polynomial(
-    peers.QUADRATIC, laws.Normal(mean=0.7, var=1.2), laws.Normal(var=0.3), 0.5
-)
+MEALS = "meals_out ~ me(sqrt(fiber1), sqrt(fiber2)) + age + bmi"
+HEART = "chd ~ me((lsbp2 + lsbp3) / 2, var=0.0064) + age + smoke + chol3"
 GLM_FORMULA = "y ~ " + " + ".join(f"x{j}" for j in range(10))
+
+
+def quadratic(error_var: Any = 0.3) -> designs.Polynomial:
+    x, error = laws.Normal(mean=0.7, var=1.2), laws.Normal(var=error_var)
+    return designs.Polynomial(peers.QUADRATIC, x, error, 0.5)
 
 
 def logistic_score(beta: jax.Array, row: Any) -> jax.Array:

@@ -14,7 +14,7 @@ QUADRATIC = np.array([1, -0.5, 0.8])
 
 
 def newton(rows: Callable[[np.ndarray, bool], Any], beta: np.ndarray) -> np.ndarray:
-    """The estimate and its sandwich errors. `rows` gives (score, information), or at the end each ψ."""
+    """Estimate and sandwich errors. `rows` gives (score, information), or at the end each ψ."""
     for _ in range(100):
         score, information = rows(beta, False)
         step = np.linalg.solve(information, score)

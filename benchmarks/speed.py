@@ -54,9 +54,15 @@ def versus(job: str, peer: str, ours: float, theirs: float, target: float | None
 
 
 def study_times(
-    design: Any, methods: Any, n: int, reps: int, draw: Callable[..., Any], fit: Callable[..., Any], peer_reps: int,
+    design: Any,
+    methods: Any,
+    n: int,
+    reps: int,
+    draw: Callable[..., Any],
+    fit: Callable[..., Any],
+    peer_reps: int,
     se_tolerance: float = 1e-4,
-) -> tuple[float, float]:  # fmt: skip
+) -> tuple[float, float]:
     """Seconds for one replicate, draws included, for mejax and for a peer's loop."""
     run, rng = (
         partial(mj.simulate, design, methods, n, reps, progress=False),
@@ -75,6 +81,15 @@ def study_times(
 def logistic_times(p: int, n: int, reps: int, peer_reps: int) -> tuple[float, float]:
     return study_times(
         *jobs.logistic(p), n, reps, partial(peers.draw_binary, p=p), peers.numpy_binary, peer_reps
+    )
+
+
+def table_times(package: str, model: str, calls: int, size: str = "") -> list[float]:
+    """The seconds for each call in a new process, imports left out, and then its peak memory."""
+    return in_new_process(
+        f"import jobs, {'mejax.formula.api' if package == 'mejax' else 'statsmodels.api'}",
+        f"table = jobs.{model}_table({size})",
+        f"print(*(seconds(lambda: jobs.{package}_{model}(table)) for _ in range({calls})))",
     )
 
 
@@ -127,7 +142,7 @@ def against_peers() -> Rows:
     )
     # The peer's sandwich uses the expected Jacobian, so its errors agree only to O(1/√n).
     times = study_times(
-        jobs.QUADRATIC,
+        jobs.quadratic(),
         ["cs", "ss", "qs"],
         500,
         20_000,
@@ -170,13 +185,10 @@ def against_peers() -> Rows:
         ("glm", "one GLM, 1,000,000 rows, 10 columns", 1.5),
         ("gee", "GEE, 20,000 clusters of 4", 10),
     ):
-        code = "import jobs, {}\ntable = jobs.%s_table()\nprint(*(seconds(lambda: jobs.{}_%s(table)) for _ in range({})))".replace(
-            "%s", name
-        )
         runs = [
             (
-                in_new_process(code.format("mejax.formula.api", "mejax", 2)),
-                in_new_process(code.format("statsmodels.api", "statsmodels", 1)),
+                table_times("mejax", name, 2),
+                table_times("statsmodels", name, 1),
             )
             for _ in range(min(options.rounds, 3))
         ]
@@ -197,10 +209,8 @@ def against_peers() -> Rows:
             target if name == "gee" else None,
         )
     small = jobs.glm_table(1000)
-    code = "import jobs, mejax.formula.api, statsmodels.api\ntable = jobs.glm_table(1000)\nprint(seconds(lambda: jobs.mejax_glm(table)), seconds(lambda: jobs.statsmodels_glm(table)))"
-    yield versus(
-        "one GLM, 1,000 rows, with compilation", "statsmodels", *in_new_process(code)[:2], None
-    )
+    first = (table_times(package, "glm", 1, "1000")[0] for package in ("mejax", "statsmodels"))
+    yield versus("one GLM, 1,000 rows, with compilation", "statsmodels", *first, None)
     pair = race(
         4 * options.rounds,
         ours=partial(jobs.mejax_glm, small),
@@ -224,7 +234,6 @@ def widths() -> Rows:
 
 
 def growth() -> Rows:
-    code = "import jobs, mejax\nrun = lambda: mejax.simulate(jobs.COUNTS, ['naive', 'cs'], {}, {}, progress=False)\nfirst = seconds(run)\nprint(first, race(3, run=run)['run'])"
     base = 0.0
     for n, reps, note in (
         (5000, 3000, ""),
@@ -233,7 +242,11 @@ def growth() -> Rows:
         (200, 100_000, ""),
         (200, 1_000_000, "replicates"),
     ):
-        first, time, peak = in_new_process(code.format(n, reps))
+        first, time, peak = in_new_process(
+            "import jobs, mejax as mj",
+            f"run = lambda: mj.simulate(jobs.COUNTS, ['naive', 'cs'], {n}, {reps}, progress=False)",
+            "print(seconds(run), race(3, run=run)['run'])",
+        )
         base = base if note else time
         yield [
             f"{n:,}",
@@ -247,8 +260,6 @@ def growth() -> Rows:
 
 
 def waits() -> Rows:
-    formula = "meals_out ~ me(sqrt(fiber1), sqrt(fiber2)) + age + bmi"
-
     def command(cache: str, *args: str) -> float:
         env = os.environ | {"MEJAX_CACHE_DIR": cache}
         return seconds(
@@ -261,13 +272,16 @@ def waits() -> Rows:
     for _ in range(options.rounds):
         with tempfile.TemporaryDirectory() as cache:
             pairs.append(
-                [command(cache, "fit", "nhanes", formula, "--family", "poisson") for _ in range(2)]
+                [
+                    command(cache, "fit", "nhanes", jobs.MEALS, "--family", "poisson")
+                    for _ in range(2)
+                ]
             )
     cold, repeat = np.median(pairs, axis=0)
     yield ["`mejax --help`", duration(command("", "--help"))]
     yield ["`mejax fit` on NHANES, empty cache", duration(cold)]
     yield ["the same command again", duration(repeat)]
-    fit = partial(mj.fit, formula, mj.datasets.nhanes(), family="poisson")
+    fit = partial(mj.fit, jobs.MEALS, mj.datasets.nhanes(), family="poisson")
     yield ["a refit in the same process", duration(race(21, fit=fit)["fit"])]
     yield [
         "`mejax simulate poisson-normal`, whole, empty cache",
@@ -278,22 +292,24 @@ def waits() -> Rows:
 def models() -> Rows:
     def twice(title: str, setup: str, call: str) -> list[str]:
         first, again, peak = in_new_process(
-            f"import jax, jobs, numpy as np, mejax as mj, mejax.formula.api\n{setup}\nprint(*(seconds(lambda: {call}) for _ in range(2)))"
+            "import jax, jobs, numpy as np, mejax as mj, mejax.formula.api",
+            setup,
+            f"print(*(seconds(lambda: {call}) for _ in range(2)))",
         )
         return [title, duration(first), duration(again), f"{peak:.0f} MB"]
 
-    grid = "make = lambda v: mj.designs.Polynomial([1, -0.5, 0.8], mj.laws.Normal(mean=0.7, var=1.2), mj.laws.Normal(var=v), 0.5)\n"
     for route, title in (("mj.acm", "autodiff"), ("mj.theory.acm", "closed form")):
-        setup = f"{grid}run = jax.jit(jax.vmap(lambda v: {route}(make(v), 'qs').cov))"
+        setup = f"run = jax.jit(jax.vmap(lambda v: {route}(jobs.quadratic(v), 'qs').cov))"
         yield twice(
             f"the QS ACM of 1,000 quadratic designs, by {title}",
             setup,
             "run(np.linspace(0.01, 1, 1000)).block_until_ready()",
         )
-    setup = "fit = mj.fit('meals_out ~ me(sqrt(fiber1), sqrt(fiber2)) + age + bmi', mj.datasets.nhanes(), family='poisson')"
+    setup = "fit = mj.fit(jobs.MEALS, mj.datasets.nhanes(), family='poisson')"
     yield twice("2,000 bootstrap fits on NHANES", setup, "fit.bootstrap(2000)")
     if options.framingham:
-        call = f"mj.fit('chd ~ me((lsbp2 + lsbp3) / 2, var=0.0064) + age + smoke + chol3', {os.path.abspath(options.framingham)!r}, family='binomial', method='simex')"
+        path = os.path.abspath(options.framingham)
+        call = f"mj.fit(jobs.HEART, {path!r}, family='binomial', method='simex')"
         yield twice("SIMEX on the Framingham data", "", call)
     for n in (10_000, 100_000):
         call = "mj.fit('y ~ x1 + x2 + x3 + s(me(t, law=Laplace(sd=0.5)))', table).curve()"

@@ -81,7 +81,7 @@ def entry(name: str, value: Any) -> Iterator[str]:
 def reference() -> str:
     parts = [
         "# Reference",
-        "Built from the docstrings by `python docs/make_reference.py`. Names not listed here are private.",
+        "Built from the docstrings by `python docs/make_reference.py`. Other names are private.",
     ]
     for module in MODULES:
         parts += [f"## `{module.__name__}`", prose(module)]

@@ -1,4 +1,4 @@
-"""Which of 20,000 genes respond to a dose that is measured with error? It uses a GPU if JAX has one."""
+"""Which of 20,000 genes respond to a dose measured with error? Uses a GPU if JAX has one."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""How many subjects give 80% power for a rate ratio of 1.2, and is a second reading worth its cost?"""
+"""How many subjects give 80% power for a rate ratio of 1.2, and does a second reading pay?"""
 
 import math
 from statistics import NormalDist
@@ -19,6 +19,7 @@ for error_var in (0.2, 1.0):
         costs[readings] = n * (SUBJECT + readings * READING)
         power = mj.simulate(design, ["cs"], n, 4000).summary(asymptotic=False)["rejection"][1]
         print(
-            f"Error variance {error_var}, {readings} reading(s): n = {n}, cost {costs[readings]:,}, simulated power {power:.2f}"
+            f"Error variance {error_var}, {readings} reading(s): n = {n}, "
+            f"cost {costs[readings]:,}, simulated power {power:.2f}"
         )
     print(f"  Cheapest: {min(costs, key=lambda k: costs[k])} reading(s).")

@@ -17,7 +17,7 @@ def design_at(u: jax.Array) -> designs.Polynomial:
 
 
 def advantage(u: jax.Array) -> jax.Array:
-    """The least eigenvalue of Σ_C - Σ_S, on the scale of SS's variances. Below zero, CS wins in some direction."""
+    """The least eigenvalue of Σ_C - Σ_S, scaled by SS's variances. Below 0, CS wins somewhere."""
     cs, ss = theory.acm(design_at(u), "cs"), theory.acm(design_at(u), "ss")
     scale = jnp.outer(ss.sd, ss.sd)
     return mj.compare(cs.cov / scale, ss.cov / scale)[0]
@@ -29,7 +29,8 @@ for degree in (2, 3):
     values = np.asarray(search(settings))
     wins = (values < -1e-8).sum()
     print(
-        f"Degree {degree}: CS beats SS in {wins} of {len(values):,} settings; the least eigenvalue is {values.min():.1e}."
+        f"Degree {degree}: CS beats SS in {wins} of {len(values):,} settings; "
+        f"the least eigenvalue is {values.min():.1e}."
     )
     if wins:
         print(f"  It is at {design_at(settings[values.argmin()])}")

@@ -1,4 +1,4 @@
-"""How large must n be before the corrected score's interval can be trusted? 80,000 replicates say."""
+"""How large must n be before the corrected score's interval can be trusted?"""
 
 import mejax as mj
 from mejax import designs, laws

@@ -1,4 +1,4 @@
-"""What error variance would make a cheap reading agree with a precise study? Optax trains through the fit."""
+"""What error variance makes a cheap reading agree with a precise study? Optax trains to it."""
 
 import jax
 import jax.numpy as jnp

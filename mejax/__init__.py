@@ -48,11 +48,36 @@ if TYPE_CHECKING:
     from .study.simulate import simulate
 
 __all__ = [
-    "ACM", "Check", "Estimate", "Estimator", "Fit", "FitError", "InputError", "MejaxWarning", "Quasi",
-    "Status", "Study", "acm", "check", "compare", "corrected", "datasets", "designs", "estimate",
-    "estimate_batch", "fit", "influence", "laws", "optimal_score", "plots", "read_study", "read_table", "sandwich",
-    "simulate", "theory",
-]  # fmt: skip
+    "ACM",
+    "Check",
+    "Estimate",
+    "Estimator",
+    "Fit",
+    "FitError",
+    "InputError",
+    "MejaxWarning",
+    "Quasi",
+    "Status",
+    "Study",
+    "acm",
+    "check",
+    "compare",
+    "corrected",
+    "datasets",
+    "designs",
+    "estimate",
+    "estimate_batch",
+    "fit",
+    "influence",
+    "laws",
+    "optimal_score",
+    "plots",
+    "read_study",
+    "read_table",
+    "sandwich",
+    "simulate",
+    "theory",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -12,8 +12,7 @@ def printable(text: Any) -> str:
 
 
 def text_table(frame: Any, index: bool = False) -> str:
-    """A data frame as aligned text: numbers to the right, with four digits, and text to the left.
-    """
+    """A data frame as aligned text: numbers to the right, with four digits, and text left."""
 
     def column(title: Any, values: list[Any]) -> list[str]:
         numeric = all(isinstance(v, int | float) and not isinstance(v, bool) for v in values)

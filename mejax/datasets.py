@@ -36,6 +36,5 @@ def nhanes() -> pd.DataFrame:
 
 
 def seizure() -> pd.DataFrame:
-    """Four two-week seizure counts for each of 59 patients (Thall and Vail, 1990; as in R's MASS).
-    """
+    """Four two-week seizure counts for each of 59 patients (Thall and Vail, 1990; R's MASS)."""
     return _load("seizure")

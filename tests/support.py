@@ -87,7 +87,7 @@ def same_fit(a, b, rtol=1e-7):
 
 
 def table(n=400, seed=0):
-    """Responses of several kinds on a true x, an exact z, and readings of x with error variance 0.25."""
+    """Several responses on a true x and an exact z, and readings of x with error variance 0.25."""
     rng = np.random.default_rng(seed)
     z = rng.normal(size=n)
     x = 0.4 * z + rng.normal(size=n)

@@ -14,14 +14,17 @@ import mejax as mj
 from mejax.cli import main
 
 PUBLIC = {
-    mj: "ACM Check Estimate Estimator Fit FitError InputError MejaxWarning Quasi Status Study acm check compare corrected "
-    "datasets designs estimate estimate_batch fit influence laws optimal_score plots read_study read_table sandwich simulate theory",
+    mj: """ACM Check Estimate Estimator Fit FitError InputError MejaxWarning Quasi Status Study acm
+        check compare corrected datasets designs estimate estimate_batch fit influence laws
+        optimal_score plots read_study read_table sandwich simulate theory""",
     mj.laws: "Custom Gamma Gumbel Independent Laplace Law Normal Uniform Zero",
     mj.designs: "Custom Design GLM Longitudinal PartiallyLinear Poisson Polynomial Spatial",
     mj.theory: "ClosedForm acm poisson polynomial",
-    mj.theory.polynomial: "corrected_acm derivative_matrices naive_acm naive_limit nuisance_parts nuisance_term pseudo_powers "
-    "pseudo_powers_closed pseudo_powers_for quasi_acm replicate_cost small_error_acm structural_acm",
-    mj.theory.poisson: "corrected_acm naive_acm naive_limit nuisance_parts nuisance_term quasi_acm replicate_cost structural_acm",
+    mj.theory.polynomial: """corrected_acm derivative_matrices naive_acm naive_limit nuisance_parts
+        nuisance_term pseudo_powers pseudo_powers_closed pseudo_powers_for quasi_acm
+        replicate_cost small_error_acm structural_acm""",
+    mj.theory.poisson: """corrected_acm naive_acm naive_limit nuisance_parts nuisance_term quasi_acm
+        replicate_cost structural_acm""",
     mj.datasets: "nhanes path seizure",
     mj.plots: "efficiency",
 }
@@ -32,7 +35,7 @@ PAGES = [
 ]
 ANSWERS = {
     "batch_fitting": "20000: converged\nFound 500 of the 500",
-    "check_a_formula": r"(?s)closed form: DIFFERS.*\[1, 1\].*closed form: agrees.*simulation: agrees",
+    "check_a_formula": r"(?s)DIFFERS.*\[1, 1\].*closed form: agrees.*simulation: agrees",
     "hdl_and_fibre": "root fibre",
     "plan_a_study": r"(?s)power 0.(7[6-9]|8[0-4]).*Cheapest: 1.*Cheapest: 2",
     "search_cs_against_ss": r"Degree 3: CS beats SS in \d+ of 50,000",
@@ -52,9 +55,10 @@ def test_import_turns_on_64_bits_and_nothing_else():
 import os, jax
 before = dict(jax.config.values), dict(os.environ)
 import mejax
-print([name for name, value in before[0].items() if jax.config.values[name] != value], before[1] == dict(os.environ))
+print([name for name, value in before[0].items() if jax.config.values[name] != value])
+print(before[1] == dict(os.environ))
 """
-    assert "JAX_ENABLE_X64" not in os.environ and python(code) == "['jax_enable_x64'] True\n"
+    assert "JAX_ENABLE_X64" not in os.environ and python(code) == "['jax_enable_x64']\nTrue\n"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

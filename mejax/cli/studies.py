@@ -10,8 +10,7 @@ from .._errors import InputError
 from .output import format_option, plot_option, print_frame
 
 _SHOWN = (
-    "design n method term truth bias bias_mcse sd rmse mean_se asymptotic_sd coverage "
-    "failed"
+    "design n method term truth bias bias_mcse sd rmse mean_se asymptotic_sd coverage failed"
 ).split()
 _study = click.argument("study", required=False)
 _nuisance = click.option(

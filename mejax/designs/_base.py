@@ -83,7 +83,8 @@ class Design:
         shown = {
             k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._arguments().items()
         }
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items() if v is not None)})"
+        given = ", ".join(f"{k}={v!r}" for k, v in shown.items() if v is not None)
+        return f"{type(self).__name__}({given})"
 
 
 @partial(jax.jit, static_argnums=2)

@@ -33,8 +33,7 @@ def final(state: State) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicit(equations: Callable[[Array, Tree], Array], root: Array, operands: Tree) -> Array:
-    """A root of `equations(root, operands)`, with its derivative by the implicit function theorem.
-    """
+    """A root of `equations(root, operands)`, differentiable by the implicit function theorem."""
     return root
 
 

@@ -255,7 +255,7 @@ class Report:
 
     def __init__(self, estimator: Estimator, layout: Layout, truth: Tree) -> None:
         self.rule = rule = reported(estimator, layout, truth)
-        self.used = rule  # the positions that the report depends on
+        self.used: Array = rule  # the positions that the report depends on
         if callable(rule):
             with jax.ensure_compile_time_eval():
                 slopes = np.asarray(jax.jacfwd(rule)(np.linspace(0.3, 0.7, layout.size)))

@@ -241,8 +241,7 @@ def _shapes(p: int) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
 
 
 def _views(store: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
-    """Consecutive parts of the first axis, each reshaped and with any second axis moved in front.
-    """
+    """Consecutive parts of the first axis, each reshaped, with any second axis moved first."""
     views, start = [], 0
     for shape in shapes:
         stop = start + math.prod(shape)

@@ -109,8 +109,7 @@ class _Call:
         return host.Problem(self.psi, batch, self.operands.args, backend=backend)
 
     def lever(self) -> tuple[Array, Array]:
-        """The matrix that turns equations into parameters, and the meat, at the given parameters.
-        """
+        """The matrix that turns equations into parameters, and the meat, at these parameters."""
         psi, frequency = self.psi, self.frequency
 
         def compute(theta: Array, x: xla.Operands, cluster: Array) -> tuple[Array, Array, Array]:

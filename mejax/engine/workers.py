@@ -18,8 +18,7 @@ from .tracing import lock
 def run_tasks(
     job: Callable[[Any], Any], tasks: Iterable[Any], workers: int | None = None, client: Any = None
 ) -> Generator[tuple[int, Any], None, None]:
-    """Yield the number and result of each task as it ends. Few are in flight, so memory stays flat.
-    """
+    """Yield each task's number and result as it ends. Few are in flight, so memory is flat."""
     if client is not None:
         return _on_cluster(job, tasks, client)
     count = cores() if workers is None else whole_number("workers", workers, 1, 4096)

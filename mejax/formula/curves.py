@@ -137,7 +137,8 @@ class CurveFit(Fit):
             if not (regular and np.isfinite(cov).all()):
                 raise FitError(
                     f"The linear terms cannot be told apart from the curve in {term.name} at "
-                    f"bandwidth {self.bandwidth:g}. Drop a term that is a function of it, or try another bandwidth."
+                    f"bandwidth {self.bandwidth:g}. Drop a term that is a function of it, or try "
+                    "another bandwidth."
                 )
         super().__init__(inputs, inputs.recipe.matrix.names[1:], beta, cov, method, "HC0")
         self.errors = pd.DataFrame(
@@ -150,7 +151,8 @@ class CurveFit(Fit):
         if reach > 2.5 * MAX_NODES:
             raise InputError(
                 f"{self._term.name} spans {reach:.0f} bandwidths, and the limit is "
-                f"{2.5 * MAX_NODES:.0f}. Raise the bandwidth, or transform it to draw in its outliers."
+                f"{2.5 * MAX_NODES:.0f}. Raise the bandwidth, or transform it to draw in its "
+                "outliers."
             )
         return next(
             count

@@ -26,8 +26,7 @@ from .solving import moments
 def _together(
     regression: Regression, method: str, cov_type: str, groups: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates and standard errors from one batch, with NaN for a group that needs a closer look.
-    """
+    """Estimates and standard errors from one batch; NaN for a group that needs a closer look."""
     model, to_user, sizes = (
         regression.model,
         regression.basis.to_user,

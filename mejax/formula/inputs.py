@@ -55,8 +55,7 @@ class Recipe:
         return sum(parts[1:], parts[0]) if parts else None
 
     def needs(self, scope: Scope, roots: list[ast.expr]) -> dict[str, np.ndarray]:
-        """Where each thing that the expressions need is present. One reading of several is enough.
-        """
+        """Where each thing that the expressions need is present. One reading of several will do."""
         present: dict[str, np.ndarray] = {}
         for root in roots:
             name = call_name(root)
@@ -234,8 +233,7 @@ def read_inputs(
     by: Any,
     context: Mapping[str, Any],
 ) -> tuple[Inputs, Scope, pd.DataFrame]:
-    """The inputs, the scope for any smooth term, and the columns of `by` in the rows that are used.
-    """
+    """The inputs, the scope for any smooth term, and the `by` columns of the rows in use."""
     if not isinstance(text, str):
         raise InputError(
             f"The formula must be a string such as 'y ~ x', not {type(text).__name__}."

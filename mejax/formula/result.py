@@ -228,8 +228,7 @@ class Fit:
         return plot_fit(self, kind)
 
     def compare(self, other: Fit, test: str = "deviance") -> pd.Series:
-        """Test the smaller of two nested GLMs against the larger, by "deviance", "wald" or "score".
-        """
+        """Compare two nested GLMs by a "deviance", "wald" or "score" test."""
         self._lacks("compare", "two fits without me() or a smooth term. Use wald_test")
 
     def sensitivity(

@@ -130,8 +130,7 @@ def _with_theta(model: Any) -> Staged:
 
 
 def estimate_theta(regression: Regression) -> float:
-    """The negative binomial's θ by maximum likelihood, from the Poisson fit and a moment estimate.
-    """
+    """The negative binomial's θ by maximum likelihood, from the Poisson fit and a moment start."""
     poisson = replace(regression, known=regression.known | {"theta": 1e12})
     beta = solve_ordinary(poisson, poisson.runner()).last["beta"][0]
     y, weights, mu = (

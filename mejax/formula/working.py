@@ -22,8 +22,7 @@ def structure(corr: Any) -> str:
 
 
 def sorted_rows(inputs: Inputs, corr: str) -> np.ndarray:
-    """The order by cluster and time. The order of the table is never taken for the order of visits.
-    """
+    """The order by cluster and time. The table's order is never taken for the order of visits."""
     assert inputs.cluster is not None
     if corr == "exchangeable":
         return np.argsort(inputs.cluster, kind="stable")

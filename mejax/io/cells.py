@@ -32,8 +32,10 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IG
 
 def _number_pattern(point: str, grouper: str) -> str:
     group = f"[{grouper}{_GROUPERS}]"
-    whole = rf"(?:[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+|[1-9][0-9]?(?:{group}[0-9]{{2}})+{group}[0-9]{{3}}|[0-9]+)"
-    return rf"[-+]?(?:(?:{whole}(?:[{point}][0-9]*)?|[{point}][0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf(?:inity)?)"
+    thousands = rf"[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+"
+    lakhs = rf"[1-9][0-9]?(?:{group}[0-9]{{2}})+{group}[0-9]{{3}}"
+    digits = rf"(?:{thousands}|{lakhs}|[0-9]+)(?:[{point}][0-9]*)?|[{point}][0-9]+"
+    return rf"[-+]?(?:(?:{digits})(?:[eE][-+]?[0-9]+)?|[iI]nf(?:inity)?)"
 
 
 _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
@@ -147,8 +149,7 @@ def to_frame(
 
 
 class Origin:
-    """A file's line for each row, and the complaint about each ambiguous column, should it be used.
-    """
+    """A file's line for each row, and what to say of each ambiguous column if it is used."""
 
     def __init__(self, lines: np.ndarray, problems: dict[str, str]) -> None:
         self.lines, self.problems = lines, problems

@@ -10,8 +10,7 @@ from ._canvas import COLOURS, GUIDE, MAX_PANELS, label, legend, panels, style
 
 
 def _axis(conditions: list[tuple[Any, int]]) -> tuple[str, list[Any], list[str]]:
-    """The name of what varies along the x axis, its value in each condition, and what else varies.
-    """
+    """The name of what varies along the x axis, its value in each condition, and the rest."""
     settings = []
     for design, n in conditions:
         parts = [part.partition("=") for part in str(design).split(", ")]

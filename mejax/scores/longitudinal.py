@@ -1,5 +1,4 @@
-"""GEE when a row is a whole subject with a fixed number of visits, so that φ and α can be stacked.
-"""
+"""GEE when a row is a whole subject with a fixed number of visits, so that φ and α stack."""
 
 import jax
 import jax.numpy as jnp

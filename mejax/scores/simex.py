@@ -11,8 +11,7 @@ EXTRAPOLATE = np.vander([-1.0], 3)[0] @ QUADRATIC
 
 
 def noise_rule(dim: int) -> Rule:
-    """Standard normal nodes. Past three dimensions, a rule of degree five with 2 dim² + 1 points.
-    """
+    """Standard normal nodes. Past three dimensions, a rule of degree 5 with 2 dim² + 1 points."""
     if dim <= 3:
         return hermite_cube((9, 5, 4)[dim - 1], dim)
     axes = np.sqrt(3) * np.concatenate([np.eye(dim), -np.eye(dim)])

@@ -1,2 +1,1 @@
-"""Studies of a design: Monte Carlo, asymptotics by quadrature, and checks of one against the other.
-"""
+"""Studies of a design: Monte Carlo, asymptotics by quadrature, and checks between them."""

@@ -62,8 +62,7 @@ class ACM:
 
     @property
     def information(self) -> Array:
-        """Godambe's information, the inverse of `cov`. Without nuisance parameters it is A' B⁻¹ A.
-        """
+        """Godambe's information, the inverse of `cov`. With no nuisance parameters, A' B⁻¹ A."""
         return jnp.linalg.inv(self.cov)
 
 

@@ -41,12 +41,14 @@ class Results(NamedTuple):
     status: Array
 
 
-def _finish(params: Array, se: Array, status: Array, xp: Any) -> Results:
-    """No replicate counts as converged with a non-finite estimate."""
+def _finish(rows: Sequence[tuple[Array, Array, Array]], xp: Any) -> Results:
+    """Stack the methods. No replicate counts as converged with a non-finite estimate."""
+    params, se, status = (xp.stack(column) for column in zip(*rows, strict=True))
     status = xp.where(
         (status == 0) & ~xp.isfinite(params).all(-1), int(Status.NON_FINITE), status
     ).astype("int8")
-    return Results(*(xp.where(status[..., None] == 0, x, np.nan) for x in (params, se)), status)
+    params, se = (xp.where(status[..., None] == 0, x, np.nan) for x in (params, se))
+    return Results(params, se, status)
 
 
 class _Draws:
@@ -122,7 +124,7 @@ def replicate_program(
                 fitted = runner(estimator, given)
                 params, cov = report_of(estimator, fitted, design.truth)(fitted.solution)
                 rows.append((params, standard_errors(cov), fitted.solution.status))
-        return _finish(*(jnp.stack(column) for column in zip(*rows, strict=True)), jnp)
+        return _finish(rows, jnp)
 
     return program
 
@@ -189,9 +191,7 @@ class Job:
                 params, cov = report_of(estimator, fitted, design.truth)(fitted.solution)
                 rows.append((params, standard_errors(cov), fitted.solution.status))
                 backends.add(fitted.backend)
-            results = _finish(
-                *(np.stack(column)[:, : len(indices)] for column in zip(*rows, strict=True)), np
-            )
+            results = Results(*(x[:, : len(indices)] for x in _finish(rows, np)))
             return results, "+".join(sorted(backends))
 
         return size, run

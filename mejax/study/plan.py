@@ -31,8 +31,7 @@ def design_key(design: Design) -> Hashable:
 
 
 def replicate_key(seed: Array, n: Array, index: Array) -> Array:
-    """`seed` is two 32-bit words. Designs share their random numbers, which sharpens comparisons.
-    """
+    """`seed` is two 32-bit words. Designs share random numbers, which sharpens comparisons."""
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     return jax.random.fold_in(jax.random.fold_in(key, n), index)
 

@@ -162,8 +162,7 @@ class Study:
         return source.sample(replicate_key(seed_words(self.seed), n, index), n)
 
     def _asymptotic_sd(self, label: Any) -> np.ndarray:
-        """For one observation, by method and term; NaN where there is no ACM that can be trusted.
-        """
+        """For one observation, by method and term; NaN where no ACM can be trusted."""
         if label not in self._asymptotic:
             values = np.full((len(self.methods), len(self._designs[label]["terms"])), np.nan)
             for i, method in enumerate(self._plan.methods.values() if self._plan else ()):
@@ -177,9 +176,7 @@ class Study:
         return self._asymptotic[label]
 
     def _asymptotics_as_data(self) -> list[Any]:
-        return [
-            np.where(np.isnan(x), None, x).tolist() for x in map(self._asymptotic_sd, self._designs)
-        ]  # type: ignore[call-overload]
+        return [np.ma.masked_invalid(self._asymptotic_sd(x)).tolist() for x in self._designs]
 
     def summary(
         self, alpha: float = 0.05, null: Any = 0.0, asymptotic: bool = True

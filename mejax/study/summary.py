@@ -77,8 +77,7 @@ def summarise(study: Study, alpha: float, null: Any, asymptotic: bool) -> pd.Dat
 
 
 def asymptotic_table(designs: dict[Any, Design], methods: list[str], nuisance: str) -> pd.DataFrame:
-    """Efficiency is left empty for a method that is inconsistent, whose small variance is no merit.
-    """
+    """Efficiency is left empty for an inconsistent method, whose small variance is no merit."""
     tables = []
     for label, design in designs.items():
         results = [acm(design, method, nuisance=nuisance) for method in methods]

@@ -71,8 +71,7 @@ class _Normal(NamedTuple):
 
 
 def naive_limit(design: Any) -> Array:
-    """For any laws: (s0, s) with ∇K_X(s) + ∇K_U(s) - E U = ∇K_X(b) and s0 + K_W(s) = β0 + K_X(b).
-    """
+    """For any laws: (s0, s) with ∇K_X(s) + ∇K_U(s) - E U = ∇K_X(b), s0 + K_W(s) = β0 + K_X(b)."""
     beta, k_x, k_u = jnp.asarray(design.beta), design.x._cgf, _error_cgf(design)
     target = jax.grad(k_x)(beta[1:]) + design.error._mean()
 

@@ -124,12 +124,23 @@ def test_bad_input_exits_2_with_a_message(args, words):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; sys.argv = ['mejax']; from mejax.cli import main; main(['fit', '--help'], standalone_mode=False); print({'jax', 'numpy', 'pandas'} & set(sys.modules))"
+    code = """
+import sys
+sys.argv = ['mejax']
+from mejax.cli import main
+main(['fit', '--help'], standalone_mode=False)
+print({'jax', 'numpy', 'pandas'} & set(sys.modules))
+"""
     assert python(code).endswith("set()\n")
 
 
 def test_a_second_run_uses_the_cache(tmp_path):
-    code = "import sys; sys.argv = ['mejax', 'fit', 'seizure', 'age ~ baseline']; from mejax.cli import main; main()"
+    code = """
+import sys
+sys.argv = ['mejax', 'fit', 'seizure', 'age ~ baseline']
+from mejax.cli import main
+main()
+"""
     outputs, stamps = [], []
     for _ in range(2):
         outputs.append(python(code, env={"MEJAX_CACHE_DIR": str(tmp_path)}))

@@ -52,17 +52,42 @@ def doubled_slope(x):
 
 doubled_slope.defjvp(lambda primals, tangents: (primals[0], 2 * tangents[0]))
 UNARY = [
-    lambda v: jnp.exp(jnp.tanh(v)), lambda v: jnp.log(1 + v * v), jax.nn.sigmoid, jax.nn.softplus, special.erf,
-    special.ndtr, jnp.abs, jnp.negative, jnp.square, lambda v: v**3, lambda v: (2 + jnp.cos(v)) ** 0.7, jnp.cumsum,
-    lambda v: v[::-1], lambda v: jnp.roll(v, 1), lambda v: v.at[1].add(v[0]), lambda v: v.at[2].set(0.0),
-    lambda v: jnp.clip(v, -0.5, 1.0), jax.jit(lambda v: v * v.sum()), doubled_slope, lambda v: 0.0 * v,
-    lambda v: v[np.array([2, 0, 0])], jax.nn.softmax, lambda v: jnp.sqrt(1 + v * v),
-]  # fmt: skip
+    lambda v: jnp.exp(jnp.tanh(v)),
+    lambda v: jnp.log(1 + v * v),
+    jax.nn.sigmoid,
+    jax.nn.softplus,
+    special.erf,
+    special.ndtr,
+    jnp.abs,
+    jnp.negative,
+    jnp.square,
+    lambda v: v**3,
+    lambda v: (2 + jnp.cos(v)) ** 0.7,
+    jnp.cumsum,
+    lambda v: v[::-1],
+    lambda v: jnp.roll(v, 1),
+    lambda v: v.at[1].add(v[0]),
+    lambda v: v.at[2].set(0.0),
+    lambda v: jnp.clip(v, -0.5, 1.0),
+    jax.jit(lambda v: v * v.sum()),
+    doubled_slope,
+    lambda v: 0.0 * v,
+    lambda v: v[np.array([2, 0, 0])],
+    jax.nn.softmax,
+    lambda v: jnp.sqrt(1 + v * v),
+]
 BINARY = [
-    jnp.add, jnp.subtract, jnp.multiply, lambda a, b: a / (1 + b * b), jnp.maximum, lambda a, b: (a @ b) * a,
-    lambda a, b: jnp.where(a > 0.3, a, b), lambda a, b: jnp.concatenate([a[:1], b[1:]]),
-    lambda a, b: jnp.stack([a, b, a]).T @ b, lambda a, b: a * (b <= 0.1),
-]  # fmt: skip
+    jnp.add,
+    jnp.subtract,
+    jnp.multiply,
+    lambda a, b: a / (1 + b * b),
+    jnp.maximum,
+    lambda a, b: (a @ b) * a,
+    lambda a, b: jnp.where(a > 0.3, a, b),
+    lambda a, b: jnp.concatenate([a[:1], b[1:]]),
+    lambda a, b: jnp.stack([a, b, a]).T @ b,
+    lambda a, b: a * (b <= 0.1),
+]
 LEAVES = st.sampled_from(
     [lambda t, x: t, lambda t, x: x, lambda t, x: t * x, lambda t, x: np.array([0.5, -2.0, 1.0])]
 )

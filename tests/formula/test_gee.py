@@ -17,7 +17,7 @@ def gee(frame, corr, formula="y ~ x + z", **options):
 
 
 def by_hand(frame, matrix):
-    """Weighted GLS with a dense matrix for each cluster: estimates, and sandwich and model-based errors."""
+    """Weighted GLS with a dense matrix per cluster: estimates, sandwich and model errors."""
     blocks = []
     for _, g in frame.groupby("id"):
         root = np.sqrt(g["weight"].to_numpy())

@@ -205,7 +205,8 @@ def test_awkward_column_names():
         "w2": "µg",
     }
     fit = mj.fit(
-        "yield ~ `blood pressure` + I(âge^2 + 1) + exp(Sepal.Length) + log(class) + me(µg, var=0.1)",
+        "yield ~ `blood pressure` + I(âge^2 + 1) + exp(Sepal.Length) + log(class) "
+        "+ me(µg, var=0.1)",
         FRAME.rename(columns=names),
     )
     same_fit(fit, mj.fit("y ~ x + I(z**2 + 1) + exp(w) + log(years) + me(w2, var=0.1)", FRAME))

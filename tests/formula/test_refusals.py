@@ -160,9 +160,25 @@ def test_duplicate_columns_unseen_levels_and_identifiers():
 
 
 PIECES = [
-    *"x z w w2 y count group id `x` 1 0 -1 2 0.5 1e999 'a' None True . nope".split(), *"+ - * : / ^ ** ~ | , = ( ) [ ] { } ` ' %in%".split(),
-    "me(", "offset(", "C(", "I(", "log(", "poly(", "bs(", "scale(", "var=", "degree=", "law=", "Laplace(sd=1)", "name=", "lambda", "if",
-]  # fmt: skip
+    *"x z w w2 y count group id `x` 1 0 -1 2 0.5 1e999 'a' None True . nope".split(),
+    *"+ - * : / ^ ** ~ | , = ( ) [ ] { } ` ' %in%".split(),
+    "me(",
+    "offset(",
+    "C(",
+    "I(",
+    "log(",
+    "poly(",
+    "bs(",
+    "scale(",
+    "var=",
+    "degree=",
+    "law=",
+    "Laplace(sd=1)",
+    "name=",
+    "lambda",
+    "if",
+]
+CALLS = "me me me offset C I log poly bs cr scale center mean cbind where round clip".split()
 ATOMS = st.sampled_from(
     "x z w w2 count group visit 0 1 2 -1 0.3 'a' None (1,2) log Normal(var=0.1) Treatment".split()
 )
@@ -189,9 +205,7 @@ EXPRESSIONS = st.recursive(
         st.builds("{} {} {}".format, inner, st.sampled_from("+ - * : / ** > == &".split()), inner)
         | st.builds(
             lambda name, first, rest: f"{name}({', '.join([first, *map(''.join, rest)])})",
-            st.sampled_from(
-                "me me me offset C I log poly bs cr scale center mean cbind where round clip".split()
-            ),
+            st.sampled_from(CALLS),
             inner,
             st.lists(st.tuples(KEYS, inner), max_size=2),
         )

@@ -69,7 +69,8 @@ VALUES = [
     "[0.5, 0.5]",
     "1e300",
 ]
-KEYS = "n reps seed methods nuisance design grid family link info readings missing knots visits z error smooth_x dispersion".split()
+KEYS = """n reps seed methods nuisance design grid family link info readings missing knots visits z
+    error smooth_x dispersion""".split()
 
 
 @given(st.sampled_from(named_studies()), st.data())

@@ -110,7 +110,8 @@ assert not jax.config.jax_enable_x64
 out = {}
 for name, design in (("counts", counts_design()), ("quadratic", quadratic_design())):
     study = mj.simulate(design, ["cs"], 2000, 20)
-    out |= {name: np.array([study.params["cs"], study.se["cs"]])} | {f"{name}_{k}": np.array([study.data(i)[k] for i in range(20)]) for k in "yw"}
+    out[name] = np.array([study.params["cs"], study.se["cs"]])
+    out |= {f"{name}_{k}": np.array([study.data(i)[k] for i in range(20)]) for k in "yw"}
 np.savez(sys.argv[1], **out)
 """
 

@@ -57,7 +57,8 @@ def test_the_summary_of_a_mean_matches_its_theory():
     )
     (row,) = study.summary().itertuples()
     assert list(study.summary())[:15] == (
-        "design n method term truth bias bias_mcse median_bias sd rmse mean_se asymptotic_sd coverage coverage_mcse failed".split()
+        """design n method term truth bias bias_mcse median_bias sd rmse mean_se asymptotic_sd
+        coverage coverage_mcse failed""".split()
     )
     close([row.sd, row.rmse, row.mean_se, row.asymptotic_sd], 0.1, 4 / np.sqrt(8000))
     close([row.bias_mcse, row.sd_mcse], [0.1 / np.sqrt(4000), 0.1 / np.sqrt(8000)], 0.1)

@@ -41,7 +41,12 @@ def assert_same(a, b):
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_same_results(tmp_path, stop):
-    code = "import sys; from support import *; import mejax as mj; mj.simulate(counts_design(), ['naive', 'cs'], 2000, 20000, out=sys.argv[1])"
+    code = """
+import sys
+from support import *
+import mejax as mj
+mj.simulate(counts_design(), ['naive', 'cs'], 2000, 20000, out=sys.argv[1])
+"""
     child = subprocess.Popen(
         [
             sys.executable,

@@ -182,12 +182,14 @@ class Emitter:
         return self.call(kind, f"llvm.{op}.{self.suffix(node.dtype)}", *((kind, x) for x in args))
 
     def suffix(self, dtype: np.dtype) -> str:
-        return f"v{self.lanes}{'f' if dtype.kind == 'f' else 'i'}{1 if dtype == BOOL else 8 * dtype.itemsize}"
+        bits = 1 if dtype == BOOL else 8 * dtype.itemsize
+        return f"v{self.lanes}{'f' if dtype.kind == 'f' else 'i'}{bits}"
 
     def _convert(self, source: np.dtype, target: np.dtype, value: str) -> str:
         wider = source == BOOL or target.itemsize > source.itemsize
         if source.kind == "f" and target.kind != "f":
-            name = f"llvm.fpto{'s' if target.kind == 'i' else 'u'}i.sat.{self.suffix(target)}.{self.suffix(source)}"
+            op = "fptosi" if target.kind == "i" else "fptoui"
+            name = f"llvm.{op}.sat.{self.suffix(target)}.{self.suffix(source)}"
             return self.call(self.type(target), name, (self.type(source), value))
         if source.kind == "f":
             op = "fpext" if wider else "fptrunc"

@@ -15,8 +15,7 @@ Outer = tuple[Sequence[tuple[int, Node]], Sequence[tuple[int, Node]]]
 
 
 def outer_products(outputs: Sequence[Node]) -> list[Outer]:
-    """Pairs of sparse vectors (over outputs, over parameters) whose products sum to the Jacobian.
-    """
+    """Pairs of sparse vectors (by output, by parameter) whose products sum to the Jacobian."""
     forms: dict[Node, Form] = {}
     for node in in_order(outputs, skip=lambda x: not x.level & TANGENT):
         forms[node] = _form(node, [forms.get(arg, {}) for arg in node.args])
