@@ -174,11 +174,12 @@ def test_wide_and_weighted_sums_match_numpy(p, n, frequency):
     )
 
 
-def test_four_lanes_give_the_same_sums(monkeypatch):
-    monkeypatch.setattr(machine, "lanes", lambda: 4)
-    for p in (3, 9):
+@pytest.mark.parametrize("registers", [machine.Registers(32, 8), machine.Registers(16, 4)])
+def test_each_kind_of_processor_gives_the_same_sums(registers, monkeypatch):
+    monkeypatch.setattr(machine, "registers", lambda: registers)
+    for p, n in ((3, 70), (3, 517), (9, 261)):
         assert_equal_sums(
-            *both(lambda t, x: jnp.tanh(x @ t) * x, RNG.normal(size=p), RNG.normal(size=(70, p)))
+            *both(lambda t, x: jnp.tanh(x @ t) * x, RNG.normal(size=p), RNG.normal(size=(n, p)))
         )
 
 

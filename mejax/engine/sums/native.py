@@ -63,11 +63,10 @@ class RowMap:
                 x for r in results for x in each(lambda v: graph.convert(v, graph.F64), r).ravel()
             ]
             self.size = len(outputs)
-            # A generator works on 32-bit integers, twice as many of which fit in a register.
-            source = kernels.map_kernel(
-                outputs, len(avals), machine.lanes() * (2 if numbered else 1)
-            )
-        self.code = machine.load(source)
+            # A generator is one long chain of steps, so it needs many rows in flight.
+            registers = machine.registers()
+            source = kernels.map_kernel(outputs, len(avals), 16 if numbered else registers.lanes)
+        self.code = machine.load(source, numbered and registers.number < 32)
 
     def bind(self, operands: Sequence[np.ndarray], out: np.ndarray) -> Callable[[], None]:
         """`out` has shape (members, outputs, rows)."""
@@ -108,7 +107,7 @@ class RowSums:
             if any(x.level & graph.TANGENT for x in values):
                 raise Unsupported("a derivative through a loop")
             scaled = [x * (weight or 1.0) for x in values]
-            plan = Plan()
+            plan = Plan(machine.registers().number)
             plan.add_sums(scaled)
             for left, right in outer_products(tangents):
                 plan.add_outer(
@@ -120,7 +119,7 @@ class RowSums:
             )
             plan.finish()
             source, self._scratch = kernels.sum_kernel(
-                plan, self.size, weight, len(self.avals), machine.lanes()
+                plan, self.size, weight, len(self.avals), machine.registers()
             )
         self.code = machine.load(source)
 

@@ -124,10 +124,15 @@ class Emitter:
 
     @contextmanager
     def count(
-        self, start: str | int, stop: str | int, step: int = 1, sums: Sequence[str] = ()
+        self,
+        start: str | int,
+        stop: str | int,
+        step: int = 1,
+        sums: Sequence[str] = (),
+        kind: str = "",
     ) -> Iterator[tuple[str, list[str], list[str]]]:
         """A counting loop. Yields the index, the running sums, and a list for their next values."""
-        with self.loop([("i64", str(start)), *((self.real, x) for x in sums)]) as (
+        with self.loop([("i64", str(start)), *((kind or self.real, x) for x in sums)]) as (
             state,
             following,
             name,

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -28,15 +29,24 @@ def _processor() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), features
 
 
-def lanes() -> int:
-    """How many rows a kernel takes at once."""
-    return 8 if "+avx512f" in _processor()[1] else 4
+class Registers(NamedTuple):
+    """The processor's vector registers: how many, and the numbers that each holds."""
+
+    number: int
+    lanes: int
+
+
+def registers() -> Registers:
+    return Registers(32, 8) if "+avx512f" in _processor()[1] else Registers(16, 4)
 
 
 class Code:
     """A compiled kernel. Its memory is freed with it."""
 
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: str, in_order: bool = False) -> None:
+        """With `in_order`, LLVM's scheduler is left out. To spare registers it would run the parts
+        of a wide vector one after another, each waiting on its own results.
+        """
         with _lock:
             name, features = _processor()
             target = llvm.Target.from_triple(llvm.get_process_triple())
@@ -50,10 +60,17 @@ class Code:
                 module = llvm.parse_assembly(source)
                 module.triple, module.data_layout = machine.triple, str(machine.target_data)
                 module.verify()
-                return machine.emit_object(module)
+                if not in_order:
+                    return machine.emit_object(module)
+                llvm.set_option("", "-enable-misched=false")
+                try:
+                    return machine.emit_object(module)
+                finally:
+                    llvm.set_option("", "-enable-misched=true")
 
             code = _cache.remember(
-                (llvmlite.__version__, machine.triple, name, features, source), compile_
+                (llvmlite.__version__, machine.triple, name, features, str(in_order), source),
+                compile_,
             )
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))

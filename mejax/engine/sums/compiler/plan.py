@@ -10,7 +10,6 @@ from typing import NamedTuple
 from .graph import Node, Unsupported, const
 from .tangents import Outer
 
-TILE = 4
 # Up to this many running sums are kept in the row loop. More are summed as a matrix product.
 MAX_FUSED = 40
 MAX_TERMS = 400_000
@@ -25,7 +24,8 @@ class Factor(NamedTuple):
 class Plan:
     """Output `destination` is the sum of `scale * sums[slot]` over its `terms`."""
 
-    def __init__(self) -> None:
+    def __init__(self, registers: int) -> None:
+        self.tile = (4, 4 if registers >= 32 else 3)  # its sums and factors must fit in them
         self._factors: dict[Node, Factor] = {}
         self._blocks: list[tuple[list[tuple[int, Factor]], list[tuple[int, Factor]]]] = []
         self.products: list[tuple[Node, Node]] = []
@@ -62,7 +62,7 @@ class Plan:
 
     def _tile(self) -> dict[tuple[int, ...], int]:
         slots: dict[tuple[int, ...], int] = {}
-        plain = self._factor(const(1))
+        plain, (height, width) = self._factor(const(1)), self.tile
         # Blocks with one column in common are stacked, or each would waste most of a tile.
         merged: dict[tuple[Factor, ...], list[Factor]] = {}
         for rows, columns in self._blocks:
@@ -74,17 +74,17 @@ class Plan:
                 for a in {f.key: f for f in left}.values()
                 if any(_key(a, b) not in slots for b in right)
             ]
-            for i in range(0, len(left), TILE):
-                for j in range(0, len(right), TILE):
+            for i in range(0, len(left), height):
+                for j in range(0, len(right), width):
                     a, b = (
-                        [*part, *[plain] * TILE][:TILE]
-                        for part in (left[i : i + TILE], right[j : j + TILE])
+                        [*part, *[plain] * size][:size]
+                        for part, size in ((left[i:], height), (right[j:], width))
                     )
-                    keys = [_key(x, y) for x in left[i : i + TILE] for y in right[j : j + TILE]]
+                    keys = [_key(x, y) for x in left[i : i + height] for y in right[j : j + width]]
                     if all(key in slots for key in keys):
                         continue
                     for k, key in enumerate(_key(x, y) for x in a for y in b):
-                        slots.setdefault(key, len(self.tiles) * TILE * TILE + k)
+                        slots.setdefault(key, len(self.tiles) * height * width + k)
                     self.tiles.append([f.varying for f in (*a, *b)])
         return slots
 
