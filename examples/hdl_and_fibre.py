@@ -5,7 +5,7 @@ import sys
 import mejax as mj
 
 fit = mj.fit(
-    "hdl ~ age + sex + bmi + s(me(sqrt(fiber1), sqrt(fiber2), name='root fibre'))",
+    "hdl ~ center(age) + sex + center(bmi) + s(me(sqrt(fiber1), sqrt(fiber2), name='root fibre'))",
     mj.datasets.nhanes(),
 )
 print(fit, end="\n\n")

@@ -27,7 +27,9 @@ def gradient(log_var: jax.Array) -> jax.Array:
 
 log_var, optimiser = jnp.log(0.05), optax.adam(0.1)
 state = optimiser.init(log_var)
-for _ in range(150):
+for _ in range(200):
     change, state = optimiser.update(gradient(log_var), state)
     log_var = optax.apply_updates(log_var, change)
-print(f"An error variance of {jnp.exp(log_var):.3f} reconciles them; the data were drawn with 0.3.")
+moments = np.cov(data["w"], data["y"], bias=True)
+by_algebra = moments[0, 0] - moments[0, 1] / PRECISE_SLOPE
+print(f"Optax finds an error variance of {jnp.exp(log_var):.3f}; algebra gives {by_algebra:.3f}.")

@@ -40,7 +40,7 @@ ANSWERS = {
     "plan_a_study": r"(?s)power 0.(7[6-9]|8[0-4]).*Cheapest: 1.*Cheapest: 2",
     "search_cs_against_ss": r"Degree 3: CS beats SS in \d+ of 50,000",
     "simulation": r"3200 +qs .* 0.9[45]",
-    "train_through_estimate": r"variance of 0.(2[89]|3[01])",
+    "train_through_estimate": r"variance of (0\.\d+); algebra gives \1",
 }
 
 

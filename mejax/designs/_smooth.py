@@ -120,15 +120,13 @@ def curve_sample(data: Tree, law: Law | None) -> partially_linear.Sample:
 def _curve_method(method: str) -> Any:
     def run(data: Tree, key: Array, law: Law | None) -> tuple[Array, Array, Array]:
         sample = curve_sample(data, law)
-        beta, influence, regular = partially_linear.coefficients(
-            sample,
-            partially_linear.bandwidth(sample),
-            partially_linear.default_limits(sample.t),
-            key,
-            "profile" if method == "naive" else method,
-            64,
-            len(sample.y) + len(sample.owner),
-        )
+        h, limits = partially_linear.bandwidth(sample), partially_linear.default_limits(sample.t)
+        units = len(sample.y) + len(sample.owner)
+        if method in ("profile", "naive"):
+            _, fit = partially_linear.steady_profile(sample, h, limits, key, 64, units)
+        else:
+            fit = partially_linear.coefficients(sample, h, limits, key, method, 64, units)
+        beta, influence, regular = fit
         return beta, jnp.linalg.norm(influence, axis=1), jnp.where(regular, 0, int(Status.SINGULAR))
 
     return run

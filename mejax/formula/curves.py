@@ -96,11 +96,8 @@ class CurveFit(Fit):
         bandwidth: float | None,
         limits: np.ndarray | None,
     ) -> None:
-        self._term, self._given, self._centre = (
-            term,
-            (bandwidth, limits),
-            float(np.median(term.mean)),
-        )
+        self._term, self._given = term, (bandwidth, limits)
+        self._centre = float(np.median(term.mean))
         sample, units = _sample(inputs, term, self._centre)
         self._sample, total = sample, float(sample.t.var())
         signal = float(model.signal_var(sample))
@@ -111,14 +108,13 @@ class CurveFit(Fit):
             )
         self.bandwidth = float(model.bandwidth(sample)) if bandwidth is None else bandwidth
         ends = np.quantile(sample.t, [0.05, 0.95]) if limits is None else limits - self._centre
-        if ((sample.t >= ends[0]) & (sample.t <= ends[1])).sum() < FEWEST_ROWS // 2 or ends[
-            0
-        ] == ends[1]:
+        within = (sample.t >= ends[0]) & (sample.t <= ends[1])
+        if within.sum() < FEWEST_ROWS // 2 or ends[0] == ends[1]:
             raise InputError(
                 f"Too few distinct values of {term.name} lie within the limits "
                 f"{ends[0] + self._centre:g} and {ends[1] + self._centre:g}."
             )
-        self._count = self._nodes(self.bandwidth, ends)
+        self._rule, count = self.bandwidth, self._nodes(self.bandwidth, ends)
         if not (sample.error.cf(np.linspace(0, 1, 200) / self.bandwidth) > 1e-12).all():
             raise InputError(
                 f"The bandwidth {self.bandwidth:g} is too small for this error, whose "
@@ -126,13 +122,13 @@ class CurveFit(Fit):
             )
         beta, cov = np.zeros(0), np.zeros((0, 0))
         if sample.x.shape[1]:
-            estimator = "profile" if method == "naive" else method
-            beta, influence, regular = map(
-                np.asarray,
-                model.coefficients(
-                    sample, self.bandwidth, ends, jax.random.key(0), estimator, self._count, units
-                ),
-            )
+            estimator, key = "profile" if method == "naive" else method, jax.random.key(0)
+            if estimator == "profile" and bandwidth is None:
+                width, fit = model.steady_profile(sample, self._rule, ends, key, count, units)
+                self.bandwidth = float(width)
+            else:
+                fit = model.coefficients(sample, self._rule, ends, key, estimator, count, units)
+            beta, influence, regular = map(np.asarray, fit)
             cov = influence @ influence.T
             if not (regular and np.isfinite(cov).all()):
                 raise FitError(
@@ -171,10 +167,8 @@ class CurveFit(Fit):
     def curve_bandwidth(self) -> float:
         if self._given[0] is not None:
             return self.bandwidth
-        count = self._nodes(self.bandwidth / 2, np.quantile(self._sample.t, [0.1, 0.9]))
-        return float(
-            model.curve_bandwidth(self._sample, self.params.to_numpy(), self.bandwidth, count)
-        )
+        count = self._nodes(self._rule / 2, np.quantile(self._sample.t, [0.1, 0.9]))
+        return float(model.curve_bandwidth(self._sample, self.params.to_numpy(), self._rule, count))
 
     def curve(self, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         t = self._sample.t
@@ -183,10 +177,8 @@ class CurveFit(Fit):
             if at is None
             else np.atleast_1d(numbers("at", at, (0, 1)))
         )
-        z, inside = (
-            np.clip(at - self._centre, t.min(), t.max()),
-            (at - self._centre >= t.min()) & (at - self._centre <= t.max()),
-        )
+        z = np.clip(at - self._centre, t.min(), t.max())
+        inside = z == at - self._centre
         h, blocks = self.curve_bandwidth, np.resize(z, (-(-len(z) // GRID_BLOCK), GRID_BLOCK))
         parts = [
             model.curve(
@@ -306,9 +298,8 @@ def fit_curve(inputs: Inputs, options: Options, scope: Scope, node: ast.Call) ->
             lambda v: len(v) == 2 and v[0] < v[1],
             "limits must be a lower and a higher number",
         )
-    Basis.of(
-        replace(inputs, noisy=[term]), ordered=False
-    )  # for its checks: the curve includes a line
+    # For its checks: the curve includes a line.
+    Basis.of(replace(inputs, noisy=[term]), ordered=False)
     fit = (
         CurveFit(inputs, term, method, bandwidth, limits)
         if method != "naive"

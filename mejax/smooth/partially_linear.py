@@ -5,7 +5,7 @@ influence function.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -110,6 +110,29 @@ def coefficients(
     return beta, influence, regular
 
 
+@partial(jax.jit, static_argnames=("count", "units"))
+def steady_profile(
+    sample: Sample, h: Array, limits: Array, key: Array, count: int, units: int
+) -> tuple[Array, tuple[Array, Array, Array]]:
+    """`profile` and its bandwidth: the least from h to 2h whose standard errors are within half
+    again of those at 2h. Under a large error, h itself can make them fifty times as great.
+    """
+    widths = h * np.array([2, 1, 1.15, 1.3, 1.5, 1.75, 2])
+
+    def step(state: Any) -> Any:
+        i, allowed, _, _ = state
+        fit = coefficients(sample, widths[i], limits, key, "profile", count, units)
+        se = jnp.linalg.norm(fit[1], axis=1)
+        allowed = jnp.where(i == 0, jnp.where(fit[2], 1.5 * se, jnp.inf), allowed)
+        steady = (i > 0) & fit[2] & (se <= allowed).all()
+        return i + 1, allowed, steady | (i + 1 == len(widths)), fit
+
+    p = sample.x.shape[1]
+    start = 0, jnp.zeros(p), False, (jnp.zeros(p), jnp.zeros((p, units)), False)
+    tried, _, _, fit = jax.lax.while_loop(lambda state: ~state[2], step, start)
+    return widths[tried - 1], fit
+
+
 class Curve(NamedTuple):
     value: Array
     var: Array
@@ -160,7 +183,7 @@ def signal_var(sample: Sample) -> Array:
 
 @jax.jit
 def bandwidth(sample: Sample) -> Array:
-    """For β: the least asymptotic integrated squared error of the density, if Z were normal."""
+    """The least asymptotic integrated squared error of the density, if Z were normal."""
     sd, (t, weights) = jnp.sqrt(signal_var(sample)), nodes(32)
     h, frequency = sd * np.geomspace(0.02, 1.5, 200), np.r_[0, np.geomspace(0.1, 50, 160)] / sd
     shares = jnp.bincount(sample.kind, length=len(sample.error.readings)) / len(sample.t)

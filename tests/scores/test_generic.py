@@ -54,14 +54,13 @@ def test_the_quasi_score_beats_other_weights_and_ignores_its_nuisance():
     design = designs.GLM(
         [0.2, 0.5], laws.Normal(var=1.0), family="negative_binomial", dispersion=0.5
     )
-    truth = designs.Custom(design.draw, design.beta)
 
     def mean(beta, row, *_):
         return jnp.exp(beta[0] + beta[1] * row["z"][0])
 
     def acm(variance):
         psi = mj.optimal_score(mean, lambda beta, row: variance(mean(beta, row)))
-        return mj.acm(truth, mj.Estimator(psi, np.array([0.1, 0.4])))
+        return mj.acm(design, mj.Estimator(psi, np.array([0.1, 0.4])))
 
     best = acm(lambda mu: mu + 0.5 * mu**2)
     assert gap(best.cov, mj.acm(design, "naive").cov) < 0.02

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from scipy.integrate import quad
 from support import close, read_data, same_fit
 
@@ -107,3 +108,12 @@ def test_the_paper_s_estimators_warn_when_x_is_related():
 def test_bad_input_is_named(term, options, words):
     with pytest.raises(mj.InputError, match=words):
         mj.fit(f"y ~ x1 + {term}", FRAME, **options)
+
+
+def test_a_large_error_does_not_wreck_the_linear_terms():
+    """Age is all but unrelated to fibre, so least squares gives the standard errors to expect."""
+    frame = mj.datasets.nhanes().dropna(subset=["hdl", "fiber2"])
+    fit = mj.fit("hdl ~ age + s(me((sqrt(fiber1) + sqrt(fiber2)) / 2, var=0.49))", frame)
+    expected = smf.ols("hdl ~ age + np.sqrt(fiber1)", frame).fit(cov_type="HC0")
+    assert 0.9 < fit.bse["age"] / expected.bse["age"] < 1.7
+    assert abs(fit.params["age"] - expected.params["age"]) < fit.bse["age"]
