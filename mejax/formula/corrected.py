@@ -83,8 +83,8 @@ class CorrectedFit(LinearFit):
     def _description(self) -> tuple[list[str], list[str]]:
         method = METHODS[self.method]
         line = (
-            f"Method: {method.title} ({self.method}). It assumes errors independent of all else, "
-            f"and {method.assumes}."
+            f"Method: {method.title} ({self.method}). It assumes {method.assumes}. "
+            "The errors must be independent of all else."
         )
         notes = []
         if self.method == "simex":

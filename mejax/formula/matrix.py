@@ -1,6 +1,7 @@
 """The design matrix of the exact terms. Formulaic codes the factors and forms the interactions."""
 
 import math
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,23 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 
-from .._errors import InputError, listed
+from .._errors import InputError, listed, warn
 from .evaluate import Scope
 
 MAX_COLUMNS, MAX_CELLS = 1000, 200_000_000
+
+
+def _warn_of_lookalikes(label: str, levels: pd.Index) -> None:
+    """Such as 'male' and 'Male.', which are most likely one level typed in two ways."""
+    first: dict[str, Any] = {}
+    for level in levels:
+        plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
+        if first.setdefault(plain, level) != level:
+            warn(
+                f"{label} has the levels {first[plain]!r} and {level!r}, which look alike and are "
+                f"fitted apart. Make them the same, or write C({label}) if they differ."
+            )
+            return
 
 
 class Matrix:
@@ -109,6 +123,8 @@ class Matrix:
         if inner.ndim > 1 or inner.dtype.kind == "c":
             raise InputError(f"The term {label} is neither numbers nor one column of labels.")
         labels = pd.Series(inner).astype("category")
+        if expr not in self._levels and not declared:
+            _warn_of_lookalikes(label, labels.cat.categories)
         levels = self._levels.setdefault(expr, labels.cat.categories)
         if len(unseen := labels.cat.categories.difference(levels, sort=False)):
             raise InputError(

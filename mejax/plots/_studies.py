@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._errors import InputError, one_of
+from .._errors import one_of
 from ._canvas import COLOURS, GUIDE, MAX_PANELS, label, legend, panels, style
 
 
@@ -83,16 +83,19 @@ def _against_parameter(study: Any, measure: str) -> Figure:
 
 
 def _distributions(study: Any) -> Figure:
-    if len(study.conditions) > 1:
-        raise InputError(
-            "A plot of distributions shows one condition. Use study.select(design, n).plot()."
-        )
-    (design, n), params = study.conditions[0], study.params
-    described, sds = study._designs[design], study._asymptotic_sd(design) / np.sqrt(n)
-    figure, axes = panels(min(len(described["terms"]), MAX_PANELS))
-    for j, axis in enumerate(axes):
+    several = len(study.conditions) > 1
+    cells = [
+        (design, n, j, term)
+        for design, n in study.conditions
+        for j, term in enumerate(study._designs[design]["terms"])
+    ][:MAX_PANELS]
+    width = 1 + max(j for _, _, j, _ in cells)
+    figure, axes = panels(len(cells), width if several and 1 < width < 6 else None)
+    for axis, (design, n, j, term) in zip(axes, cells, strict=True):
+        one, sds = study.select(design, n), study._asymptotic_sd(design) / np.sqrt(n)
         for i, method in enumerate(study.methods):
-            values, colour = params[method][study.status[method] == 0, j], COLOURS[i % len(COLOURS)]
+            values = one.params[method][one.status[method] == 0, j]
+            colour = COLOURS[i % len(COLOURS)]
             if len(values) > 1:
                 low, high = np.quantile(values, [0.002, 0.998])
                 axis.hist(
@@ -111,9 +114,10 @@ def _distributions(study: Any) -> Figure:
                     / (sd * np.sqrt(2 * np.pi)),
                     color=colour,
                 )
-        axis.axvline(described["truth"][j], color="black", linewidth=0.8, label="truth")
-        axis.set(title=label(described["terms"][j]), yticks=[])
-    figure.suptitle(f"n = {n}; curves: the asymptotic normal, at the median", fontsize="medium")
+        truth = study._designs[design]["truth"][j]
+        axis.axvline(truth, color="black", linewidth=0.8, label="truth")
+        axis.set(title=label(f"{term}  {f'{design}, ' * several}n={n}"), yticks=[])
+    figure.suptitle("Curves: the asymptotic normal, at the median", fontsize="medium")
     return figure
 
 

@@ -229,3 +229,11 @@ def test_any_formula_gives_a_fit_or_a_named_error(left, right, family):
         except (mj.InputError, mj.FitError):
             return
         assert np.isfinite(fit.params).all() and str(fit)
+
+
+@pytest.mark.parametrize("twin", ["Café", "café.", "cafe\u0301", "ｃafé"])
+def test_levels_that_look_alike_are_named(twin):
+    data = {"y": [1.0, 2, 4, 3, 5, 9], "place": ["café", "café", "home", "home", twin, twin]}
+    with pytest.warns(mj.MejaxWarning, match="look alike"):
+        mj.fit("y ~ place", data)
+    assert mj.fit("y ~ 0 + C(place)", data).params.max() == pytest.approx(7)

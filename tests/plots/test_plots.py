@@ -22,8 +22,9 @@ def test_a_study_plots_its_summary():
     for kind in ("bias", "coverage"):
         close(line(study.plot(kind), "naive", 1), np.column_stack([[0.4, 0.2], rows[kind]])[::-1])
     close(line(study.select("var=0.2").plot(), "truth", 1)[:, 0], 0.5)
-    with pytest.raises(mj.InputError, match="one condition"):
-        study.plot("distribution")
+    assert study.plot("distribution").axes[-1].get_title().endswith("var=0.2, n=200")
+    with pytest.raises(mj.InputError, match="Did you mean 'bias'"):
+        study.plot("bais")
 
 
 def test_fits_plot_their_estimates():

@@ -52,7 +52,11 @@ def test_corrected_refuses_a_score_that_is_not_smooth():
 
 def test_the_quasi_score_beats_other_weights_and_ignores_its_nuisance():
     design = designs.GLM(
-        [0.2, 0.5], laws.Normal(var=1.0), family="negative_binomial", dispersion=0.5
+        [0.2, 0.5],
+        laws.Uniform(low=-2, high=2),
+        family="inverse_gaussian",
+        link="log",
+        dispersion=0.1,
     )
 
     def mean(beta, row, *_):
@@ -62,7 +66,7 @@ def test_the_quasi_score_beats_other_weights_and_ignores_its_nuisance():
         psi = mj.optimal_score(mean, lambda beta, row: variance(mean(beta, row)))
         return mj.acm(design, mj.Estimator(psi, np.array([0.1, 0.4])))
 
-    best = acm(lambda mu: mu + 0.5 * mu**2)
+    best = acm(lambda mu: mu**3)
     assert gap(best.cov, mj.acm(design, "naive").cov) < 0.02
     assert gap(best.information, best.bread.T @ np.linalg.inv(best.meat) @ best.bread) < 1e-9
     for other in (lambda mu: mu**0, lambda mu: mu**2):
