@@ -17,6 +17,7 @@ from .thin_plate import Basis, Split, place_knots, reml
 METHODS = ("two_stage", "corrected", "naive")
 WEAK = 5.0  # a strength below this cannot separate X from its error
 MAX_KNOT_SITES = 5000
+ROUNDS = 4  # of `corrected`. Two leave it short of its fixed point when the naive start is far off.
 
 
 class Map(NamedTuple):
@@ -180,27 +181,50 @@ def _field_cov(basis: Basis, r: Array, v: Array) -> Array:
     return weights.sum() * v @ v.T + (inside * (weights @ excess)) @ inside.T
 
 
-def _corrected_parts(
-    data: Map, penalties: Array, key: Array
-) -> tuple[Array, Array, _Instrument, Result]:
+class _Round(NamedTuple):
+    """λ1 by REML on Y - βW for a trial β, and the β that follows from it."""
+
+    beta: Array
+    l1: Array
+    b: _Instrument
+
+    @classmethod
+    def of(cls, data: Map, given: Array, l2: Array, trial: Array) -> "_Round":
+        l1 = _chosen(given, reml(data.first, data.y - trial * data.w))
+        b = _Instrument.of(data, l1, l2)
+        return cls(b.bw @ data.y / (b.bw @ data.w), l1, b)
+
+
+def _rounds(data: Map, penalties: Array, key: Array) -> tuple[_Round, Result]:
     start = naive(data, penalties, key)
-    beta = start.params[0]
-    for _ in range(2):
-        l1 = _chosen(penalties[0], reml(data.first, data.y - beta * data.w))
-        b = _Instrument.of(data, l1, start.penalties[1])
-        beta = b.bw @ data.y / (b.bw @ data.w)
-    return beta, l1, b, start
+
+    def step(trial: Array, _: None) -> tuple[Array, _Round]:
+        done = _Round.of(data, penalties[0], start.penalties[1], trial)
+        return done.beta, done
+
+    rounds = jax.lax.scan(step, start.params[0], length=ROUNDS)[1]
+    return jax.tree.map(lambda x: x[-1], rounds), start
 
 
 def corrected(data: Map, penalties: Array, key: Array) -> Result:
     """β = W'BY / W'BW, from which the noise in W drops out."""
     y, w, one, two = data
-    beta, l1, b, start = _corrected_parts(data, penalties, key)
+    (beta, l1, b), start = _rounds(data, penalties, key)
     r, p, c = y - beta * w, _exact_rows(data, l1), b.bw @ w
     along = jnp.append(1.0, -p @ w)
     cov = _field_cov(two, r, jnp.outer(along, b.bw / c) + jnp.pad(p, [(1, 0), (0, 0)]))
     # The error in W is in both factors of W'B(Y - βW).
     cov = cov + jnp.outer(along, along) * (beta * start.error_var / c) ** 2 * b.trace_b2
+    # An error in β moves λ1, which moves β again. The slope of that loop is taken over two
+    # standard errors each way, since the λ1 that REML picks can jump.
+    reach = 2 * jnp.sqrt(cov[0, 0])
+    low, high = jax.lax.map(
+        lambda trial: _Round.of(data, penalties[0], start.penalties[1], trial).beta,
+        beta + reach * np.array([-1, 1]),
+    )
+    slope = jnp.clip(jnp.nan_to_num((high - low) / (2 * reach)), 0, 0.5)
+    feedback = jnp.eye(len(along)).at[:, 0].add(along * slope / (1 - slope))
+    cov = feedback @ cov @ feedback.T
     noise_var = _residual_var(one, l1, r) - beta**2 * start.error_var
     return Result(
         jnp.append(beta, p @ r),
@@ -219,4 +243,4 @@ def estimate(data: Map, penalties: Array, key: Array, method: str) -> tuple[Resu
     data.
     """
     run = {"two_stage": two_stage, "corrected": corrected, "naive": naive}[method]
-    return run(data, penalties, key), _corrected_parts(data, penalties, key)[2].strength
+    return run(data, penalties, key), _rounds(data, penalties, key)[0].b.strength
