@@ -65,10 +65,8 @@ def normal_pair(counter: int) -> tuple[float, float]:
     radius, a = math.sqrt(-2 * log(uniform(counter))), (uniform(counter + 1) - 0.5) * (math.pi / 2)
     sin = cos = 0.0
     for i in range(7, -1, -1):
-        sin, cos = (
-            INVERSE_FACTORIALS[2 * i + 1] - sin * (a * a),
-            INVERSE_FACTORIALS[2 * i] - cos * (a * a),
-        )
+        sin = INVERSE_FACTORIALS[2 * i + 1] - sin * (a * a)
+        cos = INVERSE_FACTORIALS[2 * i] - cos * (a * a)
     sin, cos = 2 * sin * a * cos, cos * cos - (sin * a) ** 2
     return radius * 2 * sin * cos, radius * (cos * cos - sin * sin)
 
@@ -162,14 +160,12 @@ def fit(y: Any, a: Any, b: Any, w: Any, out: Any) -> None:
 
 @numba.njit(**FAST)
 def study(n: int, reps: int) -> Any:
-    y, a, b, w, left, rate = (
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-    )
+    y = np.empty(n)
+    a = np.empty(n)
+    b = np.empty(n)
+    w = np.empty(n)
+    left = np.empty(n)
+    rate = np.empty(n)
     out = np.empty((reps, 2, 2, 4))
     for i in range(reps):
         draw(1 + 5 * n * i, y, a, b, w, left, rate)

@@ -92,10 +92,8 @@ def curve_conditions() -> Iterator[tuple[str, Any, int, int]]:
 def zhang_beta() -> Rows:
     study = run("partially-linear")
     for label, design, n, column in curve_conditions():
-        rows, law = (
-            study.select(label, n).summary().query("term == 'beta1'"),
-            type(design.error).__name__,
-        )
+        rows = study.select(label, n).summary().query("term == 'beta1'")
+        law = type(design.error).__name__
         ours = [
             f"{4 + r.bias:.3f} ({r.sd:.3f}){f', {r.failed} failed' * bool(r.failed)}"
             for r in rows.itertuples()
@@ -130,10 +128,8 @@ def rase_by_bandwidth(design: designs.PartiallyLinear, n: int, reps: int) -> jax
 
 def zhang_curve() -> Rows:
     for _, design, n, column in curve_conditions():
-        law, ours = (
-            type(design.error).__name__,
-            np.nanmin(rase_by_bandwidth(design, n, options.reps or 500), axis=1).mean(axis=0),
-        )
+        law = type(design.error).__name__
+        ours = np.nanmin(rase_by_bandwidth(design, n, options.reps or 500), axis=1).mean(axis=0)
         paper = ZHANG_RASE[law, n][column:]
         yield [law, design.info, n, *(f"{x:.3f}" for x in (paper[0], ours[0], paper[1], ours[1]))]
 

@@ -64,10 +64,8 @@ def study_times(
     se_tolerance: float = 1e-4,
 ) -> tuple[float, float]:
     """Seconds for one replicate, draws included, for mejax and for a peer's loop."""
-    run, rng = (
-        partial(mj.simulate, design, methods, n, reps, progress=False),
-        np.random.default_rng(0),
-    )
+    run = partial(mj.simulate, design, methods, n, reps, progress=False)
+    rng = np.random.default_rng(0)
     study = run()
     for i in range(3):
         ours = np.array([[study.params[name][i], study.se[name][i]] for name in study.methods])
@@ -186,10 +184,7 @@ def against_peers() -> Rows:
         ("gee", "GEE, 20,000 clusters of 4", 10),
     ):
         runs = [
-            (
-                table_times("mejax", name, 2),
-                table_times("statsmodels", name, 1),
-            )
+            (table_times("mejax", name, 2), table_times("statsmodels", name, 1))
             for _ in range(min(options.rounds, 3))
         ]
         ours, theirs = (np.median(side, axis=0) for side in zip(*runs, strict=True))

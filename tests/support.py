@@ -50,16 +50,12 @@ def _law(spec):
 def design_of(case, readings=1):
     given = case["inputs"]
     if case["model"] == "polynomial":
-        x, error = (
-            laws.Normal(mean=given["mu_xi"], var=given["var_xi"]),
-            laws.Normal(var=readings * given["var_delta"]),
-        )
+        x = laws.Normal(mean=given["mu_xi"], var=given["var_xi"])
+        error = laws.Normal(var=readings * given["var_delta"])
         return designs.Polynomial(given["beta"], x, error, given["var_eps"], readings=readings)
     if case["model"] == "poisson_normal":
-        x, error = (
-            laws.Normal(mean=given["mu_xi"], cov=given["cov_xi"]),
-            laws.Normal(cov=readings * np.array(given["cov_delta"])),
-        )
+        x = laws.Normal(mean=given["mu_xi"], cov=given["cov_xi"])
+        error = laws.Normal(cov=readings * np.array(given["cov_delta"]))
         return designs.Poisson(given["beta"], x, error, readings=readings)
     x, error = (laws.Independent(*map(_law, given[key])) for key in ("x_laws", "error_laws"))
     return designs.Poisson(given["beta"], x, error)

@@ -50,6 +50,4 @@ class _Group(click.Group):
 )
 @click.version_option(__version__, prog_name="mejax")
 def main() -> None:
-    """Regression with measurement error: fit a file, run a simulation study, or give its
-    asymptotics.
-    """
+    """Regression with measurement error: fit a file, simulate a study, or give its asymptotics."""

@@ -15,9 +15,7 @@ from ..engine.tracing import explained
 
 
 class Design:
-    """A population. A subclass has `truth`, `methods`, and `draw` or, if rows are dependent,
-    `_sample`.
-    """
+    """A data-generating model. Use a built-in one, or `Custom` for your own."""
 
     _static: tuple[str, ...] = ()
     _independent_rows = True
@@ -71,9 +69,7 @@ class Design:
         return True
 
     def _gamma(self, blocks: Tree) -> Array | None:
-        """The nuisance parameters in the coordinates of the literature, if those differ from the
-        stack's.
-        """
+        """The nuisance parameters in the literature's coordinates, where the stack's differ."""
         return None
 
     def _arguments(self) -> dict[str, Any]:

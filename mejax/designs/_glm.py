@@ -56,10 +56,8 @@ class GLM(Regression):
         readings: int | None = None,
         missing: Any = None,
     ) -> None:
-        self.family, self.link = (
-            one_of("family", family, _outcomes.DRAWS),
-            as_family(family, link).link.name,
-        )
+        self.family = one_of("family", family, _outcomes.DRAWS)
+        self.link = as_family(family, link).link.name
         if callable(link):
             raise InputError(
                 "A design's link must be a name. For your own link, use designs.Custom."
@@ -111,10 +109,8 @@ class GLM(Regression):
         return [a for a in range(self.x.dim) if a not in self._noisy]
 
     def _model(self, covariates: str) -> Model:
-        m, kind = (
-            len(self._noisy),
-            {"row_sd": "row", "validation": "truth"}.get(self.info, self.info),
-        )
+        m = len(self._noisy)
+        kind = {"row_sd": "row", "validation": "truth"}.get(self.info, self.info)
         return Model(
             self._family,
             1 + len(self._exact),
@@ -174,10 +170,8 @@ class GLM(Regression):
             return super().draw(key)
         x, y, key = self._draw_truth(key)
         keys, noisy = jax.random.split(key, self.readings + 1), np.array(self._noisy)
-        errors, u = (
-            jax.vmap(self.error._draw)(keys[1:]),
-            jax.random.uniform(keys[0], (self.readings,)),
-        )
+        errors = jax.vmap(self.error._draw)(keys[1:])
+        u = jax.random.uniform(keys[0], (self.readings,))
         if self.info == "row_sd":
             variances = (0.5 + u[0]) * self.error.cov.diagonal()[noisy]
             return self._record(y, x + jnp.sqrt(0.5 + u[0]) * errors[0]) | {"var": variances}

@@ -24,8 +24,7 @@ WORKING = ("independence", "exchangeable", "ar1", "unstructured")
 
 @pytree
 class Longitudinal(Design):
-    """A row is one subject: {"y", "x"}, with the visits on the first axis of each. n counts
-    subjects.
+    """Repeated measures. A row is one subject, {"y", "x"}, with the visits on the first axis.
 
     The methods are the working correlations: "independence", "exchangeable", "ar1" and
     "unstructured". A gaussian response has exactly the correlation `corr`. A binomial or Poisson
@@ -60,10 +59,8 @@ class Longitudinal(Design):
             raise InputError(
                 f"beta has {len(self.beta)} values, but needs an intercept and {self.x.dim} more."
             )
-        self.visits, self.corr = (
-            whole_number("visits", visits, 2, 30),
-            one_of("corr", corr, WORKING[:3]),
-        )
+        self.visits = whole_number("visits", visits, 2, 30)
+        self.corr = one_of("corr", corr, WORKING[:3])
         self.family = one_of("family", family, ("gaussian", "binomial", "poisson"))
         self.alpha, self.dispersion = numbers("alpha", alpha), numbers("dispersion", dispersion)
         low = -1 / (self.visits - 1) if corr == "exchangeable" else -1

@@ -40,11 +40,9 @@ class Regression(Design):
     _degree = 1
 
     def _set(self, beta: Any, x: Law, error: Law, readings: int) -> None:
-        self.beta, self.x, self.error = (
-            numbers("beta", beta, (1,)),
-            as_law("x", x),
-            as_law("error", error),
-        )
+        self.beta = numbers("beta", beta, (1,))
+        self.x = as_law("x", x)
+        self.error = as_law("error", error)
         self.readings = whole_number("readings", readings, 1, 100)
         if self.error.dim != self.x.dim:
             raise InputError(
@@ -161,17 +159,13 @@ class Regression(Design):
         count = min(22 if m > 2 else 64, int((budget / within**spare) ** (1 / (m + 1))))
         if count < FEWEST_NODES:
             return None
-        outer, inner = (
-            _rules.hermite_cube(round(count * resolution), m),
-            _rules.hermite(round(min(count, 24) * resolution)),
-        )
+        outer = _rules.hermite_cube(round(count * resolution), m)
+        inner = _rules.hermite(round(min(count, 24) * resolution))
         if self._family.is_("gaussian") and m == 1 and spare < 3:
             # The quasi-score's 1/v has poles near the real axis.
             points, shares = _rules.normal_grid(round(281 * resolution), 9 + self._degree / 2)
-            outer, inner = (
-                (points[:, None], shares),
-                _rules.hermite(2 * self._degree + 1) if built_in else inner,
-            )
+            outer = (points[:, None], shares)
+            inner = _rules.hermite(2 * self._degree + 1) if built_in else inner
         rules = [outer, inner, _rules.hermite_cube(within, spare)] if spare else [outer, inner]
         (z, along, *rest), weights = _rules.product(rules)
         error = self.error.cov / self.readings
@@ -248,8 +242,7 @@ class Polynomial(Regression):
 
 @pytree
 class Poisson(Regression):
-    """y given X is Poisson with mean exp(β0 + b'X), and W = X + U. A row is {"y", "w"}, with w a
-    vector.
+    """y is Poisson with mean exp(β0 + b'X), and W = X + U. A row is {"y", "w"}; w is a vector.
 
     Args:
         beta: The coefficients, intercept first.

@@ -28,8 +28,7 @@ def _variance(what: str, value: Any) -> Array:
 
 @pytree
 class PartiallyLinear(Design):
-    """y = x'β + g(Z) + ε with g = 0.2 z³ + 0.3 cos z, and t = Z + U. The defaults are the published
-    study's.
+    """y = x'β + g(Z) + ε with g = 0.2 z³ + 0.3 cos z, and t = Z + U, by default as published.
 
     A row is {"y", "x", "t"}. The methods are "profile", "integral", "importance" and "naive".
 
@@ -62,10 +61,8 @@ class PartiallyLinear(Design):
             raise InputError(
                 "z and error must be laws of one number, and the error must be symmetric."
             )
-        self.noise_var, self.relation = (
-            _variance("noise_var", noise_var),
-            numbers("relation", relation),
-        )
+        self.noise_var = _variance("noise_var", noise_var)
+        self.relation = numbers("relation", relation)
         self.info = one_of("info", info, ("law", "external"))
 
     @property
@@ -134,8 +131,7 @@ def _curve_method(method: str) -> Any:
 
 @pytree
 class Spatial(Design):
-    """y = β0 + β X + G(s) + ε and w = X + U, at sites uniform on a square, with X and G Gaussian
-    fields.
+    """y = β0 + β X + G(s) + ε and w = X + U, with Gaussian fields X and G on a square.
 
     The data are {"y", "w", "sites"}. The methods are "two_stage", "corrected" and "naive", and they
     report β. The defaults are the published study's.
@@ -171,22 +167,16 @@ class Spatial(Design):
         self.beta = numbers("beta", beta, (1,))
         if len(self.beta) != 2:
             raise InputError("beta must hold an intercept and a slope.")
-        self.x_range, self.field_range, self.side = (
-            numbers("x_range", x_range),
-            numbers("field_range", field_range),
-            numbers("side", side),
-        )
+        self.x_range = numbers("x_range", x_range)
+        self.field_range = numbers("field_range", field_range)
+        self.side = numbers("side", side)
         for name in ("x_range", "field_range", "side"):
             require(getattr(self, name), lambda v: v > 0, f"{name} must be positive")
-        self.field_var, self.noise_var = (
-            _variance("field_var", field_var),
-            _variance("noise_var", noise_var),
-        )
-        self.error_var, self.smooth_x, self.knots = (
-            _variance("error_var", error_var),
-            bool(smooth_x),
-            None,
-        )
+        self.field_var = _variance("field_var", field_var)
+        self.noise_var = _variance("noise_var", noise_var)
+        self.error_var = _variance("error_var", error_var)
+        self.smooth_x = bool(smooth_x)
+        self.knots = None
         if knots is not None:
             self.knots = tuple(
                 whole_number("A number of knots", k, 5, 1000)

@@ -195,8 +195,7 @@ def estimate_batch(
     workers: int | None = None,
     client: Any = None,
 ) -> Estimate:
-    """`estimate` for each of many data sets, on all cores or devices. One failure touches no other
-    fit.
+    """`estimate` for each of many data sets, on all cores or devices. Each fails alone.
 
     Args:
         data: A pytree of arrays of shape (batch, rows, ...), or a list of data sets of any lengths.

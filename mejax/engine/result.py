@@ -116,9 +116,7 @@ class Estimate:
 
     @property
     def j_pvalue(self) -> Array:
-        """The p-value of Hansen's test that all the equations hold, or None without spare
-        equations.
-        """
+        """The p-value of Hansen's test that all the equations hold; None if none is spare."""
         if self.j_stat is None:
             return None
         return jax.scipy.special.gammaincc(

@@ -121,9 +121,7 @@ class Batch:
 
     @cached_property
     def columns(self) -> list[np.ndarray]:
-        """Each leaf as (members, elements, rows), contiguous along the rows. Copied only if need
-        be.
-        """
+        """Each leaf as (members, elements, rows), contiguous by row. Copied only if need be."""
         return [_by_column(x) for x in self.leaves]
 
     @cached_property

@@ -182,9 +182,7 @@ def sandwich(
     cluster: Any = None,
     weight_type: str = "sampling",
 ) -> Array:
-    """The covariance matrix A⁻¹ B A⁻ᵀ / n at `params`, with no solve. Arguments are as in
-    `estimate`.
-    """
+    """The covariance A⁻¹ B A⁻ᵀ / n at `params`, with no solve. Arguments are as in `estimate`."""
     lever, meat = _Call.of(psi, params, data, args, weights, cluster, weight_type).lever()
     return lever @ meat @ lever.T
 

@@ -24,9 +24,7 @@ _traces: OrderedDict[Hashable, tuple[Any, Any]] = OrderedDict()
 
 
 def remembered(function: Any, signature: Hashable, compute: Callable[[], T]) -> T:
-    """`compute()`, reused while the function, the values that it reads and the signature are the
-    same.
-    """
+    """`compute()`, reused while the function, the values it reads and the signature stay."""
     try:
         key: Hashable = (function, signature, real())
         hash(key)
@@ -189,8 +187,7 @@ def _as_vector(result: Tree, layout: Layout) -> Array:
     ):
         raise InputError(
             f"psi returned {count} values, of shape {shapes[0] if len(shapes) == 1 else shapes}, "
-            "for "
-            f"{layout.size} parameters. For one row it must return a vector with at least one "
+            f"for {layout.size} parameters. For one row it must return a vector with at least one "
             "equation for each parameter."
         )
     if any(jnp.iscomplexobj(x) for x in leaves):

@@ -98,10 +98,8 @@ def fit_regression(inputs: Inputs, options: Options) -> Fit:
     errors = error_table(regression, runner, method != "naive") if inputs.noisy else None
     stage, fitted = stacks.ordinary(model), solving.solve_ordinary(regression, runner)
     if regression.is_gee:
-        stage, fitted = (
-            methods.build(model, "naive"),
-            solving.solve_method(regression, runner, "naive"),
-        )
+        stage = methods.build(model, "naive")
+        fitted = solving.solve_method(regression, runner, "naive")
     naive = OrdinaryFit(regression, stage.given(known), fitted, cov_type)
     if errors is not None:
         naive.errors = errors

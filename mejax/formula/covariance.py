@@ -79,8 +79,7 @@ def working_parts(regression: Regression, fitted: Fitted, method: str) -> tuple[
     if not np.allclose(raw, alpha):
         warn(
             "The estimated working correlation was not positive definite, so it was moved into "
-            "range. "
-            "The sandwich standard errors remain valid."
+            "range. The sandwich standard errors remain valid."
         )
     return alpha if alpha.ndim else float(alpha), solved
 
@@ -88,9 +87,7 @@ def working_parts(regression: Regression, fitted: Fitted, method: str) -> tuple[
 def leverage_corrected(
     regression: Regression, fitted: Fitted, d: np.ndarray, solved: np.ndarray
 ) -> np.ndarray:
-    """HC3, and its form for clusters (Mancl and DeRouen, 2001): each score as if its rows were left
-    out.
-    """
+    """HC3, or Mancl and DeRouen (2001) for clusters: each score as if its rows were left out."""
     assert fitted.problem is not None
     information, cluster = -fitted.solution.jacobian[0], regression.inputs.cluster
     scores, inverse = fitted.problem.values(fitted.solution.last)[0].T, np.linalg.inv(information)

@@ -51,9 +51,7 @@ def require_plain_gaussian(
 
 
 def _sample(inputs: Inputs, term: Noisy, centre: float) -> tuple[model.Sample, int]:
-    """The data for the smoother, and the number of independent units, which counts an external
-    sample's rows.
-    """
+    """The smoother's data, and the number of independent units, external rows included."""
     law, t, n = term.law, term.mean - centre, inputs.n
     differences, owner, units = np.zeros(0), np.zeros(0, int), n
     if term.kind == "reliability":
@@ -311,9 +309,7 @@ def fit_curve(inputs: Inputs, options: Options, scope: Scope, node: ast.Call) ->
 
 
 def _warn_if_related(inputs: Inputs, term: Noisy, method: str) -> None:
-    """The paper's estimators need E(X | Z) = 0, so a mean other than zero biases them as a trend
-    does.
-    """
+    """The paper's estimators need E(X | Z) = 0, so a non-zero mean biases them as a trend does."""
     basis = np.linalg.qr(np.vander((term.mean - term.mean.mean()) / term.mean.std(), 4))[0]
     x = inputs.x[:, 1:]
     statistic = ((basis.T @ x) ** 2).sum(axis=0) / ((x - basis @ (basis.T @ x)) ** 2).mean(axis=0)

@@ -45,8 +45,7 @@ _COMPARISONS: dict[type, Any] = {
 }
 _NUMPY = (
     "abs absolute arccos arcsin arcsinh arctan cbrt ceil clip cos exp exp2 expm1 floor log log10 "
-    "log1p log2 "
-    "maximum minimum power round sign sin sqrt square tan tanh where pi e"
+    "log1p log2 maximum minimum power round sign sin sqrt square tan tanh where pi e"
 ).split()
 _SUMMARIES = "mean median std min max".split()  # remembered from the fit, for `predict`
 _STATEFUL = "bs cc cr center poly scale standardize".split()
@@ -135,9 +134,7 @@ class Scope:
             ) from None
 
     def numbers(self, node: ast.AST, what: str, gaps: bool = False) -> np.ndarray:
-        """A finite number for each row in use. With `gaps`, NaN where a column that it reads is
-        missing.
-        """
+        """A finite number for each row in use. With `gaps`, NaN where a column is missing."""
         value, label = self.value(node), self.formula.label(node)
         rows = np.arange(len(self.table))[self.rows]
         if (
@@ -219,10 +216,8 @@ class Scope:
         )
 
     def _apply(self, op: ast.AST, operands: list[ast.expr]) -> Any:
-        function, values = (
-            _OPERATORS.get(type(op)) or _LOGIC.get(type(op)),
-            [self._value(x) for x in operands],
-        )
+        function = _OPERATORS.get(type(op)) or _LOGIC.get(type(op))
+        values = [self._value(x) for x in operands]
         if function is None:
             raise InputError(f"A formula cannot use the operator {type(op).__name__}.")
         for node, value in zip(operands, values, strict=True):

@@ -27,11 +27,9 @@ def _together(
     regression: Regression, method: str, cov_type: str, groups: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Estimates and standard errors from one batch; NaN for a group that needs a closer look."""
-    model, to_user, sizes = (
-        regression.model,
-        regression.basis.to_user,
-        np.array([len(rows) for rows in groups]),
-    )
+    model = regression.model
+    to_user = regression.basis.to_user
+    sizes = np.array([len(rows) for rows in groups])
     stage = (stacks.ordinary(model) if method == "naive" else methods.build(model, method)).given(
         regression.known
     )
@@ -82,16 +80,12 @@ def _together(
 def fit_groups(
     inputs: Inputs, options: Options, keys: pd.DataFrame, fit_one: Callable[[Inputs, Options], Fit]
 ) -> pd.DataFrame:
-    """Every group has the columns of the whole table, so that the coefficients mean the same in
-    each.
-    """
+    """Every group has the whole table's columns, so the coefficients mean the same in each."""
     regression = Regression.of(inputs, options)
     method = methods.resolve(regression.model, options.method)
-    cov_type, family, names = (
-        covariance.choose_type(regression, method != "naive"),
-        options.family,
-        regression.basis.names,
-    )
+    cov_type = covariance.choose_type(regression, method != "naive")
+    family = options.family
+    names = regression.basis.names
     groups = list(keys.groupby(list(keys), observed=True, sort=True).indices.values())
     sizes = np.array([len(rows) for rows in groups])
     estimate, se = np.full((2, len(groups), len(names)), np.nan)

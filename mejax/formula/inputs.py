@@ -79,9 +79,7 @@ class Recipe:
         return present
 
     def at(self, data: Any) -> "NewData":
-        """The covariates of new rows. A me() term is read from its readings, or a column of its
-        name.
-        """
+        """The covariates of new rows. A me() term comes from its readings, or its own column."""
         table = Table(as_frame(data))
         scope = Scope(self.formula, table, self.context, self.state)
         roots = {}
@@ -336,7 +334,6 @@ def _keep_noisy_apart(recipe: Recipe, scope: Scope) -> None:
         } & owners.keys():
             raise InputError(
                 f"{name} is noisy, but the term {recipe.formula.label(':'.join(term))} would treat "
-                "it as exact. "
-                "A noisy covariate cannot be in an interaction or another function; for powers, "
-                "use degree=."
+                "it as exact. A noisy covariate cannot be in an interaction or another function; "
+                "for powers, use degree=."
             )

@@ -31,11 +31,9 @@ class LinearFit(Fit):
         self._regression, self._estimator, self._fitted = regression, estimator, fitted
         self._beta = fitted.last["beta"][0]
         self._family, self._theta = regression.model.family, regression.known["theta"]
-        self.family, self.link, self.backend = (
-            self._family.name,
-            self._family.link.name,
-            fitted.backend,
-        )
+        self.family = self._family.name
+        self.link = self._family.link.name
+        self.backend = fitted.backend
         if self._family.law == "negative_binomial":
             self.theta = self._theta
         if regression.is_gee:

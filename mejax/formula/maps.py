@@ -36,9 +36,7 @@ _TITLES = {
 
 @dataclass(frozen=True)
 class Plane:
-    """Sites in the user's coordinates, and the map to a plane where they have mean zero and unit
-    radius.
-    """
+    """The user's sites, and the map to a plane where they have mean zero and unit radius."""
 
     names: list[str]
     sites: np.ndarray
@@ -139,15 +137,11 @@ class MapFit(Fit):
                 "The spatial model has no estimate: the covariate cannot be told apart from the "
                 "surface, or two knots nearly coincide."
             )
-        self._result, self.strength, self.simulated_se = (
-            result,
-            float(strength),
-            float(result.simulated_se),
-        )
-        self.penalty, self.knots = (
-            tuple(result.penalties.tolist()),
-            (len(data.first.knots), len(data.second.knots)),
-        )
+        self._result = result
+        self.strength = float(strength)
+        self.simulated_se = float(result.simulated_se)
+        self.penalty = tuple(result.penalties.tolist())
+        self.knots = (len(data.first.knots), len(data.second.knots))
         cov, term = result.cov, inputs.noisy[0]
         if cov_type == "simulated":
             stretch = np.r_[self.simulated_se / np.sqrt(cov[0, 0]), np.ones(len(cov) - 1)]
@@ -314,10 +308,8 @@ def fit_map(inputs: Inputs, options: Options, scope: Scope, node: ast.Call) -> M
             "penalty must be two positive numbers",
         )
     plane = _plane(scope, node, given.get("lonlat"))
-    knots, sites = (
-        _knots(given.get("knots"), plane, inputs.n - inputs.x.shape[1] + 1),
-        plane(plane.sites),
-    )
+    knots = _knots(given.get("knots"), plane, inputs.n - inputs.x.shape[1] + 1)
+    sites = plane(plane.sites)
     coordinates = [Noisy(name, 1, sites[:, i : i + 1]) for i, name in enumerate(plane.names)]
     Basis.of(
         replace(inputs, noisy=[*coordinates, term]), ordered=False

@@ -170,9 +170,8 @@ def _compare_means(readings: np.ndarray, labels: list[str]) -> None:
         ) / np.sqrt(len(difference)):
             warn(
                 f"The readings {labels[a]} and {labels[b]} differ in mean by "
-                f"{difference.mean():.3g}, far more than chance "
-                f"(standard error {difference.std(ddof=1) / np.sqrt(len(difference)):.2g}). If "
-                "they are not replicates "
-                "of one quantity, the error variance is overstated."
+                f"{difference.mean():.3g}, far more than chance (standard error "
+                f"{difference.std(ddof=1) / np.sqrt(len(difference)):.2g}). If they are not "
+                "replicates of one quantity, the error variance is overstated."
             )
             return

@@ -87,10 +87,8 @@ class OrdinaryFit(LinearFit):
     @cached_property
     def null_deviance(self) -> float:
         inputs = self._regression.inputs
-        mu, eta = (
-            np.full(inputs.n, np.average(inputs.y, weights=inputs.weights)),
-            np.zeros(inputs.n) if inputs.offset is None else inputs.offset,
-        )
+        mu = np.full(inputs.n, np.average(inputs.y, weights=inputs.weights))
+        eta = np.zeros(inputs.n) if inputs.offset is None else inputs.offset
         if inputs.offset is not None and inputs.recipe.matrix.intercept:
             runner = HostRunner(
                 Batch.single({"y": inputs.y, "offset": inputs.offset}, inputs.weights)
@@ -230,8 +228,8 @@ def _nested(small: OrdinaryFit, large: OrdinaryFit) -> np.ndarray:
     ):
         raise InputError(
             f"The fits differ in their rows, response, weights or offset ({small.nobs} and "
-            f"{large.nobs} rows). "
-            "Drop the rows with missing values first, so that both use the same."
+            f"{large.nobs} rows). Drop the rows with missing values first, so that both use the "
+            "same."
         )
     x, wide = a.observed[a.restore], b.observed[b.restore]
     inside = np.linalg.lstsq(wide, x)[0]

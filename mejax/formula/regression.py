@@ -143,8 +143,7 @@ def _with_matrix(terms: list[Noisy], error_cov: Any) -> list[Noisy]:
         if term.kind is None:
             raise InputError(
                 f"me({term.name}) has no information about its error. Give var=, sd=, law=, "
-                "reliability= or truth=, "
-                f"or repeated readings as in me({term.name}, second)."
+                f"reliability= or truth=, or repeated readings as in me({term.name}, second)."
             )
         if term.kind == "external":
             raise InputError(

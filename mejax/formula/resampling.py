@@ -71,11 +71,9 @@ def bootstrap(
     by: str | None,
     workers: int | None,
 ) -> Bootstrap:
-    inputs, reps, seed = (
-        regression.inputs,
-        whole_number("reps", reps, 2, 10**7),
-        whole_number("seed", seed, 0, 2**63 - 1),
-    )
+    inputs = regression.inputs
+    reps = whole_number("reps", reps, 2, 10**7)
+    seed = whole_number("seed", seed, 0, 2**63 - 1)
     by = one_of("by", by or ("row" if inputs.cluster is None else "cluster"), ("row", "cluster"))
     if (by == "cluster" and inputs.cluster is None) or (by == "row" and regression.is_gee):
         raise InputError(

@@ -12,9 +12,7 @@ from .parse import call_name
 def read_response(
     scope: Scope, family: Family, weights: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray | None, tuple[str, ...]]:
-    """The values, the weights (which for counts of successes are the trials), and notes for the
-    summary.
-    """
+    """The values, the weights (for counts of successes, the trials), and notes for the summary."""
     node = scope.formula.response
     label = scope.formula.label(node)
     if family.law == "binomial":

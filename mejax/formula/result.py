@@ -22,8 +22,7 @@ if TYPE_CHECKING:
 
 _OF_THE_NAIVE_FIT = (
     "scale deviance null_deviance pearson_chi2 llf aic fittedvalues leverage resid_response "
-    "resid_pearson "
-    "resid_deviance resid_working"
+    "resid_pearson resid_deviance resid_working"
 ).split()
 
 
@@ -94,11 +93,9 @@ class Fit:
     ) -> None:
         self._inputs, self._cov, self._df = inputs, cov, np.inf
         self.params = pd.Series(params, names, float, "estimate")
-        self.nobs, self.df_resid, self.dropped = (
-            inputs.n,
-            inputs.n - len(names),
-            dict(inputs.dropped),
-        )
+        self.nobs = inputs.n
+        self.df_resid = inputs.n - len(names)
+        self.dropped = dict(inputs.dropped)
         self.formula, self.method, self.cov_type = inputs.recipe.text, method, cov_type
         self.errors = pd.DataFrame(columns=["error_var", "reliability"])
 
@@ -164,9 +161,7 @@ class Fit:
         return test_result(z @ np.linalg.solve(correlation, z), len(chosen), self._df)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimates, the method and its assumptions, and the rows used. It prints as text or
-        HTML.
-        """
+        """The estimates, the method and its assumptions, and the rows used, as text or HTML."""
         table = self.table(alpha).rename_axis(None)
         ends = [f"{100 * tail:g}%" for tail in (alpha / 2, 1 - alpha / 2)]
         table.columns = pd.Index(["estimate", "se", "z" if np.isinf(self._df) else "t", "p", *ends])
@@ -240,8 +235,7 @@ class Fit:
         reliability: Any = None,
         alpha: float = 0.05,
     ) -> Sensitivity:
-        """Refit, as one batch, over assumed error variances, standard deviations or reliabilities
-        of a me() term.
+        """Refit, as one batch, over assumed sizes of a me() term's error.
 
         With repeated readings the variance is that of one reading, and with a variance for each
         row it is their mean. By default it runs from zero to near where the correction breaks down.
@@ -251,9 +245,7 @@ class Fit:
     def bootstrap(
         self, reps: int = 2000, *, seed: int = 0, by: str | None = None, workers: int | None = None
     ) -> Bootstrap:
-        """Refit, as one batch, on resamples by "row" or, as by default when there are clusters, by
-        "cluster".
-        """
+        """Refit, as one batch, on resamples by "row" or "cluster" (the default, if any)."""
         self._lacks("bootstrap", "a model without a smooth term")
 
     def curve(self, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:

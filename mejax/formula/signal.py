@@ -24,10 +24,8 @@ def residual_cov(
 ) -> np.ndarray:
     """The covariance of some columns given the exact covariates."""
     root = np.sqrt(regression.weights[rows] / regression.weights[rows].sum())[:, None]
-    z, values = (
-        np.column_stack([regression.basis.z[rows], np.ones(len(root))]) * root,
-        values[rows] * root,
-    )
+    z = np.column_stack([regression.basis.z[rows], np.ones(len(root))]) * root
+    values = values[rows] * root
     rest = values - z @ np.linalg.lstsq(z, values, rcond=1e-9)[0]
     return rest.T @ rest
 
@@ -50,9 +48,7 @@ def _validated(regression: Regression) -> pd.DataFrame:
 
 
 def error_table(regression: Regression, runner: HostRunner, strict: bool) -> pd.DataFrame:
-    """Each term's error variance and reliability. If `strict`, refuse an error that leaves no
-    signal.
-    """
+    """Each term's error variance and reliability. `strict` refuses one that leaves no signal."""
     model, terms = regression.model, regression.inputs.noisy
     if "truth" in model.kinds:
         return _validated(regression)
@@ -60,10 +56,8 @@ def error_table(regression: Regression, runner: HostRunner, strict: bool) -> pd.
     for stage in stacks.nuisance(model.without_correlation, False):
         params = jax.tree.map(lambda x: x[0], runner(stage.given(regression.known)).last)
     each = at_rows(_row_cov, regression.record, model, params, regression.known)
-    error, total = (
-        np.average(each, axis=0, weights=regression.weights),
-        residual_cov(regression, regression.record["w"]),
-    )
+    error = np.average(each, axis=0, weights=regression.weights)
+    total = residual_cov(regression, regression.record["w"])
     variance, spread, names = np.diag(error), np.diag(total), [term.name for term in terms]
     for a in np.flatnonzero(~(variance < spread * (1 - 1e-12)))[: int(strict)]:
         hint = (
@@ -78,8 +72,7 @@ def error_table(regression: Regression, runner: HostRunner, strict: bool) -> pd.
         )
         raise InputError(
             f"The error variance of {names[a]} ({variance[a]:.4g}) is not less than its variance "
-            "given the other "
-            f"covariates ({spread[a]:.4g}), so no signal is left.{hint}"
+            f"given the other covariates ({spread[a]:.4g}), so no signal is left.{hint}"
         )
     weakest = smallest_ratio(total - error, total)
     if strict and weakest <= 0:
@@ -94,8 +87,8 @@ def error_table(regression: Regression, runner: HostRunner, strict: bool) -> pd.
     ):
         warn(
             f"The reliability of {listed(names)} given the other covariates is only {weakest:.3f}, "
-            "so the correction is "
-            "unstable and its intervals may mislead. See sensitivity() and bootstrap()."
+            "so the correction is unstable and its intervals may mislead. See sensitivity() and "
+            "bootstrap()."
         )
     overall = np.diag(
         np.atleast_2d(np.cov(regression.record["w"].T, aweights=regression.weights, bias=True))
@@ -131,9 +124,7 @@ def has_signal(model: Model, method: str, fitted: Fitted) -> np.ndarray:
 def batch_signal(
     regression: Regression, runner: HostRunner, method: str, fitted: Fitted, known: Tree
 ) -> np.ndarray:
-    """The same, and for a method that does not itself estimate the true covariates' variance, by
-    that too.
-    """
+    """The same, and by the true covariates' variance where the method does not estimate it."""
     model = regression.model.without_correlation
     good = has_signal(model, method, fitted)
     if method in ("simex", "conditional"):

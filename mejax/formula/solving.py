@@ -33,9 +33,7 @@ def _status(fitted: Fitted) -> Status:
 
 
 def _refuse_separation(regression: Regression, beta: np.ndarray) -> None:
-    """Some rows are fitted at the edge of the range, and the others cannot settle every
-    coefficient.
-    """
+    """Some rows are fitted at the range's edge, and the rest cannot settle every coefficient."""
     family, y, x = regression.model.family, regression.inputs.y, regression.observed
     if (
         family.law not in ("binomial", "poisson", "negative_binomial")
@@ -133,11 +131,9 @@ def estimate_theta(regression: Regression) -> float:
     """The negative binomial's θ by maximum likelihood, from the Poisson fit and a moment start."""
     poisson = replace(regression, known=regression.known | {"theta": 1e12})
     beta = solve_ordinary(poisson, poisson.runner()).last["beta"][0]
-    y, weights, mu = (
-        regression.inputs.y,
-        regression.weights,
-        moments(regression.model.family, predictor(regression, beta), 1.0)[0],
-    )
+    y = regression.inputs.y
+    weights = regression.weights
+    mu = moments(regression.model.family, predictor(regression, beta), 1.0)[0]
     excess = weights @ ((y - mu) ** 2 - y)
     if excess > 0:
         stage, runner = _with_theta(regression.model).given(regression.known), regression.runner()
@@ -161,8 +157,7 @@ def solve_method(regression: Regression, runner: HostRunner, method: str) -> Fit
         others = [name for name in methods.suitable(model) if name not in (method, "naive")]
         raise FitError(
             f"The {methods.METHODS[method].title} has no root near the naive fit "
-            f"({status.message}). "
-            "That happens with a large error and few rows. Try method= "
+            f"({status.message}). That happens with a large error and few rows. Try method= "
             f"{listed(map(repr, others))}."
         )
     what = f"The GEE with corr='{model.corr}'" if regression.is_gee else f"Method '{method}'"

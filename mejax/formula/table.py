@@ -29,9 +29,7 @@ class Table:
         return f"row {index[position]}"
 
     def column(self, name: str, labels: bool = False) -> pd.Series:
-        """Floats, booleans or categories, with NaN for missing. With `labels`, text need not be
-        numbers.
-        """
+        """Floats, booleans or categories, with NaN for missing. `labels` allows any text."""
         if (name, labels) not in self._columns:
             if name not in self.names:
                 raise unknown("column", name, self.names)
@@ -76,10 +74,8 @@ class Table:
 
     def _numbers_or_labels(self, name: str, text: pd.Series) -> pd.Series:
         factor = text.astype("category")
-        levels, counts = (
-            pd.Series(factor.cat.categories, dtype="str"),
-            factor.value_counts(sort=False).to_numpy(),
-        )
+        levels = pd.Series(factor.cat.categories, dtype="str")
+        counts = factor.value_counts(sort=False).to_numpy()
         parsed, absent = pd.to_numeric(levels, errors="coerce"), levels.isin(MISSING).to_numpy()
         number, codes = parsed.notna().to_numpy(), factor.cat.codes.to_numpy()
         if number.any() and (number | absent).all():
@@ -92,10 +88,10 @@ class Table:
         )
         if mostly or (decorated.mean() > 0.9 and len(levels) > 6):
             strays = np.flatnonzero(np.append(~number & ~absent, False)[codes])
+            more = f" ({len(strays)} such cells in all)" if len(strays) > 1 else ""
             raise InputError(
                 f"Column '{name}' looks like numbers, but {self.row(strays[0])} holds the text "
-                f"{text[strays[0]]!r:.60}"
-                f"{f' ({len(strays)} such cells in all)' if len(strays) > 1 else ''}. "
+                f"{text[strays[0]]!r:.60}{more}. "
                 f"Correct it or leave it empty. If the values are categories, write C({name})."
             )
         return factor

@@ -84,9 +84,7 @@ def to_frame(
     skip_rows: int | None,
     usual: str | None,
 ) -> pd.DataFrame:
-    """`lines` numbers the rows as the file does. `usual` is the decimal mark that the format
-    suggests.
-    """
+    """`lines` numbers the rows as the file does; `usual` is the format's likely decimal mark."""
     kept = [i for i, row in enumerate(rows) if lines[i] > (skip_rows or 0) and any(map(text, row))]
     if not kept:
         raise InputError(f"{source} holds no table.")

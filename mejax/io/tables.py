@@ -88,8 +88,7 @@ def read_table(
     skip_rows: int | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata or SAS file. Each option is found from the file unless
-    given.
+    """Read a CSV, TSV, Excel, Parquet, Stata or SAS file. Options left out are detected.
 
     Args:
         path: The file.

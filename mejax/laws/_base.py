@@ -74,9 +74,7 @@ class Law:
         )
 
     def nodes(self, count: int = 20) -> tuple[Array, Array]:
-        """Quadrature points and weights, as accurate as `count` Gauss-Hermite nodes for each
-        coordinate.
-        """
+        """Quadrature points and weights, as accurate as `count` Gauss-Hermite nodes a side."""
         if self._effort() is None:
             raise InputError("This law has no quadrature rule.")
         points, weights = self._nodes(count)

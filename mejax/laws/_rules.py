@@ -17,9 +17,7 @@ def hermite(count: int) -> Rule:
 
 
 def normal_grid(count: int, reach: float) -> Rule:
-    """The trapezoid rule, which beats Gauss-Hermite when the integrand has poles near the real
-    axis.
-    """
+    """The trapezoid rule, which beats Gauss-Hermite when there are poles near the real axis."""
     points = np.linspace(-reach, reach, count)
     weights = np.exp(-(points**2) / 2)
     return points, weights / weights.sum()

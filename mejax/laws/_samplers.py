@@ -75,9 +75,7 @@ def gamma(key: Array, shape: Array) -> Array:
 
 
 def poisson_quantile(u: Array, mean: Array) -> Array:
-    """The smallest count whose distribution function reaches u, summed up from ten sd below the
-    mean.
-    """
+    """The least count whose distribution function reaches u, summed from ten sd below the mean."""
     low = jnp.maximum(jnp.floor(mean - 10 * jnp.sqrt(mean)), 0.0)
     mass = jnp.exp(low * jnp.log(jnp.maximum(mean, 1.0)) - mean - jax.lax.lgamma(low + 1))
 

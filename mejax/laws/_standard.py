@@ -169,10 +169,8 @@ class Gumbel(Law):
     """The law of maxima, with distribution function exp(-exp(-(x - loc) / scale))."""
 
     def __init__(self, *, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        self.loc, self.scale = (
-            numbers("The loc of Gumbel", loc),
-            _positive("The scale of Gumbel", scale),
-        )
+        self.loc = numbers("The loc of Gumbel", loc)
+        self.scale = _positive("The scale of Gumbel", scale)
 
     def _cumulant(self, order: int) -> Array:
         if order == 1:
@@ -209,10 +207,8 @@ class Gamma(Law):
     """The gamma law, of mean `shape * scale`."""
 
     def __init__(self, *, shape: Any, scale: Any = 1.0) -> None:
-        self._order, self.scale = (
-            _positive("The shape of Gamma", shape),
-            _positive("The scale of Gamma", scale),
-        )
+        self._order = _positive("The shape of Gamma", shape)
+        self.scale = _positive("The scale of Gamma", scale)
 
     def _cumulant(self, order: int) -> Array:
         return self._vector(float(math.factorial(order - 1)) * self._order * self.scale**order)
@@ -241,10 +237,8 @@ class Uniform(Law):
     _symmetric = True
 
     def __init__(self, *, low: Any = 0.0, high: Any = 1.0) -> None:
-        self.low, self.high = (
-            numbers("The low of Uniform", low),
-            numbers("The high of Uniform", high),
-        )
+        self.low = numbers("The low of Uniform", low)
+        self.high = numbers("The high of Uniform", high)
         require(self.high - self.low, lambda x: x > 0, "For Uniform, high - low must be positive")
 
     def _cumulant(self, order: int) -> Array:

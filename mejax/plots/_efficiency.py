@@ -17,8 +17,7 @@ def efficiency(
     reference: str | None = None,
     parameter: str = "parameter",
 ) -> Figure:
-    """Each method's efficiency for each coefficient: the reference's asymptotic variance over its
-    own.
+    """Each method's efficiency by coefficient: the reference's asymptotic variance over its own.
 
     Args:
         values: The parameter's values.

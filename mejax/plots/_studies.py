@@ -58,10 +58,8 @@ def _against_parameter(study: Any, measure: str) -> Figure:
                 else np.arange(len(rows)) + 0.08 * (i - (len(study.methods) - 1) / 2)
             )
             order = np.argsort(x)
-            y, error = (
-                rows[measure].to_numpy()[order],
-                2 * rows[f"{measure}_mcse"].to_numpy()[order],
-            )
+            y = rows[measure].to_numpy()[order]
+            error = 2 * rows[f"{measure}_mcse"].to_numpy()[order]
             axis.errorbar(
                 np.asarray(x)[order],
                 y,

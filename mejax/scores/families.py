@@ -63,9 +63,7 @@ def as_link(link: str | Function) -> Link:
 
 @dataclass(frozen=True)
 class Family:
-    """A variance function and a link. `variance(mu, theta)` ignores theta but for the negative
-    binomial.
-    """
+    """A variance function and a link. Only the negative binomial's variance uses theta."""
 
     name: str
     variance: Callable[[Array, Array], Array]

@@ -7,9 +7,7 @@ from .model import Row
 
 
 def conditional_score(beta: Array, row: Row) -> Array:
-    """ψ = (y - expit(z'βz + Δ'b - b'Sb/2)) (z, Δ), with Δ = w + y S b (Stefanski and Carroll,
-    1987).
-    """
+    """(y - expit(z'βz + Δ'b - b'Sb/2)) (z, Δ), with Δ = w + ySb (Stefanski and Carroll, 1987)."""
     exact, slopes = row.split(beta)
     shift = row.error.cov @ slopes
     delta = row.w + row.y * shift

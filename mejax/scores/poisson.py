@@ -39,8 +39,7 @@ def quasi_score(beta: Array, row: Row, x: Posterior) -> Array:
 
 
 def corrected_naive(beta: Array, naive: Array, row: Row, mean: Array, spread: Cgf) -> Array:
-    """The equations that link β to the naive limit (s0, s), for X = `mean` + a variable with cgf
-    `spread`.
+    """The equations from β to the naive limit (s0, s). X - `mean` has the cgf `spread`.
 
     ∇K_X(b) = ∇K_X(s) + ∇K_U(s) - E U, and β0 + K_X(b) = s0 + K_X(s) + K_U(s).
     """

@@ -28,8 +28,7 @@ def pseudo_powers(
     degrees: tuple[int, ...],
     cumulant: Callable[[int], Array] | None = None,
 ) -> Powers:
-    """The moments of a vector with these cumulants, by p_{r+1} = c p_r + r s p_{r-1} and its
-    extensions.
+    """A vector's moments from its cumulants, by p_{r+1} = c p_r + r s p_{r-1} and its extensions.
 
     Minus the error's cumulants give t, with E(t_r | ξ) = ξ^r. Those of ξ given x give μ_r = E(ξ^r |
     x).

@@ -1,5 +1,4 @@
-"""Y = βX + C'γ + G1(S) + ε, with W = X + U and X smooth in space (Huque, Bondell, Carroll and
-Ryan).
+"""Y = βX + C'γ + G1(S) + ε, with W = X + U and X smooth (Huque, Bondell, Carroll and Ryan).
 
 L1 smooths the outcome and L2 the covariate, and M = I - L1.
 """
@@ -93,10 +92,8 @@ def two_stage(data: Map, penalties: Array, key: Array) -> Result:
     fitted = one.smooth(l1, y) + beta * d
     free = n - 2 * (s.sum() + d @ d / c) + s @ s + 2 * d @ one.smooth(l1, d) / c + (d @ d / c) ** 2
     noise_var, error_var = jnp.sum((y - fitted) ** 2) / free, _residual_var(two, l2, w)
-    a, lever = (
-        fitted @ d,
-        jnp.stack([two.smooth(l2, fitted - one.smooth(l1, fitted)), 2 * two.smooth(l2, d)]),
-    )
+    a = fitted @ d
+    lever = jnp.stack([two.smooth(l2, fitted - one.smooth(l1, fitted)), 2 * two.smooth(l2, d)])
     h, p = lever[0] / c - a * lever[1] / c**2, _exact_rows(data, l1)
     by_y = jnp.vstack([d / c, p - jnp.outer(p @ x, d / c)])
     by_w = jnp.vstack([h, -beta * two.smooth(l2, p) - jnp.outer(p @ x, h)])
@@ -239,8 +236,6 @@ def corrected(data: Map, penalties: Array, key: Array) -> Result:
 
 @partial(jax.jit, static_argnames="method")
 def estimate(data: Map, penalties: Array, key: Array, method: str) -> tuple[Result, Array]:
-    """A method's result, and the strength W'BW / (σ̃² √(2 tr B²)). A NaN penalty is chosen from the
-    data.
-    """
+    """A method's result, and the strength W'BW / (σ̃² √(2 tr B²)). A NaN penalty is searched for."""
     run = {"two_stage": two_stage, "corrected": corrected, "naive": naive}[method]
     return run(data, penalties, key), _rounds(data, penalties, key)[0].b.strength

@@ -98,13 +98,9 @@ class Basis(NamedTuple):
         )
 
     def best(self, criterion: Callable[[Array], Array]) -> Array:
-        """The λ of least criterion: a wide grid, since there can be several minima, and then finer
-        ones.
-        """
-        low, high = (
-            jnp.log(jnp.maximum(self.d2[-1], 1e-12 * self.d2[0])) - 6,
-            jnp.log(self.d2[0]) + 6,
-        )
+        """The λ of least criterion: a wide grid, for there can be several minima, then finer."""
+        low = jnp.log(jnp.maximum(self.d2[-1], 1e-12 * self.d2[0])) - 6
+        high = jnp.log(self.d2[0]) + 6
         for count in (61, 15, 15):
             grid = jnp.linspace(low, high, count)
             values = jax.vmap(criterion)(jnp.exp(grid))
@@ -133,10 +129,8 @@ class Split(NamedTuple):
 
 def reml(basis: Basis, response: Array, *covariate: Array) -> Array:
     """The λ of greatest restricted likelihood, with at most one more unpenalised covariate."""
-    split, free = (
-        Split.of(basis, response, *covariate),
-        len(response) - basis.unpenalised - len(covariate),
-    )
+    split = Split.of(basis, response, *covariate)
+    free = len(response) - basis.unpenalised - len(covariate)
 
     def criterion(penalty: Array) -> Array:
         m, volume = split.form(1 - basis.shrink(penalty)), jnp.log1p(basis.d2 / penalty).sum()

@@ -165,9 +165,8 @@ def _require_moments(exists: Array, method: Any) -> None:
     if not traced(exists) and not exists:
         raise InputError(
             f"The asymptotic variance{f' of {method!r}' if method else ''} does not exist: it "
-            "needs the cumulant "
-            "functions of the covariates and the error to be finite at twice the slopes, and their "
-            "tails are too heavy."
+            "needs the cumulant functions of the covariates and the error to be finite at twice "
+            "the slopes, and their tails are too heavy."
         )
 
 
@@ -232,7 +231,6 @@ def acm(design: Design, method: str | Estimator, *, nuisance: str = "estimated")
     if not result.error < 0.02:
         warn(
             f"The ACM is unreliable: its integration error is {result.error:.0%} of its largest "
-            "entry. "
-            "The variance may not exist, if the design has heavy tails."
+            "entry. The variance may not exist, if the design has heavy tails."
         )
     return jax.device_put(result)

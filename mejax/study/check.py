@@ -22,9 +22,7 @@ from .simulate import simulate
 
 
 def compare(a: Any, b: Any) -> Array:
-    """The eigenvalues of a - b, ascending, for two ACMs or matrices. If none is negative, b is the
-    better.
-    """
+    """The ascending eigenvalues of a - b, for ACMs or matrices. With none negative, b is better."""
     first, second = (jnp.asarray(getattr(x, "cov", x)) for x in (a, b))
     if first.ndim < 2 or first.shape[-2:] != second.shape[-2:]:
         raise InputError(
@@ -98,8 +96,7 @@ class Check:
     def __repr__(self) -> str:
         lines = [
             f"{name}: {'agrees' if g.ok else 'DIFFERS'}. The largest gap is {g.size:.2g} {g.unit}, "
-            "at "
-            f"{list(g.where)}: {g.found:.6g} against {g.expected:.6g} by autodiff."
+            f"at {list(g.where)}: {g.found:.6g} against {g.expected:.6g} by autodiff."
             for name, g in self.gaps.items()
         ] or ["Nothing was compared: give closed_form=, jacobian= or reps=."]
         lines += [f"{self.failed} fits of the simulation failed."] * bool(self.failed)
@@ -175,10 +172,8 @@ def check(
         reps: If positive, simulate so many replicates of `n` rows from `seed`.
         tol: The gap allowed, relative to the largest entry. The integration error widens it.
     """
-    estimator, auto = (
-        estimator_for(design, method, nuisance),
-        acm(design, method, nuisance=nuisance),
-    )
+    estimator = estimator_for(design, method, nuisance)
+    auto = acm(design, method, nuisance=nuisance)
     cov, sd, gaps = np.asarray(auto.cov), np.asarray(auto.sd), {}
     allowed = max(tol, 5 * float(auto.error))
     if closed_form is None and isinstance(method, str):

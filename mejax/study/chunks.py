@@ -108,11 +108,9 @@ def replicate_program(
         own, args = numbers.rebuild(values)
         key = replicate_key(seed, n, index)
         data = own._sample(key, n)
-        runner, rows, prepared = (
-            Runner(data),
-            [],
-            cache(lambda prepare: prepare(data) if prepare else data),
-        )
+        runner = Runner(data)
+        rows = []
+        prepared = cache(lambda prepare: prepare(data) if prepare else data)
         for estimator, given in zip(estimators, args, strict=True):
             if isinstance(estimator, Procedure):
                 rows.append(
@@ -181,11 +179,9 @@ class Job:
 
         def run(indices: np.ndarray) -> tuple[Results, str]:
             batch = draws(numbers.values, seed, n, np.resize(indices, size) if pad else indices)
-            runner, rows, backends = (
-                HostRunner(batch, self.backend, self.reps * len(self.plan.conditions)),
-                [],
-                set(),
-            )
+            runner = HostRunner(batch, self.backend, self.reps * len(self.plan.conditions))
+            rows = []
+            backends = set()
             for estimator in estimators:
                 fitted = runner(estimator)
                 params, cov = report_of(estimator, fitted, design.truth)(fitted.solution)

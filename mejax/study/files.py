@@ -105,9 +105,7 @@ def _designs(table: Any, axes: dict[str, list[Any]]) -> dict[str, Design]:
 
 
 def read_study(study: Any) -> dict[str, Any]:
-    """The arguments of `simulate` for a named study or a TOML file:
-    `simulate(**read_study("gee"))`.
-    """
+    """The arguments for a named study or a TOML file: `simulate(**read_study("gee"))`."""
     table = _parse(str(study))
     for key in table:
         if key not in _KEYS:

@@ -128,12 +128,10 @@ class Study:
         part = Study(
             {**self._description, "designs": [self._designs[label]], "n": [n]}, 0, self._plan
         )
-        part.reps, part.backend, part._results, part._asymptotic = (
-            self.reps,
-            self.backend,
-            [self._results[index]],
-            self._asymptotic,
-        )
+        part.reps = self.reps
+        part.backend = self.backend
+        part._results = [self._results[index]]
+        part._asymptotic = self._asymptotic
         return part
 
     def data(
@@ -193,9 +191,7 @@ class Study:
         return summarise(self, alpha, null, asymptotic)
 
     def plot(self, kind: str | None = None) -> Figure:
-        """A figure of "bias", "coverage" or "distribution"; by default the last if there is one
-        condition.
-        """
+        """A figure of "bias" (the default for a grid), "coverage" or "distribution"."""
         from ..plots._studies import plot_study
 
         return plot_study(self, kind)

@@ -45,8 +45,7 @@ def _tasks(job: Job, study: Study, parallel: int) -> list[Task]:
 
 
 def _resume(folder: Path, job: Job, study: Study) -> None:
-    """Take in the saved chunks, once a few replicates of each condition are seen to come out the
-    same.
+    """Take in the saved chunks, once a few replicates of each condition come out the same.
 
     That catches what the manifest cannot: a change to the user's own functions.
     """

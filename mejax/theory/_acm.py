@@ -42,8 +42,8 @@ def acm(design: Any, method: str, *, nuisance: str = "estimated") -> ClosedForm:
     if not traced(result) and not jnp.isfinite(result.cov).all():
         raise InputError(
             f"The asymptotic variance of '{method}' does not exist: it needs finite cumulant "
-            "functions "
-            "of the covariates and the error at twice the slopes, and a covariance of full rank."
+            "functions of the covariates and the error at twice the slopes, and a covariance of "
+            "full rank."
         )
     return result
 

@@ -122,12 +122,10 @@ def quasi_acm(design: Any) -> Array:
 
 def corrected_acm(design: Any) -> Array:
     """Σ_C for any laws. It is NaN where K_X(2b) or K_U(2b) is infinite."""
-    beta0, b, k_x, k_u = (
-        design.beta[0],
-        jnp.asarray(design.beta[1:]),
-        design.x._cgf,
-        _error_cgf(design),
-    )
+    beta0 = design.beta[0]
+    b = jnp.asarray(design.beta[1:])
+    k_x = design.x._cgf
+    k_u = _error_cgf(design)
     (_, m1, m2), (u0, u1, u2) = ([jax.grad(k)(j * b) for j in range(3)] for k in (k_x, k_u))
     (_, v1, v2), (s0, s1, s2) = ([jax.hessian(k)(j * b) for j in range(3)] for k in (k_x, k_u))
     q1, q2 = jnp.exp(beta0 + k_x(b)), jnp.exp(2 * beta0 + k_x(2 * b))

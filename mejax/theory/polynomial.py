@@ -217,9 +217,7 @@ def nuisance_term(design: Any) -> Array:
 
 
 def replicate_cost(design: Any) -> Array:
-    """What estimating σδ², the error variance of the mean reading, adds to Σ_C: 2 σδ⁴ s s' for two
-    readings.
-    """
+    """What estimating the mean reading's error variance σδ² adds to Σ_C: 2 σδ⁴ s s' for a pair."""
     s = _Setting.of(design)
     _, d1, d2 = derivative_matrices(s.k)
     lever = jnp.linalg.solve(s.mean_t, (d1 @ s.mean_t @ d1.T + s.mean_t @ d2.T) @ s.beta)

@@ -228,11 +228,9 @@ def test_the_gradient_of_a_failed_fit_is_nan():
 
 
 def test_gmm_matches_the_two_step_closed_form():
-    x, y, z = (
-        X[:, :2],
-        LINEAR["y"] + 0.3 * FRAME["z"].to_numpy(),
-        np.column_stack([X[:, 0], FRAME["w2"], FRAME["w3"]]),
-    )
+    x = X[:, :2]
+    y = LINEAR["y"] + 0.3 * FRAME["z"].to_numpy()
+    z = np.column_stack([X[:, 0], FRAME["w2"], FRAME["w3"]])
 
     def closed(y, weight):
         return np.linalg.solve(x.T @ z @ weight @ z.T @ x, x.T @ z @ weight @ z.T @ y)

@@ -156,11 +156,9 @@ def test_indexing_and_control_flow(psi):
     ("p", "n", "frequency"), [(2, 1, False), (5, 8, True), (7, 129, False), (23, 301, True)]
 )
 def test_wide_and_weighted_sums_match_numpy(p, n, frequency):
-    x, w, theta = (
-        RNG.normal(size=(n, p)),
-        RNG.integers(0, 3, n) + (np.arange(n) == 0) * 1.0,
-        RNG.normal(size=p) / p,
-    )
+    x = RNG.normal(size=(n, p))
+    w = RNG.integers(0, 3, n) + (np.arange(n) == 0) * 1.0
+    theta = RNG.normal(size=p) / p
     sums = both(lambda t, x: jnp.exp(x @ t) * x[::-1] + t, theta, x, w, frequency)[0]
     rate = np.exp(x @ theta)[:, None]
     psi = rate * x[:, ::-1] + theta

@@ -43,10 +43,8 @@ def theirs(formula, family, data=FRAME, **options):
 )
 def test_families_match_statsmodels(response, ours, family):
     formula = f"{response} ~ group + z"
-    fit, expected = (
-        mj.fit(formula, FRAME, weights="weight", **ours),
-        theirs(formula, family, var_weights=FRAME["weight"]),
-    )
+    fit = mj.fit(formula, FRAME, weights="weight", **ours)
+    expected = theirs(formula, family, var_weights=FRAME["weight"])
     assert list(fit.params.index) == list(expected.params.index)
     same_fit(fit, expected, 1e-6)
     for name in (

@@ -22,10 +22,8 @@ def poisson(beta, row):
 
 
 def test_corrected_reproduces_the_polynomial_score():
-    est, fit = (
-        mj.estimate(mj.corrected(cubic, var=0.1), np.zeros(4), FRAME),
-        mj.fit("y ~ me(w, var=0.1, degree=3)", FRAME),
-    )
+    est = mj.estimate(mj.corrected(cubic, var=0.1), np.zeros(4), FRAME)
+    fit = mj.fit("y ~ me(w, var=0.1, degree=3)", FRAME)
     close([est.params, est.se], [fit.params, fit.bse], 1e-8)
 
 

@@ -19,11 +19,9 @@ def frame_of(design, seed, n=500):
 
 @pytest.mark.parametrize("law", [laws.Laplace(sd=0.5), laws.Normal(sd=0.3)])
 def test_the_kernels_deconvolve(law):
-    kernels, (errors, weights), u = (
-        Kernels.of(Error(law, 0, 0, np.ones(1)), 0.5, 64),
-        law.nodes(60),
-        1.3,
-    )
+    kernels = Kernels.of(Error(law, 0, 0, np.ones(1)), 0.5, 64)
+    errors, weights = law.nodes(60)
+    u = 1.3
     found = (
         weights
         @ kernels.of_rows(0.5 * u + errors, np.zeros(len(errors), int))
@@ -52,12 +50,9 @@ def test_the_curve_and_its_band():
 
 
 def test_units_and_origin_change_nothing():
-    base, fit = (
-        mj.fit(FORMULA, FRAME),
-        mj.fit(
-            FORMULA.replace("0.5", "500"),
-            FRAME.assign(t=1000 * FRAME["t"] + 1e6, x1=FRAME["x1"] + 50),
-        ),
+    base = mj.fit(FORMULA, FRAME)
+    fit = mj.fit(
+        FORMULA.replace("0.5", "500"), FRAME.assign(t=1000 * FRAME["t"] + 1e6, x1=FRAME["x1"] + 50)
     )
     same_fit(fit, base, 1e-6)
     close(fit.curve([1e6])["estimate"] + 50 * fit.params["x1"], base.curve([0])["estimate"], 1e-5)
@@ -72,14 +67,12 @@ def test_the_error_can_come_from_repeated_readings():
     rng = np.random.default_rng(0)
     z = rng.normal(0, 1.5, 6000)
     a, b = z + rng.laplace(0, 0.5, (2, 6000))
-    frame, at = (
-        {
-            "y": z + rng.normal(0, 0.3, 6000),
-            "a": a,
-            "b": np.where(rng.random(6000) < 0.3, np.nan, b),
-        },
-        np.array([-1.5, 1.5]),
-    )
+    frame = {
+        "y": z + rng.normal(0, 0.3, 6000),
+        "a": a,
+        "b": np.where(rng.random(6000) < 0.3, np.nan, b),
+    }
+    at = np.array([-1.5, 1.5])
     for term in ("a, b", "a, replicates=pairs"):
         fit = mj.fit(f"y ~ s(me({term}))", frame, context={"pairs": rng.laplace(0, 0.5, (4000, 2))})
         curve = fit.curve(at)

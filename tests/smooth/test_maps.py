@@ -69,6 +69,13 @@ def test_the_study_s_estimators_remove_the_bias():
     assert rows.loc["corrected", "coverage"] > 0.95 - 4 * np.sqrt(0.95 * 0.05 / 100)
 
 
+def test_the_corrected_interval_is_honest_for_a_very_smooth_covariate():
+    design = designs.Spatial(x_range=9, smooth_x=True)
+    row = mj.simulate(design, ["corrected"], 500, 150).summary().iloc[0]
+    assert abs(row["bias"]) < 4 * row["bias_mcse"]
+    assert abs(row["mean_se"] / row["sd"] - 1) < 3 / np.sqrt(2 * 150)
+
+
 def test_the_simulated_error_is_near_the_model_based_one():
     close(mj.fit(FORMULA, FRAME, cov_type="simulated").bse, mj.fit(FORMULA, FRAME).bse, 0.1)
 

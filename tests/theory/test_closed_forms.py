@@ -20,10 +20,8 @@ def random_design(seed, model):
         return designs.Poisson(
             rng.uniform(-0.4, 0.4, 3), x, laws.Normal(mean=rng.normal(size=2), cov=0.15 * b @ b.T)
         )
-    x, error = (
-        laws.Normal(mean=rng.normal(), var=rng.uniform(0.5, 2)),
-        laws.Normal(mean=rng.normal(), var=rng.uniform(0.05, 0.6)),
-    )
+    x = laws.Normal(mean=rng.normal(), var=rng.uniform(0.5, 2))
+    error = laws.Normal(mean=rng.normal(), var=rng.uniform(0.05, 0.6))
     return designs.Polynomial(rng.uniform(-1, 1, model + 1), x, error, rng.uniform(0.2, 2))
 
 
