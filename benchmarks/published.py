@@ -164,7 +164,7 @@ def profile() -> Rows:
 
 def spatial_cells(row: Any) -> str:
     if row["sd"] > 1:
-        return f"not identified (sd {row['sd']:.0f})"
+        return f"median {2 + row['median_bias']:.3f} (sd {row['sd']:.0f})"
     return f"{2 + row['bias']:.3f} ({row['sd']:.3f}, {row['mean_se']:.3f})"
 
 
