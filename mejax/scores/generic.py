@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import subjaxprs
+from jax.extend.core import Var, subjaxprs
 from jax.flatten_util import ravel_pytree
 
 from .._errors import InputError, unknown, whole_number
@@ -100,20 +100,30 @@ def corrected(
     return score
 
 
-_NOT_SMOOTH = frozenset(
-    {"abs", "real", "imag", "conj", "sign", "lt", "le", "gt", "ge", "max", "min", "clamp"}
-)
+_NOT_SMOOTH = frozenset({"abs", "conj", "sign", "lt", "le", "gt", "ge", "max", "min", "clamp"})
 
 
 def _require_smooth(jaxpr: Any) -> None:
+    """JAX may do arithmetic on the real and imaginary parts, so those pass if both are taken."""
+    parts: set[Any] = set()  # those parts, and what is computed from them
+    taken: dict[Any, set[str]] = {}
+    rough = []
     for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name in _NOT_SMOOTH and any(
-            jnp.issubdtype(v.aval.dtype, jnp.complexfloating) for v in equation.invars
-        ):
-            raise InputError(
-                f"psi applies '{name}' to a noisy covariate, so it is not smooth and has no "
-                "corrected score."
-            )
+        name, inputs = equation.primitive.name, [v for v in equation.invars if isinstance(v, Var)]
+        from_part = not parts.isdisjoint(inputs)
+        is_complex = any(jnp.issubdtype(v.aval.dtype, jnp.complexfloating) for v in inputs)
+        if name in _NOT_SMOOTH and (is_complex or from_part):
+            rough.append(name)
+        if name in ("real", "imag") and is_complex:
+            taken.setdefault(inputs[0], set()).add(name)
+            parts.update(equation.outvars)
+        elif from_part and name != "complex":
+            parts.update(equation.outvars)
+    rough += [names.pop() for names in taken.values() if len(names) == 1]
+    if rough:
+        raise InputError(
+            f"psi applies '{rough[0]}' to a noisy covariate, so it is not smooth and has no "
+            "corrected score."
+        )
     for inner in subjaxprs(jaxpr):
         _require_smooth(inner)

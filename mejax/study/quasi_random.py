@@ -66,15 +66,10 @@ def draw_at(draw: Callable[[Array], Tree], key: Array, point: Array) -> Tree:
                 results = run(equation.params["call_jaxpr"], args)
             else:
                 results = primitive.bind(*args, **equation.params)
-                if primitive.name == "random_bits":
-                    results = replaced(args[0], results)
-            values.update(
-                zip(
-                    equation.outvars,
-                    results if primitive.multiple_results else [results],
-                    strict=True,
-                )
-            )
+                results = results if primitive.multiple_results else [results]
+                if primitive.name == "random_bits" and len(results) == 1:
+                    results = [replaced(args[0], results[0])]
+            values.update(zip(equation.outvars, results, strict=True))
         return [read(var) for var in closed.jaxpr.outvars]
 
     return jax.tree.unflatten(jax.tree.structure(shapes), run(closed, [key]))

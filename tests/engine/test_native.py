@@ -75,6 +75,7 @@ UNARY = [
     lambda v: v[np.array([2, 0, 0])],
     jax.nn.softmax,
     lambda v: jnp.sqrt(1 + v * v),
+    lambda v: jnp.log2(2 + jnp.arcsin(jnp.tanh(v) / 2)),
 ]
 BINARY = [
     jnp.add,

@@ -43,9 +43,13 @@ def test_corrected_takes_a_variance_from_the_row():
     )
 
 
-def test_corrected_refuses_a_score_that_is_not_smooth():
+@pytest.mark.parametrize(
+    "rough",
+    [abs, jnp.real, jnp.sign, lambda w: jnp.maximum(w, 0), lambda w: jnp.where(w > 0, w, 0)],
+)
+def test_corrected_refuses_a_score_that_is_not_smooth(rough):
     with pytest.raises(mj.InputError, match="not smooth"):
-        mj.estimate(mj.corrected(lambda b, row: abs(row["w"]) - b, var=0.1), 0.0, FRAME)
+        mj.estimate(mj.corrected(lambda b, row: rough(row["w"]) - b, var=0.1), 0.0, FRAME)
 
 
 def test_the_quasi_score_beats_other_weights_and_ignores_its_nuisance():

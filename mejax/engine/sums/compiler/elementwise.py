@@ -82,6 +82,8 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "abs": _absolute,
     "sign": _sign,
     "square": lambda x: x * x,
+    "one_minus_square": lambda x: (1.0 + x) * (1.0 - x),
+    "log2": _in_float64(lambda x: special.log(x) / math.log(2)),
     "rsqrt": lambda x: 1.0 / apply("sqrt", x),
     "pow": _in_float64(special.power),
     "is_finite": lambda x: apply("fabs", x) < math.inf,

@@ -47,8 +47,11 @@ def translate(closed: Any, inputs: Sequence[Nodes]) -> list[Nodes]:
         results = _equation(equation, [read(var) for var in equation.invars])
         if not equation.primitive.multiple_results:
             results = [results]
-        for var, result in zip(equation.outvars, results, strict=True):
-            values[var] = np.asarray(result, object).reshape(var.aval.shape)
+        try:
+            for var, result in zip(equation.outvars, results, strict=True):
+                values[var] = np.asarray(result, object).reshape(var.aval.shape)
+        except ValueError as error:  # another JAX version may give a primitive other results
+            raise Unsupported(f"this form of the primitive '{equation.primitive.name}'") from error
     return [read(var) for var in jaxpr.outvars]
 
 
@@ -159,6 +162,14 @@ def _counted(out: Any, keys: Nodes, draw: Callable[[Key, int], Any]) -> Nodes:
     return build((flat.size, out.size // max(flat.size, 1)), lambda k, i: draw(flat[k], i))
 
 
+def _random_bits(out: Any, keys: Nodes, num_streams: int | None = None, **_: Any) -> Any:
+    """Newer versions of JAX return a list of streams."""
+    if num_streams not in (None, 1):
+        raise Unsupported("several random streams at once")
+    bits = _counted(out, keys, partial(Key.bits, dtype=out.dtype))
+    return bits if num_streams is None else [bits]
+
+
 def _platform_index(out: Any, platforms: Any) -> Node:
     return const(
         next(i for i, names in enumerate(platforms) if names is None or "cpu" in names), out.dtype
@@ -180,5 +191,5 @@ _RULES: dict[str, Callable[..., Any]] = {
     "random_unwrap": lambda out, keys: np.array(_scalars([keys]), object),
     "random_fold_in": lambda out, keys, counters: each(Key.fold_in, keys, counters),
     "random_split": lambda out, keys, **_: _counted(out, keys, Key.fold_in),
-    "random_bits": lambda out, keys, **_: _counted(out, keys, partial(Key.bits, dtype=out.dtype)),
+    "random_bits": _random_bits,
 }
