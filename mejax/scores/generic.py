@@ -109,7 +109,8 @@ def _require_smooth(jaxpr: Any) -> None:
     taken: dict[Any, set[str]] = {}
     rough = []
     for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, [v for v in equation.invars if isinstance(v, Var)]
+        name = equation.primitive.name
+        inputs: list[Any] = [v for v in equation.invars if isinstance(v, Var)]
         from_part = not parts.isdisjoint(inputs)
         is_complex = any(jnp.issubdtype(v.aval.dtype, jnp.complexfloating) for v in inputs)
         if name in _NOT_SMOOTH and (is_complex or from_part):

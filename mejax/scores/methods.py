@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax.numpy as jnp
+
 from .._errors import InputError, lookup
 from .._jax import Array, Tree
 from ..engine.estimator import Staged
@@ -162,18 +164,17 @@ def _conditional(model: Model) -> Staged:
 def _simex(model: Model) -> Staged:
     def score(params: Tree, row: Row, known: Record) -> Record:
         def at(beta: Array, extra: float) -> Array:
-            return over_noise(
-                model,
-                extra,
-                lambda noise: glm.quasi_score(
-                    beta,
-                    remeasured(model, row, extra, noise),
-                    row.y,
-                    row.offset,
-                    model.family,
-                    known["theta"],
-                ),
-            )
+            # The exact covariates are the same at every node, so they join as an offset.
+            exact, slopes = row.split(beta)
+
+            def with_noise(noise: Array) -> Array:
+                x = jnp.append(1.0, remeasured(model, row, extra, noise))
+                return glm.quasi_score(
+                    jnp.append(0.0, slopes), x, row.y, exact, model.family, known["theta"]
+                )
+
+            mean = over_noise(model, extra, with_noise)
+            return jnp.concatenate([mean[0] * row.z, mean[1:]])
 
         return simex_blocks(params, at)
 

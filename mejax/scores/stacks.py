@@ -105,10 +105,8 @@ def calibrated(model: Model, params: Tree, row: Row, known: Record) -> Array:
 
 
 def remeasured(model: Model, row: Row, extra: Array, noise: Array) -> Array:
-    """The covariates with added noise of covariance `extra` times S."""
-    return row.beside(
-        powers(row.w + square_root(row.error.cov) @ (extra**0.5 * noise), model.degrees)
-    )
+    """The noisy covariates with added noise of covariance `extra` times S."""
+    return powers(row.w + square_root(row.error.cov) @ (extra**0.5 * noise), model.degrees)
 
 
 def simex_start(*stages: Tree) -> Tree:
@@ -150,7 +148,7 @@ def gee_rows(
             x = (
                 calibrated(model, params, row, known)
                 if method == "rc"
-                else remeasured(model, row, extra, noise)
+                else row.beside(remeasured(model, row, extra, noise))
             )
         return gee.pieces(beta, x, record, model.family, known["theta"])
 

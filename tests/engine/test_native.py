@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy import special
 from support import close
 
+import mejax as mj
 from mejax import _cache
 from mejax.engine.estimator import HostRunner
 from mejax.engine.layout import Layout
@@ -142,6 +143,11 @@ def test_each_building_block_has_the_same_sums():
         lambda t, r: jax.grad(lambda t: special.gammaln(jnp.exp(t @ r["x"])))(t),
         lambda t, r: jnp.pad(t[1:], (0, 1)) * r["x"].max() + jnp.argmin(r["x"]) * jnp.round(r["x"]),
         lambda t, r: jax.grad(lambda t: special.log_ndtr(t @ r["x"]))(t),
+        lambda t, r: lax.cumsum(t * r["x"], reverse=True),
+        lambda t, r: lax.scan(lambda c, v: (c * t[0] + v, c), t[1], r["x"], reverse=True)[1],
+        lambda t, r: lax.pad(t * r["x"], 0.5, [(-1, -1, 1)]),
+        lambda t, r: t * jnp.round(r["g"] / 2) + lax.round(r["g"] / 2),
+        lambda t, r: t * jnp.array([r["g"] >= 1, r["g"] > 1, r["g"] <= 1]) + (r["g"] < 1),
     ],
 )
 def test_indexing_and_control_flow(psi):
@@ -154,7 +160,15 @@ def test_indexing_and_control_flow(psi):
 
 
 @pytest.mark.parametrize(
-    ("p", "n", "frequency"), [(2, 1, False), (5, 8, True), (7, 129, False), (23, 301, True)]
+    ("p", "n", "frequency"),
+    [
+        (2, 1, False),
+        (5, 8, True),
+        (7, 129, False),
+        (23, 301, True),
+        (130, 1100, False),
+        (130, 9, True),
+    ],
 )
 def test_wide_and_weighted_sums_match_numpy(p, n, frequency):
     x = RNG.normal(size=(n, p))
@@ -171,6 +185,18 @@ def test_wide_and_weighted_sums_match_numpy(p, n, frequency):
             psi.T * w ** (2 - frequency) @ psi,
         ),
     )
+
+
+def test_a_wide_batch_skips_rows_of_zero_weight_and_fails_alone():
+    x, y = RNG.normal(size=(3, 300, 130)), RNG.normal(size=(3, 300))
+    x[:2, 0], weights = np.nan, np.ones((3, 300))
+    weights[0, 0] = 0
+    fits = mj.estimate_batch(
+        lambda b, r: (r[1] - r[0] @ b) * r[0], np.zeros(130), (x, y), weights=weights
+    )
+    assert fits.backend == "native" and fits.status.tolist() == [0, mj.Status.NON_FINITE, 0]
+    close(fits.params[0], np.linalg.lstsq(x[0, 1:], y[0, 1:])[0])
+    close(fits.params[2], np.linalg.lstsq(x[2], y[2])[0])
 
 
 @pytest.mark.parametrize("registers", [machine.Registers(32, 8), machine.Registers(16, 4)])

@@ -84,6 +84,22 @@ def test_correlated_errors_from_readings_matched_by_position():
     )
 
 
+def test_correlated_readings_whose_gaps_differ():
+    """Of three readings of w and two of v, two pairs share their error: Cov = 2 σ / (3 × 2)."""
+    rng = np.random.default_rng(2)
+    v = FRAME[["z"]].to_numpy() + 0.8 * FRAME[["w", "w2"]].sub(FRAME["x"], axis=0).to_numpy()
+    v, w = v + rng.normal(0, 0.2, v.shape), FRAME[["w", "w2", "w3"]].to_numpy()
+    pair = np.cov(w[:, 0] - w[:, 1], v[:, 0] - v[:, 1], bias=True) / 2
+    pair += np.outer(*[[np.mean(w[:, 0] - w[:, 1]), np.mean(v[:, 0] - v[:, 1])]] * 2) / 2
+    error = [[w.var(axis=1, ddof=1).mean() / 3, pair[0, 1] / 3], [pair[0, 1] / 3, pair[1, 1] / 2]]
+    cov = np.cov([w.mean(axis=1), v.mean(axis=1), FRAME["y"]], bias=True)
+    frame = FRAME.assign(v=v[:, 0], v2=v[:, 1])
+    close(
+        mj.fit("y ~ me(w, w2, w3) + me(v, v2)", frame, error_cov="replicates").params[1:],
+        np.linalg.solve(cov[:2, :2] - error, cov[:2, 2]),
+    )
+
+
 def test_a_cubic_in_blood_pressure_is_the_rescaled_cubic():
     base = mj.fit("y ~ me(w, var=0.1, degree=3)", FRAME, method="qs")
     fit = mj.fit("y ~ me(w, var=40, degree=3)", FRAME.assign(w=130 + 20 * FRAME["w"]), method="qs")

@@ -75,6 +75,11 @@ def test_mancl_derouen_matches_statsmodels(structure):
     same_fit(gee(FULL, structure.__name__.lower(), cov_type="mancl_derouen"), expected, 1e-6)
 
 
+def test_hc1_with_clusters_has_the_small_sample_factor():
+    expected = smf.ols("y ~ x + z", FULL).fit(cov_type="cluster", cov_kwds={"groups": FULL["id"]})
+    same_fit(mj.fit("y ~ x + z", FULL, cluster="id", cov_type="HC1"), expected)
+
+
 def test_several_columns_name_a_cluster_and_duplicate_times_suit_exchangeable():
     split = FULL.assign(site=FULL["id"] // 10, person=FULL["id"] % 10, visit=1)
     same_fit(gee(split, "exchangeable", cluster=["site", "person"]), gee(FULL, "exchangeable"))

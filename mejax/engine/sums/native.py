@@ -15,8 +15,12 @@ from .compiler.graph import Unsupported
 from .compiler.plan import Plan
 from .compiler.tangents import outer_products
 from .compiler.translate import translate
+from .wide import WideSums
 
 __all__ = ["RowMap", "RowSums", "Unsupported", "constants"]
+
+# The most products in a fused kernel: those of a GLM with about 125 columns.
+MAX_TERMS = 32_000
 
 
 def constants(values: Sequence[Array], batched: Sequence[bool] | None = None) -> list[np.ndarray]:
@@ -107,16 +111,21 @@ class RowSums:
             if any(x.level & graph.TANGENT for x in values):
                 raise Unsupported("a derivative through a loop")
             scaled = [x * (weight or 1.0) for x in values]
+            jacobian = [
+                ([(i, x * (weight or 1.0)) for i, x in left], right)
+                for left, right in outer_products(tangents)
+            ]
+            meat = list(enumerate(scaled)), list(enumerate(values if frequency else scaled))
+            self._wide = None
+            if sum(len(left) * len(right) for left, right in (*jacobian, meat)) > MAX_TERMS:
+                beside = meat[0], [(p + j, x) for j, x in meat[1]]
+                self._wide = WideSums(scaled, [*jacobian, beside], p + q, weight, len(self.avals))
+                return
             plan = Plan(machine.registers().number)
             plan.add_sums(scaled)
-            for left, right in outer_products(tangents):
-                plan.add_outer(
-                    ([(i, x * (weight or 1.0)) for i, x in left], right), lambda i: q + i * p
-                )
-            partner = values if frequency else scaled
-            plan.add_outer(
-                (list(enumerate(scaled)), list(enumerate(partner))), lambda i: q + q * p + i * q
-            )
+            for outer in jacobian:
+                plan.add_outer(outer, lambda i: q + i * p)
+            plan.add_outer(meat, lambda i: q + q * p + i * q)
             plan.finish()
             source, self._scratch = kernels.sum_kernel(
                 plan, self.size, weight, len(self.avals), machine.registers()
@@ -128,6 +137,14 @@ class RowSums:
     ) -> Callable[[], None]:
         """`out` has shape (members, size). Members whose status is not negative are skipped."""
         _check([*operands, out], [*self.avals, Aval((self.size,), float)])
-        return self.code.bind(
-            [*operands, status, out, machine.aligned(1, self._scratch)], len(out), rows
-        )
+        wide, (p,) = self._wide, self.avals[0].shape
+        if wide is None:
+            scratch = machine.aligned(1, self._scratch)
+            return self.code.bind([*operands, status, out, scratch], len(out), rows)
+
+        def run() -> None:
+            for member in np.flatnonzero(status < 0).tolist():
+                sums, both = wide(operands, member, rows)
+                out[member] = np.concatenate([sums, both[:, :p].ravel(), both[:, p:].ravel()])
+
+        return run

@@ -43,9 +43,10 @@ def registers() -> Registers:
 class Code:
     """A compiled kernel. Its memory is freed with it."""
 
-    def __init__(self, source: str, in_order: bool = False) -> None:
+    def __init__(self, source: str, in_order: bool = False, effort: int = 2) -> None:
         """With `in_order`, LLVM's scheduler is left out. To spare registers it would run the parts
-        of a wide vector one after another, each waiting on its own results.
+        of a wide vector one after another, each waiting on its own results. `effort` is its level
+        of optimisation.
         """
         with _lock:
             name, features = _processor()
@@ -53,7 +54,7 @@ class Code:
             # The default for a JIT loads each constant through a 64-bit address.
             near = {"reloc": "pic", "codemodel": "small"} if sys.platform == "linux" else {}
             machine = target.create_target_machine(
-                cpu=name, features=features, opt=2, jit=True, **near
+                cpu=name, features=features, opt=effort, jit=True, **near
             )
 
             def compile_() -> bytes:
@@ -68,10 +69,8 @@ class Code:
                 finally:
                     llvm.set_option("", "-enable-misched=true")
 
-            code = _cache.remember(
-                (llvmlite.__version__, machine.triple, name, features, str(in_order), source),
-                compile_,
-            )
+            options = f"{machine.triple} {name} {features} {in_order} {effort}"
+            code = _cache.remember((llvmlite.__version__, options, source), compile_)
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()

@@ -7,12 +7,11 @@ which finds the symmetry of a meat or an information matrix without being told o
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .graph import Node, Unsupported, const
+from .graph import Node, const
 from .tangents import Outer
 
 # Up to this many running sums are kept in the row loop. More are summed as a matrix product.
 MAX_FUSED = 40
-MAX_TERMS = 400_000
 
 
 class Factor(NamedTuple):
@@ -43,8 +42,6 @@ class Plan:
         self._blocks.append((rows, [(j, self._factor(x)) for j, x in outer[1]]))
 
     def finish(self) -> None:
-        if sum(len(rows) * len(columns) for rows, columns in self._blocks) > MAX_TERMS:
-            raise Unsupported("it has too many parameters")
         entries = [
             (i + j, a, b, _key(a, b))
             for rows, columns in self._blocks
