@@ -48,6 +48,7 @@ def numbers(what: str, value: Any, ndim: tuple[int, ...] = (0,)) -> Array:
     if array.ndim not in ndim or not array.size:
         raise InputError(f"{what} must be {shapes}; it has shape {array.shape}.")
     require(array, np.isfinite, f"{what} must be finite")
+    require(array.astype(float), lambda x: abs(x) < 1e150, f"{what} must be below 1e150 in size")
     return array.astype(float)
 
 

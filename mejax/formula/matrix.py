@@ -2,11 +2,13 @@
 
 import math
 import unicodedata
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning
 from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 
@@ -70,7 +72,9 @@ class Matrix:
                 na_action="ignore",
             )
         try:
-            matrix = self._spec.get_model_matrix(pd.DataFrame(index=range(n)), context=values)
+            # Formulaic would only warn of a level outside levels=, and take it for the reference.
+            with warnings.catch_warnings(action="error", category=DataMismatchWarning):
+                matrix = self._spec.get_model_matrix(pd.DataFrame(index=range(n)), context=values)
         except Exception as error:  # a wrong contrast or reference level shows only here
             raise InputError(
                 f"Cannot build the design matrix: {scope.formula.label(str(error)):.300}"
@@ -102,7 +106,7 @@ class Matrix:
     def _factor(self, scope: Scope, expr: str, n: int) -> tuple[Any, int]:
         value, label = scope.value(scope.formula.factors[expr]), scope.formula.label(expr)
         inner = value.__wrapped__ if isinstance(value, FactorValues) else value
-        if isinstance(inner, dict):
+        if isinstance(inner, dict) and all(np.shape(part) == (n,) for part in inner.values()):
             for part in inner.values():
                 scope.require_finite(np.asarray(part, float), label)
             return value, len(inner)

@@ -237,3 +237,11 @@ def test_levels_that_look_alike_are_named(twin):
     with pytest.warns(mj.MejaxWarning, match="look alike"):
         mj.fit("y ~ place", data)
     assert mj.fit("y ~ 0 + C(place)", data).params.max() == pytest.approx(7)
+
+
+@pytest.mark.parametrize(
+    ("term", "words"), [("bs(0)", "not a column"), ("C(group, levels=['a', 'b'])", "outside.*'c'")]
+)
+def test_a_term_that_misses_some_rows_is_refused(term, words):
+    with pytest.raises(mj.InputError, match=words):
+        mj.fit(f"y ~ {term}", FRAME)

@@ -94,3 +94,9 @@ def test_a_mangled_file_is_read_or_refused(tmp_path_factory, name, data):
         assert read(tmp_path_factory.getbasetemp(), text)["design"]
     except mj.InputError as error:
         assert str(error)
+
+
+def test_a_number_too_large_to_square_is_refused(tmp_path):
+    text = (_NAMED / "partially-linear.toml").read_text().replace("sd = 0.5", "sd = 1e300")
+    with pytest.raises(mj.InputError, match="sd of Laplace must be below 1e150"):
+        read(tmp_path, text)

@@ -5,6 +5,7 @@ their square. This one grows with their number.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class WideSums:
             return np.array([places.setdefault(x, len(places)) for x in nodes])
 
         self._values, self._columns = place(values), columns
-        self._products = [
+        self._products: list[tuple[Any, ...]] = [
             (
                 np.ix_(*([i for i, _ in side] for side in outer)),
                 *(place([x for _, x in side]) for side in outer),
