@@ -216,38 +216,41 @@ def against_peers() -> Rows:
 
 def widths() -> Rows:
     for p, reps in ((2, 20_000), (5, 10_000), (10, 8000), (30, 800), (100, 120)):
-        design, methods = jobs.logistic(p)
-        first = seconds(partial(mj.simulate, design, methods, 2000, reps, progress=False))
+        first = in_new_process(
+            "import jobs, mejax as mj",
+            f"print(seconds(lambda: mj.simulate(*jobs.logistic({p}), 2000, 2, progress=False)))",
+        )[0]
         ours, theirs = logistic_times(p, 2000, reps, max(reps // 20, 20))
         yield [
             p,
             duration(ours),
             duration(theirs),
             f"{theirs / ours:.1f}×",
-            duration(max(first - ours * reps, 0)),
+            duration(first),
         ]
 
 
 def growth() -> Rows:
-    base = 0.0
+    base = (0, 0)
     for n, reps, note in (
-        (5000, 3000, ""),
-        (50_000, 3000, "rows"),
-        (5000, 30_000, "replicates"),
+        (5000, 4000, ""),
+        (50_000, 4000, "rows"),
+        (5000, 40_000, "replicates"),
         (200, 100_000, ""),
         (200, 1_000_000, "replicates"),
     ):
-        first, time, peak = in_new_process(
+        base = base if note else (n, reps)
+        first, time, smaller, peak = in_new_process(
             "import jobs, mejax as mj",
-            f"run = lambda: mj.simulate(jobs.COUNTS, ['naive', 'cs'], {n}, {reps}, progress=False)",
-            "print(seconds(run), race(3, run=run)['run'])",
+            "run = lambda *size: mj.simulate(jobs.COUNTS, ['naive', 'cs'], *size, progress=False)",
+            f"own, base = lambda: run({n}, {reps}), lambda: run{base}",
+            "print(seconds(own), *race(3, own=own, base=base).values())",
         )
-        base = base if note else time
         yield [
             f"{n:,}",
             f"{reps:,}",
             duration(time),
-            f"{time / base:.1f}× for 10× the {note}" if note else "",
+            f"{time / smaller:.1f}× for 10× the {note}" if note else "",
             f"{peak:.0f} MB",
             f"{reps * 130 / 2**20:.0f} MB",
             "" if note else duration(first - time),
@@ -294,7 +297,10 @@ def models() -> Rows:
         return [title, duration(first), duration(again), f"{peak:.0f} MB"]
 
     for route, title in (("mj.acm", "autodiff"), ("mj.theory.acm", "closed form")):
-        setup = f"run = jax.jit(jax.vmap(lambda v: {route}(jobs.quadratic(v), 'qs').cov))"
+        setup = (
+            f"one = lambda v: {route}(jobs.quadratic(v), 'qs').cov\n"
+            "run = jax.jit(lambda grid: jax.lax.map(one, grid, batch_size=20))"
+        )
         yield twice(
             f"the QS ACM of 1,000 quadratic designs, by {title}",
             setup,
@@ -347,7 +353,7 @@ def dask() -> Rows:
 
 SECTIONS = {
     "peers": (["job", "mejax", "peer", "its time", "ratio", "target"], against_peers),
-    "widths": (["parameters", "mejax", "NumPy loop", "ratio", "compilation"], widths),
+    "widths": (["parameters", "mejax", "NumPy loop", "ratio", "first call"], widths),
     "growth": (
         ["n", "replicates", "time", "growth", "peak memory", "of which results", "compilation"],
         growth,

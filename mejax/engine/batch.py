@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError
-from .._jax import Array, Tree, traced
+from .._errors import InputError, whole_number
+from .._jax import Array, Tree, cores, traced
 from . import host, sharding
 from .layout import Layout, as_arrays
 from .result import Estimate, Solution
@@ -18,12 +18,13 @@ from .single import as_arguments, check_controls, estimate, is_frequency, on_hos
 from .tracing import Equations, aval, trace
 from .workers import run_tasks
 
-# A chunk's data should stay in cache over its Newton steps, yet outweigh Python's cost for each.
-CHUNK_BYTES = 2**24
+# Enough that a chunk's work outweighs Python's cost for it. The kernels prefetch what cache drops.
+CHUNK_BYTES, ALL_CHUNKS_BYTES = 2**26, 2**29
 
 
 def members_in_chunk(rows: int, columns: int, parameters: int) -> int:
-    return min(max(CHUNK_BYTES // (8 * (rows * columns + 8 * parameters**2)), 1), 1024)
+    room = min(CHUNK_BYTES, ALL_CHUNKS_BYTES // cores())
+    return min(max(room // (8 * (rows * columns + 8 * parameters**2)), 1), 1024)
 
 
 @dataclass
@@ -209,6 +210,7 @@ def estimate_batch(
     """
     check_controls(tol, max_steps)
     init = as_arrays(init)
+    workers = None if workers is None else whole_number("workers", workers, 1, 4096)
 
     def under_transformation() -> Estimate:
         def fit(one: Tree, weights: Array, cluster: Array) -> Estimate:
@@ -256,7 +258,8 @@ def estimate_batch(
 
     def size(n: int) -> int:
         if native:
-            return members_in_chunk(n, columns, p)
+            share = max(-(-members // (2 * (workers or cores()))), 2**17 // n)
+            return min(members_in_chunk(n, columns, p), share)
         return sharding.chunk_size(
             sharding.working_bytes(n, columns, p), members, jax.local_devices()
         )

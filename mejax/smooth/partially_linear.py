@@ -16,7 +16,7 @@ from ..engine.device import invert
 from .kernels import Error, Kernels, nodes, over_blocks
 
 METHODS = ("profile", "integral", "importance")
-IMPORTANCE_DRAWS = 200
+IMPORTANCE_DRAWS, PILOT_ROWS = 200, 20_000
 WIDER = 1.5  # the second bandwidth, whose fit measures the smoothing bias
 
 
@@ -202,9 +202,13 @@ def curve_bandwidth(sample: Sample, beta: Array, h: Array, count: int) -> Array:
     centre, sd = sample.t.mean(), sample.t.std()
     pilot: Array = jnp.polyfit((sample.t - centre) / sd, sample.y - sample.x @ beta, 5)
     bend = jnp.polyval(jnp.polyder(pilot, 2), (z - centre) / sd) / sd**2
+    # The variance falls as 1/n, so a part of a large sample gives it well enough.
+    every = -(-len(sample.y) // PILOT_ROWS)
+    part = Sample(*(v[::every] for v in sample[:4]), *sample[4:])
 
     def risk(width: Array) -> Array:
-        var = curve(sample, beta, jnp.zeros((len(beta),) * 2), width, z, count, debias=False).var
+        cov = jnp.zeros((len(beta), len(beta)))
+        var = curve(part, beta, cov, width, z, count, debias=False).var / every
         # A point with no sound fit counts as an error the size of the response's spread.
         return jnp.where(jnp.isnan(var), jnp.var(sample.y), (3 * width**2 * bend) ** 2 + var).mean()
 

@@ -67,9 +67,13 @@ class RowMap:
                 x for r in results for x in each(lambda v: graph.convert(v, graph.F64), r).ravel()
             ]
             self.size = len(outputs)
-            # A generator is one long chain of steps, so it needs many rows in flight.
+            # A generator is one long chain of steps, so it needs many rows in flight, unless it has
+            # so many outputs that compiling them would cost more.
             registers = machine.registers()
-            source = kernels.map_kernel(outputs, len(avals), 16 if numbered else registers.lanes)
+            in_flight = 4 * registers.lanes if self.size <= 12 else 16
+            source = kernels.map_kernel(
+                outputs, len(avals), in_flight if numbered else registers.lanes
+            )
         self.code = machine.load(source, numbered and registers.number < 32)
 
     def bind(self, operands: Sequence[np.ndarray], out: np.ndarray) -> Callable[[], None]:
