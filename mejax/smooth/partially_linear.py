@@ -204,7 +204,8 @@ def curve_bandwidth(sample: Sample, beta: Array, h: Array, count: int) -> Array:
     bend = jnp.polyval(jnp.polyder(pilot, 2), (z - centre) / sd) / sd**2
     # The variance falls as 1/n, so a part of a large sample gives it well enough.
     every = -(-len(sample.y) // PILOT_ROWS)
-    part = Sample(*(v[::every] for v in sample[:4]), *sample[4:])
+    y, x, t, kind = (v[::every] for v in sample[:4])
+    part = sample._replace(y=y, x=x, t=t, kind=kind)
 
     def risk(width: Array) -> Array:
         cov = jnp.zeros((len(beta), len(beta)))
