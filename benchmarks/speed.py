@@ -266,19 +266,19 @@ def waits() -> Rows:
             )
         )
 
-    pairs = []
-    for _ in range(options.rounds):
-        with tempfile.TemporaryDirectory() as cache:
-            pairs.append(
-                [
-                    command(cache, "fit", "nhanes", jobs.MEALS, "--family", "poisson")
-                    for _ in range(2)
-                ]
-            )
-    cold, repeat = np.median(pairs, axis=0)
+    def twice(title: str, *args: str) -> Rows:
+        pairs = []
+        for _ in range(options.rounds):
+            with tempfile.TemporaryDirectory() as cache:
+                pairs.append([command(cache, *args) for _ in range(2)])
+        cold, repeat = np.median(pairs, axis=0)
+        yield [f"{title}, empty cache", duration(cold)]
+        yield ["the same command again", duration(repeat)]
+
     yield ["`mejax --help`", duration(command("", "--help"))]
-    yield ["`mejax fit` on NHANES, empty cache", duration(cold)]
-    yield ["the same command again", duration(repeat)]
+    curve = "hdl ~ age + s(me(sqrt(fiber1), sqrt(fiber2)))"
+    yield from twice("`mejax fit` of a curve on NHANES", "fit", "nhanes", curve)
+    yield from twice("`mejax fit` on NHANES", "fit", "nhanes", jobs.MEALS, "--family", "poisson")
     fit = partial(mj.fit, jobs.MEALS, mj.datasets.nhanes(), family="poisson")
     yield ["a refit in the same process", duration(race(21, fit=fit)["fit"])]
     yield [

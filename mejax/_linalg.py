@@ -18,11 +18,6 @@ def solve_definite(matrix: Array, right: Array) -> Array:
     return rows[:, size:].reshape(right.shape)
 
 
-def safe_sqrt(x: Array) -> Array:
-    """A square root with a finite derivative at zero."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
-
-
 def square_root(cov: Array) -> Array:
     """A lower triangular L with L L' = cov, which may be singular."""
     columns, rest = [], jnp.asarray(cov)
