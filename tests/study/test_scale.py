@@ -1,5 +1,6 @@
 """Dask, several devices, and what can be shown of a GPU without one."""
 
+import json
 import os
 import re
 import signal
@@ -9,11 +10,13 @@ import time
 import jax
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from distributed import Client, LocalCluster
 from support import close, counts_design, python, quadratic_design
 
 import mejax as mj
 from mejax import designs
+from mejax.cli import main
 from mejax.engine.tracing import Arguments
 from mejax.study.chunks import replicate_program
 from mejax.study.plan import seed_words
@@ -129,3 +132,12 @@ def test_float32_is_within_a_small_part_of_a_standard_error(tmp_path):
             assert (
                 abs(found[name][:, i] - [fit.params, fit.bse]) < 0.002 * fit.bse.to_numpy()
             ).all()
+
+
+def test_the_command_runs_on_a_scheduler(client):
+    args = ["simulate", "polynomial", "--reps", "40", "--methods", "cs", "--format", "json"]
+    local, remote = (
+        json.loads(CliRunner().invoke(main, args + extra).stdout)
+        for extra in ([], ["--scheduler", client.scheduler.address])
+    )
+    close([row["bias"] for row in remote], [row["bias"] for row in local], 1e-8, 1e-12)
