@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError, whole_number
+from .._errors import InputError
 from .._jax import Array, Tree, cores, traced
 from . import host, sharding
 from .layout import Layout, as_arrays
@@ -16,7 +16,7 @@ from .result import Estimate, Solution
 from .rows import Batch, checked_weights, cluster_codes, common_shape, numeric_tree
 from .single import as_arguments, check_controls, estimate, is_frequency, on_host, xla_solver
 from .tracing import Equations, aval, trace
-from .workers import run_tasks
+from .workers import run_tasks, thread_count
 
 # Enough that a chunk's work outweighs Python's cost for it. The kernels prefetch what cache drops.
 CHUNK_BYTES, ALL_CHUNKS_BYTES = 2**26, 2**29
@@ -210,7 +210,7 @@ def estimate_batch(
     """
     check_controls(tol, max_steps)
     init = as_arrays(init)
-    workers = None if workers is None else whole_number("workers", workers, 1, 4096)
+    threads = thread_count(workers)
 
     def under_transformation() -> Estimate:
         def fit(one: Tree, weights: Array, cluster: Array) -> Estimate:
@@ -258,14 +258,14 @@ def estimate_batch(
 
     def size(n: int) -> int:
         if native:
-            share = max(-(-members // (2 * (workers or cores()))), 2**17 // n)
+            share = max(-(-members // (2 * threads)), 2**17 // n)
             return min(members_in_chunk(n, columns, p), share)
         return sharding.chunk_size(
             sharding.working_bytes(n, columns, p), members, jax.local_devices()
         )
 
     groups = list(by_length(source.lengths, size))
-    results = dict(run_tasks(job, map(source.take, groups), workers if hosted else 1, client))
+    results = dict(run_tasks(job, map(source.take, groups), threads if hosted else 1, client))
     restore = np.argsort(np.concatenate(groups))
     solution = jax.tree.map(
         lambda *x: np.concatenate(x)[restore], *(results[i][0] for i in range(len(groups)))

@@ -17,7 +17,7 @@ from .result import Solution
 from .rows import Batch
 from .single import as_arguments, xla_solver
 from .sums import xla
-from .tracing import Arguments, Equations, aval, explained, remembered, trace
+from .tracing import Arguments, Equations, aval, explained, remembered, trace, trace_on
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,24 +133,12 @@ class Runner:
             if callable(estimator.init)
             else as_arrays(estimator.init)
         )
-        return self._trace(estimator.psi, Layout.of(start), as_arguments(estimator.args))
-
-    def _trace(self, psi: Any, layout: Layout, args: Arguments) -> Equations:
-        leaves, tree = jax.tree.flatten(self.data)
-        return trace(
-            psi,
-            layout,
-            tree,
-            [aval(x, 1) for x in leaves],
-            args,
-            list(map(aval, args.values)),
-            len(leaves[0]),
-        )
+        return trace_on(estimator.psi, Layout.of(start), self.data, as_arguments(estimator.args))
 
     def _solve(
         self, psi: Any, layout: Layout, start: Array, args: Arguments, linear: bool
     ) -> Fitted:
-        equations = self._trace(psi, layout, args)
+        equations = trace_on(psi, layout, self.data, args)
         x = xla.Operands(
             jax.tree.leaves(self.data), [*args.values, *equations.captured], self.weights
         )

@@ -15,7 +15,7 @@ from .layout import Layout, as_arrays
 from .result import Estimate, Solution
 from .rows import Batch, checked_weights, cluster_codes, common_shape, numeric_tree
 from .sums import xla
-from .tracing import Arguments, Equations, aval, trace
+from .tracing import Arguments, Equations, trace_on
 
 BACKENDS = ("auto", "native", "xla")
 
@@ -84,16 +84,7 @@ class _Call:
     ) -> "_Call":
         params, data, arguments = as_arrays(params), numeric_tree(data), as_arguments(args)
         (n,), layout = common_shape(data, 1), Layout.of(params)
-        leaves, tree = jax.tree.flatten(data)
-        equations = trace(
-            psi,
-            layout,
-            tree,
-            [aval(x, 1) for x in leaves],
-            arguments,
-            list(map(aval, arguments.values)),
-            n,
-        )
+        leaves, equations = jax.tree.leaves(data), trace_on(psi, layout, data, arguments)
         operands = xla.Operands(
             leaves, [*arguments.values, *equations.captured], checked_weights(weights, [(n,)])
         )

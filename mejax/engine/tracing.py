@@ -193,3 +193,10 @@ def _as_vector(result: Tree, layout: Layout) -> Array:
     if any(jnp.iscomplexobj(x) for x in leaves):
         raise InputError("psi returned complex numbers. Return their real part.")
     return jnp.concatenate([x.ravel().astype(real()) for x in leaves])
+
+
+def trace_on(psi: Any, layout: Layout, data: Tree, args: Arguments) -> Equations:
+    """`trace` for the rows of one data set."""
+    leaves, tree = jax.tree.flatten(data)
+    row = [aval(x, 1) for x in leaves]
+    return trace(psi, layout, tree, row, args, list(map(aval, args.values)), len(leaves[0]))

@@ -15,13 +15,17 @@ from .._jax import cores, setting
 from .tracing import lock
 
 
+def thread_count(workers: int | None) -> int:
+    return cores() if workers is None else whole_number("workers", workers, 1, 4096)
+
+
 def run_tasks(
     job: Callable[[Any], Any], tasks: Iterable[Any], workers: int | None = None, client: Any = None
 ) -> Generator[tuple[int, Any], None, None]:
     """Yield each task's number and result as it ends. Few are in flight, so memory is flat."""
     if client is not None:
         return _on_cluster(job, tasks, client)
-    count = cores() if workers is None else whole_number("workers", workers, 1, 4096)
+    count = thread_count(workers)
     if count == 1:
         return ((i, job(task)) for i, task in enumerate(tasks))
     return _on_threads(job, tasks, count)

@@ -82,20 +82,18 @@ def _coefficients(fit: Any) -> Figure:
     return figure
 
 
+def _band(axis: Any, x: Any, limits: Any, name: str) -> None:
+    axis.fill_between(
+        x, limits["lower"], limits["upper"], color=CORRECTED, alpha=0.25, linewidth=0, label=name
+    )
+
+
 def _curve(fit: Any) -> Figure:
     figure, (axis,) = panels(1, size=(6.5, 4))
     curve = fit.curve()
     x, y, title = fit._curve_points()
     scatter(axis, x, y)
-    axis.fill_between(
-        curve["at"],
-        curve["lower"],
-        curve["upper"],
-        color=CORRECTED,
-        alpha=0.25,
-        linewidth=0,
-        label="95% pointwise band",
-    )
+    _band(axis, curve["at"], curve, "95% pointwise band")
     axis.plot(
         curve["at"],
         curve["estimate"],
@@ -207,15 +205,7 @@ def plot_sensitivity(result: Any) -> Figure:
     for axis, (name, rows) in zip(axes, groups, strict=True):
         rows = rows.sort_values(result.varied)
         x, broken = rows[result.varied], rows["status"] != "converged"
-        axis.fill_between(
-            x,
-            rows["lower"],
-            rows["upper"],
-            color=CORRECTED,
-            alpha=0.25,
-            linewidth=0,
-            label="95% interval",
-        )
+        _band(axis, x, rows, "95% interval")
         axis.plot(x, rows["estimate"], ".-", color=CORRECTED, label="estimate")
         axis.axhline(0, color=GUIDE, linewidth=0.8)
         axis.axvline(result.fitted_at, color=GUIDE, linestyle="--", label="as fitted")

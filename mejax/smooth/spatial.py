@@ -113,7 +113,7 @@ def two_stage(data: Map, penalties: Array, key: Array) -> Result:
     )
 
 
-def naive(data: Map, penalties: Array, key: Array) -> Result:
+def naive(data: Map, penalties: Array) -> Result:
     y, w, one, two = data
     l1, l2 = _chosen(penalties[0], reml(one, y, w)), _chosen(penalties[1], reml(two, w))
     s, p = one.shrink(l1), _exact_rows(data, l1)
@@ -192,21 +192,19 @@ class _Round(NamedTuple):
         return cls(b.bw @ data.y / (b.bw @ data.w), l1, b)
 
 
-def _rounds(data: Map, penalties: Array, key: Array) -> tuple[_Round, Result]:
-    start = naive(data, penalties, key)
-
+def _last_round(data: Map, penalties: Array, start: Result) -> _Round:
     def step(trial: Array, _: None) -> tuple[Array, _Round]:
         done = _Round.of(data, penalties[0], start.penalties[1], trial)
         return done.beta, done
 
     rounds = jax.lax.scan(step, start.params[0], length=ROUNDS)[1]
-    return jax.tree.map(lambda x: x[-1], rounds), start
+    return jax.tree.map(lambda x: x[-1], rounds)
 
 
-def corrected(data: Map, penalties: Array, key: Array) -> Result:
+def corrected(data: Map, penalties: Array, start: Result, last: _Round) -> Result:
     """β = W'BY / W'BW, from which the noise in W drops out."""
     y, w, one, two = data
-    (beta, l1, b), start = _rounds(data, penalties, key)
+    beta, l1, b = last
     r, p, c = y - beta * w, _exact_rows(data, l1), b.bw @ w
     along = jnp.append(1.0, -p @ w)
     cov = _field_cov(two, r, jnp.outer(along, b.bw / c) + jnp.pad(p, [(1, 0), (0, 0)]))
@@ -237,5 +235,10 @@ def corrected(data: Map, penalties: Array, key: Array) -> Result:
 @partial(jax.jit, static_argnames="method")
 def estimate(data: Map, penalties: Array, key: Array, method: str) -> tuple[Result, Array]:
     """A method's result, and the strength W'BW / (σ̃² √(2 tr B²)). A NaN penalty is searched for."""
-    run = {"two_stage": two_stage, "corrected": corrected, "naive": naive}[method]
-    return run(data, penalties, key), _rounds(data, penalties, key)[0].b.strength
+    result = naive(data, penalties)
+    last = _last_round(data, penalties, result)
+    if method == "two_stage":
+        result = two_stage(data, penalties, key)
+    elif method == "corrected":
+        result = corrected(data, penalties, result, last)
+    return result, last.b.strength

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from .._errors import one_of, whole_number
-from .._jax import cores, real
+from .._jax import real
 from ..designs import Design
 from ..engine.estimator import Estimator, Procedure
 from ..engine.single import BACKENDS
-from ..engine.workers import run_tasks
+from ..engine.workers import run_tasks, thread_count
 from . import store
 from .chunks import Job, Results, Task
 from .plan import Plan
@@ -126,7 +126,7 @@ def simulate(
         backend: "auto", "native" or "xla".
     """
     plan, reps = Plan.of(design, methods, n, seed, nuisance), whole_number("reps", reps)
-    workers = None if workers is None else whole_number("workers", workers, 1, 4096)
+    workers = thread_count(workers)
     plan.check_size(reps)
     job, description = Job(plan, one_of("backend", backend, BACKENDS), reps), plan.description()
     study = Study(description, reps, plan)
@@ -135,9 +135,7 @@ def simulate(
         if folder and manifest:
             _resume(folder, job, study)
             study._adopt(manifest)
-        parallel = (
-            sum(client.nthreads().values()) if hasattr(client, "nthreads") else workers or cores()
-        )
+        parallel = sum(client.nthreads().values()) if hasattr(client, "nthreads") else workers
         tasks = _tasks(job, study, max(parallel, 1))
         if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
             hosted = job.hosted(plan.estimators(next(iter(plan.designs.values()))))

@@ -73,13 +73,10 @@ class Plan:
             ]
             for i in range(0, len(left), height):
                 for j in range(0, len(right), width):
-                    a, b = (
-                        [*part, *[plain] * size][:size]
-                        for part, size in ((left[i:], height), (right[j:], width))
-                    )
-                    keys = [_key(x, y) for x in left[i : i + height] for y in right[j : j + width]]
-                    if all(key in slots for key in keys):
+                    a, b = left[i : i + height], list(right[j : j + width])
+                    if all(_key(x, y) in slots for x in a for y in b):
                         continue
+                    a, b = a + [plain] * (height - len(a)), b + [plain] * (width - len(b))
                     for k, key in enumerate(_key(x, y) for x in a for y in b):
                         slots.setdefault(key, len(self.tiles) * height * width + k)
                     self.tiles.append([f.varying for f in (*a, *b)])
