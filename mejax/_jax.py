@@ -39,6 +39,7 @@ def namespace(*trees: Tree) -> Any:
 def numbers(what: str, value: Any, ndim: tuple[int, ...] = (0,)) -> Array:
     """A finite float array with an allowed number of axes. Tracers pass unchecked."""
     shapes = " or ".join(("a number", "a list of numbers", "a matrix")[k] for k in ndim)
+    unmasked(what, value)
     try:
         array = namespace(value).array(value)
         if array.dtype.kind not in "fiu":
@@ -82,3 +83,13 @@ def pytree(cls: C) -> C:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def unmasked(what: str, value: Any) -> Any:
+    """Refuse a masked array that hides values, since converting it would bring them back."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise InputError(
+            f"{what} is a masked array with {np.ma.count_masked(value)} hidden values, and JAX has "
+            "no masks. Leave those rows out, or use .filled() and give them zero weight."
+        )
+    return value

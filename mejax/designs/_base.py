@@ -11,7 +11,7 @@ from .._errors import InputError, whole_number
 from .._jax import Array, Tree, pytree, traced
 from ..engine.estimator import Estimator, Procedure
 from ..engine.layout import Layout, as_arrays
-from ..engine.tracing import explained
+from ..tracing import explained
 
 
 class Design:

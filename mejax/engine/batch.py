@@ -1,6 +1,6 @@
 """Fit many data sets at once: `estimate_batch`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,23 +8,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError
-from .._jax import Array, Tree, cores, traced
-from . import host, sharding
+from .._errors import InputError, warn
+from .._jax import Array, Tree, traced, unmasked
+from ..tracing import Arguments, one_call
+from . import jumps, sharding
+from .equations import Equations, trace
 from .layout import Layout, as_arrays
-from .result import Estimate, Solution
-from .rows import Batch, checked_weights, cluster_codes, common_shape, numeric_tree
-from .single import as_arguments, check_controls, estimate, is_frequency, on_host, xla_solver
-from .tracing import Equations, aval, trace
+from .problem import Problem, operands
+from .result import Estimate, Solution, standard_errors
+from .rows import (
+    Batch,
+    by_length,
+    checked_weights,
+    cluster_codes,
+    common_shape,
+    members_in_chunk,
+    numeric_tree,
+)
+from .settings import Limits, Settings
+from .single import estimate, on_host, solve_members
+from .transformable import solver
 from .workers import run_tasks, thread_count
-
-# Enough that a chunk's work outweighs Python's cost for it. The kernels prefetch what cache drops.
-CHUNK_BYTES, ALL_CHUNKS_BYTES = 2**26, 2**29
-
-
-def members_in_chunk(rows: int, columns: int, parameters: int) -> int:
-    room = min(CHUNK_BYTES, ALL_CHUNKS_BYTES // cores())
-    return min(max(room // (8 * (rows * columns + 8 * parameters**2)), 1), 1024)
 
 
 @dataclass
@@ -42,36 +46,38 @@ class _Job:
     init: Tree
     args: tuple[Any, ...]
     shared: dict[str, Any] | None
-    controls: tuple[float, int]
-    frequency: bool
+    limits: Limits
+    settings: Settings
     backend: str
     fits: int
+    example: _Chunk  # one row, for its types
 
     def prepare(self, chunk: _Chunk) -> tuple[Equations, Batch, list[Array]]:
-        batch = Batch.of(
-            {**chunk.data, **self.shared} if self.shared else chunk.data,
-            chunk.weights,
-            self.frequency,
+        data = chunk.data
+        if self.shared:
+            rows = jax.tree.leaves(data)[0].shape[1]
+            data = {**data, **jax.tree.map(lambda x: x[:, :rows], self.shared)}
+        batch = Batch.of(data, chunk.weights, self.settings.frequency)
+        args = Arguments.given(self.args)
+        psi = trace(
+            self.psi, Layout.of(self.init), batch.tree, batch.row, args, args.avals, batch.n
         )
-        args = as_arguments(self.args)
-        avals = [aval(x) for x in args.values]
-        return (
-            trace(self.psi, Layout.of(self.init), batch.tree, batch.row, args, avals, batch.n),
-            batch,
-            args.values,
-        )
+        return psi, batch, args.values
+
+    def signature(self) -> list[str]:
+        return [self.prepare(self.example)[0].program.signature()]
 
     def __call__(self, chunk: _Chunk) -> tuple[Solution, str]:
         psi, batch, args = self.prepare(chunk)
         start = psi.layout.flatten(self.init)[None]
-        if on_host(psi, self.backend):
-            problem = host.Problem(psi, batch, args, backend=self.backend)
-            solution = problem.solve(start, *self.controls, fits=self.fits)
-            return (
-                solution if chunk.cluster is None else problem.clustered(solution, chunk.cluster)
-            ), problem.backend
+        if on_host(self.backend):
+            problem = Problem(psi, batch, args, backend=self.backend)
+            solution = solve_members(
+                problem, start, self.settings, self.limits, chunk.cluster, self.fits
+            )
+            return solution, problem.backend
         devices, members = jax.local_devices(), batch.members
-        x, axes = host.operands(batch, args, [False] * len(args))
+        x, axes = operands(batch, args, [False] * len(args))
         padded = np.arange(-(-members // len(devices)) * len(devices)) % members
 
         def place(leaf: Array, axis: int | None = 0) -> Array:
@@ -81,13 +87,12 @@ class _Job:
             rows=list(map(place, x.rows, axes.rows)), weights=place(x.weights, axes.weights)
         )
         cluster = None if chunk.cluster is None else place(chunk.cluster)
-        solver = psi.once(
-            ("batch", repr(axes), self.frequency),
-            lambda: jax.jit(jax.vmap(xla_solver(psi, self.frequency), (0, axes, 0, None, None))),
+        solve = psi.once(
+            ("batch", repr(axes), self.settings),
+            lambda: jax.jit(jax.vmap(solver(psi, self.settings), (0, axes, 0, None))),
         )
-        return jax.tree.map(
-            lambda y: np.asarray(y)[:members], solver(place(start), x, cluster, *self.controls)
-        ), "xla"
+        solution = solve(place(start), x, cluster, self.limits)
+        return jax.tree.map(lambda y: np.asarray(y)[:members], solution), "xla"
 
 
 class _Stacked:
@@ -101,7 +106,7 @@ class _Stacked:
         self.weights = None if weights is None else np.broadcast_to(weights, (members, n))
         self.cluster = None
         if cluster is not None:
-            labels = np.asarray(cluster)
+            labels = np.asarray(unmasked("cluster", cluster))
             if labels.shape not in ((members, n), (n,)):
                 raise InputError(
                     f"cluster has shape {labels.shape}, but the data need {(members, n)} or {(n,)}."
@@ -150,16 +155,6 @@ class _Ragged:
         )
 
 
-def by_length(lengths: np.ndarray, size: Callable[[int], int]) -> Iterator[np.ndarray]:
-    """Groups of members, longest first, in which padding at most doubles the work."""
-    order = np.argsort(-lengths, kind="stable")
-    while len(order):
-        group = order[: size(int(lengths[order[0]]))]
-        group = group[2 * lengths[group] + 64 >= lengths[group[0]]]
-        yield group
-        order = order[len(group) :]
-
-
 def _shared_columns(shared: Any, first: _Chunk, lengths: np.ndarray) -> dict[str, Any] | None:
     if shared is None:
         return None
@@ -180,6 +175,7 @@ def _shared_columns(shared: Any, first: _Chunk, lengths: np.ndarray) -> dict[str
     )
 
 
+@one_call()
 def estimate_batch(
     psi: Callable[..., Any],
     init: Tree,
@@ -195,6 +191,7 @@ def estimate_batch(
     backend: str = "auto",
     workers: int | None = None,
     client: Any = None,
+    cov_type: str = "HC0",
 ) -> Estimate:
     """`estimate` for each of many data sets, on all cores or devices. Each fails alone.
 
@@ -208,7 +205,7 @@ def estimate_batch(
 
     The other arguments are as in `estimate`, and are the same for every member.
     """
-    check_controls(tol, max_steps)
+    limits, settings = Limits.of(tol, max_steps), Settings.of(weight_type, cov_type)
     init = as_arrays(init)
     threads = thread_count(workers)
 
@@ -225,6 +222,7 @@ def estimate_batch(
                 max_steps=max_steps,
                 weight_type=weight_type,
                 backend=backend,
+                cov_type=cov_type,
             )
 
         if isinstance(data, list):
@@ -240,21 +238,22 @@ def estimate_batch(
     source = (_Ragged if isinstance(data, list) else _Stacked)(data, weights, cluster)
     first, members = source.take(np.array([0])), len(source.lengths)
     job = _Job(
-        psi,
-        jax.tree.map(np.asarray, init),
-        args,
-        _shared_columns(shared, first, source.lengths),
-        (tol, max_steps),
-        is_frequency(weight_type),
-        backend,
-        members,
+        psi=psi,
+        init=jax.tree.map(np.asarray, init),
+        args=args,
+        shared=_shared_columns(shared, first, source.lengths),
+        limits=limits,
+        settings=settings,
+        backend=backend,
+        fits=members,
+        example=_Chunk(jax.tree.map(lambda x: x[:, :1], first.data), None, None),
     )
     equations, batch, values = job.prepare(first)
     if equations.captured:
         return under_transformation()
     p, columns = equations.layout.size, sum(x[0, 0].size for x in jax.tree.leaves(first.data))
-    hosted = on_host(equations, backend)
-    native = hosted and host.Problem(equations, batch, values, backend=backend).backend == "native"
+    hosted = on_host(backend)
+    native = hosted and not Problem(equations, batch, values, backend=backend).fallback
 
     def size(n: int) -> int:
         if native:
@@ -270,4 +269,10 @@ def estimate_batch(
     solution = jax.tree.map(
         lambda *x: np.concatenate(x)[restore], *(results[i][0] for i in range(len(groups)))
     )
+    if jumps.suspect(equations):
+        member = np.argmax(solution.status == 0)
+        rows = [leaf[0] for leaf in job.prepare(source.take(np.array([member])))[1].leaves]
+        se = standard_errors(solution.cov[member])
+        for message in jumps.doubts(equations, solution.last[member], se, rows, values):
+            warn(message)
     return Estimate._of(solution, equations.layout, results[0][1])

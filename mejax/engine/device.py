@@ -1,18 +1,17 @@
-"""Newton as one XLA program: for accelerators, and under the user's `jit`, `vmap` and `grad`."""
+"""Newton as one XLA program: for accelerators, and for whatever has no native kernel."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .._jax import Array, Tree
-from . import newton
-from .newton import RUNNING, Control, State, Sums
+from .._jax import Array
+from . import newton, rescue, xla
+from .equations import Equations
+from .newton import LEAST_DETERMINANT, RUNNING, Control, State, Status, Sums
 from .result import Solution
-from .sums import xla
-from .tracing import Equations
+from .settings import Limits, Settings
 
 
 def invert(matrix: Array) -> tuple[Array, Array]:
@@ -27,23 +26,30 @@ def iterate(evaluate: Callable[[Array], Sums], start: Array, rule: Control) -> S
     )
 
 
+def _persist(evaluate: Callable[[Array], Sums], start: Array, rule: Control) -> State:
+    """Plain Newton, and while that stalls, Newton after each attack of `rescue` in turn."""
+
+    def attempt(carry: tuple[Array, State]) -> tuple[Array, State]:
+        attack, best = carry
+        search = jax.lax.while_loop(
+            lambda s: rescue.going(s) & (attack > 0),
+            lambda s: rescue.advance(jnp, jnp.linalg.inv, s, evaluate(s.trial), attack),
+            rescue.begin(jnp, start),
+        )
+        state = iterate(evaluate, search.theta, rule)
+        state = state._replace(steps=state.steps + search.passes)
+        return attack + 1, newton.choose(jnp, (attack == 0) | (state.status == 0), state, best)
+
+    def worth_trying(carry: tuple[Array, State]) -> Array:
+        attack, best = carry
+        again = rescue.stalled(best.status, rule.max_steps) & (attack <= rescue.DESCENT)
+        return (attack == 0) | again
+
+    return jax.lax.while_loop(worth_trying, attempt, (0, newton.begin(jnp, start)))[1]
+
+
 def final(state: State) -> Array:
     return jnp.where(state.status == 0, state.trial, state.theta)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit(equations: Callable[[Array, Tree], Array], root: Array, operands: Tree) -> Array:
-    """A root of `equations(root, operands)`, differentiable by the implicit function theorem."""
-    return root
-
-
-@implicit.defjvp
-def _implicit_jvp(
-    equations: Callable[[Array, Tree], Array], primals: Any, tangents: Any
-) -> tuple[Array, Array]:
-    root, operands = implicit(equations, *primals), primals[1]
-    change = jax.jvp(partial(equations, root), (operands,), (tangents[1],))[1]
-    return root, -invert(jax.jacfwd(equations)(root, operands))[0] @ change
 
 
 def row_count(x: xla.Operands, frequency: bool, dtype: Any) -> Array:
@@ -59,27 +65,89 @@ def full_sums(
     return sums if cluster is None else sums._replace(meat=xla.cluster_meat(psi, theta, x, cluster))
 
 
+def lever(sums: Sums) -> tuple[Array, Array]:
+    """The matrix that turns equations into parameters, and whether it can be trusted."""
+    if sums.jacobian.shape[0] == sums.jacobian.shape[1]:
+        return invert(sums.jacobian)
+    weighted = sums.jacobian.T @ invert(sums.meat)[0]
+    inverse, regular = invert(weighted @ sums.jacobian)
+    return inverse @ weighted, regular
+
+
+def _jackknife(
+    psi: Equations, theta: Array, x: xla.Operands, cluster: Array, frequency: bool, inverse: Array
+) -> Array:
+    """Σ m m', with m = (A - Aᵢ)⁻¹ ψᵢ for each row or cluster. NaN if one decides a parameter."""
+    size = len(theta)
+    weights = jnp.ones(len(x.rows[0]), theta.dtype) if x.weights is None else x.weights
+    copies = frequency and cluster is None
+
+    def part(rows: Any, weight: Array) -> Array:
+        """A⁻¹ (ψᵢ, Aᵢ) for one row."""
+        alone = xla.Operands([leaf[None] for leaf in rows], x.args, weight[None])
+        sums = xla.sums(psi, theta, alone, frequency)
+        return inverse @ jnp.column_stack([sums.score, sums.jacobian])
+
+    def move(both: Array) -> Array:
+        rest = jnp.eye(size, dtype=theta.dtype) - both[:, 1:]
+        sound = abs(jnp.linalg.det(rest)) > LEAST_DETERMINANT
+        return jnp.where(sound, jnp.linalg.solve(rest, both[:, 0]), jnp.nan)
+
+    if cluster is None:
+        each = jnp.where(weights != 0, 1.0, 0.0) if copies else weights
+        moves = jax.lax.map(lambda row: move(part(*row)), (x.rows, each), batch_size=256)
+        return xla.cross(moves, xla.weighted(moves, weights if copies else None))
+
+    def add_row(total: Array, row: Any) -> tuple[Array, Array]:
+        total, ends = total + part(*row[0]), row[1]
+        return jnp.where(ends, 0.0, total), move(jnp.where(ends, total, 0.0))
+
+    order = jnp.argsort(cluster)
+    rows = jax.tree.map(lambda leaf: jnp.asarray(leaf)[order], (x.rows, weights))
+    ends = jnp.diff(jnp.asarray(cluster)[order], append=-1) != 0
+    moves = jax.lax.scan(add_row, jnp.zeros((size, size + 1), theta.dtype), (rows, ends))[1]
+    return xla.cross(moves, moves)
+
+
+def spread(
+    psi: Equations, settings: Settings, theta: Array, x: xla.Operands, cluster: Array
+) -> tuple[Array, Array, Array]:
+    """The Jacobian, the meat and the covariance at these parameters."""
+    sums = full_sums(psi, theta, x, cluster, settings.frequency)
+    inverse = lever(sums)[0]
+    if settings.cov_type == "HC3":
+        cov = _jackknife(psi, theta, x, cluster, settings.frequency, inverse)
+    else:
+        cov = inverse @ sums.meat @ inverse.T
+    return sums.jacobian, sums.meat, cov
+
+
+def diagnosed(psi: Equations, solution: Solution, x: xla.Operands) -> Solution:
+    """With a failure where the jackknife is undefined, and the place of a non-finite value."""
+    status = solution.status
+    lone = (status == 0) & jnp.isnan(solution.cov).any()
+    fault = jax.lax.cond(
+        status == int(Status.NON_FINITE),
+        lambda: xla.first_fault(psi, solution.last, x),
+        lambda: jnp.full(2, -1, "int32"),
+    )
+    return solution._replace(status=jnp.where(lone, int(Status.LONE_ROW), status), fault=fault)
+
+
 def solve(
     psi: Equations,
+    settings: Settings,
     start: Array,
     x: xla.Operands,
-    cluster: Array = None,
-    tol: Any = 1e-8,
-    max_steps: Any = 100,
-    frequency: bool = False,
-    linear: bool = False,
+    cluster: Array,
+    limits: Limits,
 ) -> Solution:
-    """One fit, differentiable in its operands."""
-    with jax.default_matmul_precision("highest"):
-        count = row_count(x, frequency, start.dtype)
-        fixed, start, size = jax.lax.stop_gradient((x, start, count))
-        rule = newton.control(jnp, tol, max_steps, size, start.dtype, linear)
-        state = iterate(lambda at: xla.sums(psi, at, fixed, frequency), start, rule)
-        theta = implicit(partial(xla.score, psi), final(state), x)
-        # Taken afresh at the root, so that the standard errors are differentiable too.
-        sums = full_sums(psi, theta, x, cluster, frequency)
-        inverse = invert(sums.jacobian)[0]
-        cov = inverse @ sums.meat @ inverse.T
-    return Solution(
-        theta, cov, final(state), state.status, state.steps, sums.jacobian, sums.meat, count
-    ).masked()
+    """One fit with as many equations as parameters, not yet masked or differentiable."""
+    count = row_count(x, settings.frequency, start.dtype)
+    rule = newton.control(jnp, *limits, count, start.dtype, settings.linear)
+    evaluate = jax.jit(lambda at: xla.sums(psi, at, x, settings.frequency))
+    state = (_persist if settings.rescue else iterate)(evaluate, start, rule)
+    theta = final(state)
+    jacobian, meat, cov = spread(psi, settings, theta, x, cluster)
+    solution = Solution(theta, cov, theta, state.status, state.steps, jacobian, meat, count)
+    return diagnosed(psi, solution, x)

@@ -9,15 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError
-from .._jax import Array, Tree
-from . import host
+from .._jax import Array, Tree, real
+from ..tracing import (
+    Arguments,
+    Aval,
+    Program,
+    aval,
+    explained,
+    program_for,
+    remembered,
+    trace_program,
+)
+from . import jumps, xla
+from .equations import Equations, trace, trace_on
 from .layout import Layout, as_arrays
 from .newton import Status, Sums
-from .result import Solution
+from .problem import Problem
+from .result import Solution, standard_errors
 from .rows import Batch
-from .single import as_arguments, xla_solver
-from .sums import xla
-from .tracing import Arguments, Equations, aval, explained, remembered, trace, trace_on
+from .settings import USUAL, Settings
+from .single import solve_members, solve_traced
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +80,21 @@ class Procedure:
 class Fitted(NamedTuple):
     solution: Solution
     psi: Equations
-    problem: host.Problem | None
+    problem: Problem | None
+    backend: str
 
     @property
     def last(self) -> Tree:
         return self.psi.layout.unflatten(self.solution.last)
 
-    @property
-    def backend(self) -> str:
-        return "xla" if self.problem is None else self.problem.backend
+    def doubts(self) -> list[str]:
+        """Warnings about a user's ψ, from the first member of a batch that converged."""
+        if self.problem is None or not jumps.suspect(self.psi):
+            return []
+        member = np.argmax(self.solution.status == 0)
+        x = self.problem.take(np.array([member])).operands()[0]
+        theta, se = self.solution.last[member], standard_errors(self.solution.cov[member])
+        return jumps.doubts(self.psi, theta, se, x.rows, x.args)
 
 
 class Runner:
@@ -86,9 +103,14 @@ class Runner:
     batch_axes = 0
 
     def __init__(
-        self, data: Tree, weights: Array = None, frequency: bool = False, sample: Tree = None
+        self,
+        data: Tree,
+        weights: Array = None,
+        settings: Settings = USUAL,
+        sample: Tree = None,
+        backend: str = "xla",
     ) -> None:
-        self.data, self.weights, self.frequency = data, weights, frequency
+        self.data, self.weights, self.settings, self.backend = data, weights, settings, backend
         self.sample = data if sample is None else sample  # what `init(data)` sees
         self._done: dict[int, Fitted] = {}
 
@@ -109,8 +131,11 @@ class Runner:
             else:
                 start = self._spread(estimator.init)
             layout = Layout.of(start, self.batch_axes)
+            # A built-in method has a good start, and must not be led to some other root.
+            rescue = self.settings.rescue and staged is not estimator
+            settings = replace(self.settings, linear=staged.linear, rescue=rescue)
             fitted = self._solve(
-                estimator.psi, layout, layout.flatten(start), as_arguments(args), staged.linear
+                estimator.psi, layout, layout.flatten(start), Arguments.given(args), settings
             )
             if staged.concave:
                 spurious = ~is_maximum(fitted.solution.jacobian, layout.positions()["beta"])
@@ -133,18 +158,17 @@ class Runner:
             if callable(estimator.init)
             else as_arrays(estimator.init)
         )
-        return trace_on(estimator.psi, Layout.of(start), self.data, as_arguments(estimator.args))
+        return trace_on(estimator.psi, Layout.of(start), self.data, Arguments.given(estimator.args))
 
     def _solve(
-        self, psi: Any, layout: Layout, start: Array, args: Arguments, linear: bool
+        self, psi: Any, layout: Layout, start: Array, args: Arguments, settings: Settings
     ) -> Fitted:
         equations = trace_on(psi, layout, self.data, args)
         x = xla.Operands(
             jax.tree.leaves(self.data), [*args.values, *equations.captured], self.weights
         )
-        return Fitted(
-            xla_solver(equations, self.frequency, linear)(jnp.asarray(start), x), equations, None
-        )
+        solution, backend = solve_traced(equations, jnp.asarray(start), x, settings, self.backend)
+        return Fitted(solution, equations, None, backend)
 
 
 class HostRunner(Runner):
@@ -159,44 +183,40 @@ class HostRunner(Runner):
         fits: int = 1,
         varying: Sequence[np.ndarray] = (),
         sample: Tree = None,
+        settings: Settings = USUAL,
     ) -> None:
-        super().__init__(None, sample=sample)
-        self.batch, self.backend, self.fits, self.varying = batch, backend, fits, varying
+        super().__init__(None, None, replace(settings, frequency=batch.frequency), sample, backend)
+        self.batch, self.fits, self.varying = batch, fits, varying
 
     def _from_data(self, init: Callable[[Tree], Tree]) -> Tree:
         if self.sample is not None:
             return self._spread(super()._from_data(init))
-        compiled = remembered(
-            init, "init", lambda: jax.jit(jax.vmap(lambda data: as_arrays(init(data))))
-        )
-        return jax.tree.map(np.asarray, explained("init", lambda: compiled(self.batch.data)))
+        data = Arguments.of((self.batch.data,))
+        avals = [aval(x, 1) for x in data.values]
+        program = program_for("init", lambda one: as_arrays(init(one)), data, avals)
+        compiled = program.once("members", lambda: jax.jit(jax.vmap(program.__call__)))
+        return jax.tree.map(np.asarray, compiled(*data.values))
 
     def sums(self, psi: Any, params: Tree, args: Any) -> tuple[Sums, Layout]:
         """One pass over the rows, at parameters that have a member axis."""
         layout = Layout.of(params, 1)
-        return self._problem(psi, layout, as_arguments(args)).sums(layout.flatten(params)), layout
+        return self._problem(psi, layout, Arguments.given(args)).sums(
+            layout.flatten(params)
+        ), layout
 
-    def _problem(self, psi: Any, layout: Layout, args: Arguments) -> host.Problem:
+    def _problem(self, psi: Any, layout: Layout, args: Arguments) -> Problem:
         batch, batched = self.batch, [any(x is y for y in self.varying) for x in args.values]
         equations = trace(
             psi, layout, batch.tree, batch.row, args, list(map(aval, args.values, batched)), batch.n
         )
-        return host.Problem(equations, batch, args.values, batched, self.backend)
+        return Problem(equations, batch, args.values, batched, self.backend)
 
     def _solve(
-        self, psi: Any, layout: Layout, start: Array, args: Arguments, linear: bool
+        self, psi: Any, layout: Layout, start: Array, args: Arguments, settings: Settings
     ) -> Fitted:
-        batch, problem = self.batch, self._problem(psi, layout, args)
-        equations = problem.psi
-        if equations.count == layout.size:
-            return Fitted(problem.solve(start, linear=linear, fits=self.fits), equations, problem)
-        x, axes = problem.operands()
-        solver = equations.once(
-            ("members", repr(axes), batch.frequency),
-            lambda: jax.jit(jax.vmap(xla_solver(equations, batch.frequency), (0, axes))),
-        )
-        solution = solver(np.broadcast_to(start, (batch.members, layout.size)), x)
-        return Fitted(jax.tree.map(np.asarray, solution), equations, None)
+        problem = self._problem(psi, layout, args)
+        solution = solve_members(problem, start, settings, fits=self.fits)
+        return Fitted(solution, problem.psi, problem, problem.backend)
 
 
 def is_maximum(jacobian: Array, block: np.ndarray) -> Array:
@@ -209,22 +229,9 @@ def is_maximum(jacobian: Array, block: np.ndarray) -> Array:
     return result
 
 
-def reported(
-    estimator: Estimator, layout: Layout, truth: Tree
-) -> np.ndarray | Callable[[Array], Array]:
-    """The positions of the reported parameters, or else a function of the flat vector."""
-    size, positions, report = Layout.of(truth).size, layout.positions(), estimator.report
-    if report is not None:
-
-        def flat(theta: Array) -> Array:
-            return jnp.concatenate(
-                [jnp.ravel(x) for x in jax.tree.leaves(report(layout.unflatten(theta)))]
-            )
-
-        count = explained("report", lambda: jax.eval_shape(flat, np.zeros(layout.size))).size
-        if count != size:
-            raise InputError(f"report returns {count} values, but the design's truth has {size}.")
-        return flat
+def _positions(layout: Layout, truth: Tree) -> np.ndarray:
+    """Those of the parameters that stand for the truth, when no `report` says which."""
+    size, positions = Layout.of(truth).size, layout.positions()
     if isinstance(positions, dict) and isinstance(truth, dict) and truth.keys() <= positions.keys():
         positions = {name: positions[name] for name in truth}
     elif isinstance(positions, dict) and "beta" in positions and layout.size != size:
@@ -241,32 +248,47 @@ def reported(
 class Report:
     """Turns a solution, or a batch of them, into the reported estimates and their covariance."""
 
-    def __init__(self, estimator: Estimator, layout: Layout, truth: Tree) -> None:
-        self.rule = rule = reported(estimator, layout, truth)
+    def __init__(self, rule: np.ndarray | Program, size: int) -> None:
+        """`rule` is the positions of the reported parameters, or a function of all `size`."""
+        self.rule = rule
         self.used: Array = rule  # the positions that the report depends on
-        if callable(rule):
-            with jax.ensure_compile_time_eval():
-                slopes = np.asarray(jax.jacfwd(rule)(np.linspace(0.3, 0.7, layout.size)))
-            self.used = np.flatnonzero((slopes != 0).any(axis=0))
-            self._both = jax.jit(
-                jnp.vectorize(lambda t: (rule(t), jax.jacfwd(rule)(t)), signature="(p)->(k),(k,p)")
+        if isinstance(rule, Program):
+            both = jnp.vectorize(
+                lambda theta: (rule(theta), jax.jacfwd(rule.__call__)(theta)),
+                signature="(p)->(k),(k,p)",
             )
+            self._both = jax.jit(both)
+            with jax.core.eval_context():
+                slopes = np.asarray(self._both(np.linspace(0.3, 0.7, size))[1])
+            self.used = np.flatnonzero((slopes != 0).any(axis=0))
 
     def value_and_gradient(self, theta: Array) -> tuple[Array, Array]:
-        if callable(self.rule):
+        if isinstance(self.rule, Program):
             both = self._both(theta)
             return jax.tree.map(np.asarray, both) if isinstance(theta, np.ndarray) else both
         return theta[..., self.rule], np.eye(theta.shape[-1], dtype=theta.dtype)[self.rule]
 
     def __call__(self, solution: Solution) -> tuple[Array, Array]:
-        if not callable(self.rule):
+        if not isinstance(self.rule, Program):
             return solution.theta[..., self.rule], solution.cov[..., self.rule[:, None], self.rule]
         value, gradient = self.value_and_gradient(solution.theta)
         return value + 0 * solution.theta[..., :1], gradient @ solution.cov @ gradient.mT
 
 
 def report_of(estimator: Estimator, fitted: Fitted, truth: Tree) -> Report:
-    layout = fitted.psi.layout
-    return remembered(
-        estimator.report, (layout, Layout.of(truth)), lambda: Report(estimator, layout, truth)
+    layout, report = fitted.psi.layout, estimator.report
+    if report is None:
+        return Report(_positions(layout, truth), layout.size)
+
+    def flat(theta: Array) -> Array:
+        leaves = jax.tree.leaves(report(layout.unflatten(theta)))
+        return jnp.concatenate([jnp.ravel(x) for x in leaves])
+
+    program = remembered(
+        (report, layout.tree, layout.shapes),
+        lambda: trace_program("report", flat, [Aval((layout.size,), real())], differentiated=True),
     )
+    count, size = program.shapes.size, Layout.of(truth).size
+    if count != size:
+        raise InputError(f"report returns {count} values, but the design's truth has {size}.")
+    return program.once("report", lambda: Report(program, layout.size))

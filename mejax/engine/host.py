@@ -1,276 +1,157 @@
-"""Newton for concrete data on a CPU: a short Python loop around compiled kernels.
+"""Solve a `Problem` on the host: Newton, its rescue, GMM, and the covariance."""
 
-Nothing here is compiled for a particular number of rows or members, so one translation of ψ
-serves every data set. The kernels release the GIL, so threads can each run a batch.
-"""
+from collections.abc import Callable
 
-import math
-from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError
-from .._jax import Array, real
-from . import newton
-from .newton import RUNNING, Control, State, Sums
+from .._jax import real
+from . import jackknife, newton, rescue, stepping
+from .equations import Equations
+from .newton import Control, State, Status, Sums
+from .problem import Problem, values_kernel
 from .result import Solution
-from .rows import Batch
-from .sums import xla
-from .sums.native import RowMap, RowSums, Unsupported, constants
-from .tracing import Aval, Equations, lock
+from .settings import USUAL, USUAL_LIMITS, Limits, Settings
+from .stepping import invert
 
 
-def _compiles_step(parameters: int, fits: int) -> bool:
-    """Whether to compile the step too, with a lane for each fit. Its code grows with the cube."""
-    return (
-        parameters <= 14
-        and fits >= (256 if parameters <= 6 else 30 * parameters**3)
-        and real() == np.float64
+def prepare(psi: Equations, settings: Settings, weighted: bool, clustered: bool) -> None:
+    """Compile now whatever a solve may need, for a caller that cannot compile later."""
+    stepping.expect(psi.layout.size, 10**6 if psi.layout.size <= 8 else 1)
+    if clustered:
+        values_kernel(psi)
+    if settings.cov_type == "HC3":
+        jackknife.prepare(psi, weighted, settings.frequency)
+
+
+def solve(
+    problem: Problem,
+    start: np.ndarray,
+    settings: Settings = USUAL,
+    limits: Limits = USUAL_LIMITS,
+    cluster: np.ndarray | None = None,
+    fits: int = 1,
+    may_compile: bool = True,
+) -> Solution:
+    """From `start`, of shape (members or 1, parameters). `fits` counts those of the whole job.
+
+    `cluster` has shape (members or 1, rows).
+    """
+    psi = problem.psi
+    p, members = psi.layout.size, max(problem.members, len(start))
+    if may_compile:
+        stepping.expect(p, fits)
+    if len(start) < members:
+        start = np.broadcast_to(start, (members, p))
+    count = problem.batch.counts + np.zeros(members)
+    rule = newton.control(np, *limits, count, real(), settings.linear)
+    if psi.count > p:
+        solution = _two_step(problem, start, rule, count, cluster)
+    else:
+        solution = _solution(*stepping.iterate(problem.evaluator, start, rule), count)
+        if settings.rescue and solution.status.any():
+            _rescue(problem, start, rule, solution)
+        if cluster is not None:
+            solution = with_meat(solution, cluster_meat(problem, solution.last, cluster))
+    if settings.cov_type == "HC3":
+        solution = jackknife.applied(problem, solution, cluster)
+    if not solution.status.any():
+        return solution
+    # Each search takes several passes, and a message names only the first.
+    for member in np.flatnonzero(solution.status == Status.NON_FINITE)[:20]:
+        solution.fault[member] = problem.first_fault(member, solution.last[member])
+    return solution.masked()
+
+
+def _solution(state: State, sums: Sums, count: np.ndarray) -> Solution:
+    last = np.where(state.status[:, None] == 0, state.trial, state.theta)
+    return Solution(
+        theta=last,
+        cov=state.cov,
+        last=last,
+        status=state.status.astype(np.int8),
+        steps=state.steps,
+        jacobian=sums.jacobian,
+        meat=sums.meat,
+        count=count,
+        fault=np.full((len(last), 2), -1),
     )
 
 
-class Problem:
-    """Equations with their data and arguments. `batched` says which arguments vary by member."""
-
-    def __init__(
-        self,
-        psi: Equations,
-        batch: Batch,
-        args: Sequence[Array],
-        batched: Sequence[bool] | None = None,
-        backend: str = "auto",
-    ) -> None:
-        self.psi, self.batch, self.args = psi, batch, list(args)
-        self.batched = list(batched or [False] * len(args))
-        self.members = max(
-            [batch.members, *(len(x) for x, b in zip(args, self.batched, strict=True) if b)]
+def _rescue(problem: Problem, start: np.ndarray, rule: Control, solution: Solution) -> None:
+    """Try each attack on the members that stalled, and write any root into the solution."""
+    for attack in (rescue.CONTINUATION, rescue.DESCENT):
+        members = np.flatnonzero(rescue.stalled(solution.status, rule.max_steps))
+        if not len(members):
+            return
+        if problem.kernel is None:  # XLA compiles for each number of members
+            members = np.resize(members, len(start))
+        some, search = problem.take(members), rescue.begin(np, start[members])
+        with np.errstate(all="ignore"):
+            while rescue.going(search).any():
+                sums = some.sums(search.trial)
+                search = rescue.advance(np, stepping.numpy_inverse, search, sums, attack)
+        own = Control(*(np.broadcast_to(x, len(start))[members] for x in rule))
+        again = _solution(
+            *stepping.iterate(some.evaluator, search.theta, own), solution.count[members]
         )
-        kind = (batch.weights is not None, batch.frequency)
-        kernel = psi.once(("sums", kind), lambda: attempt(lambda: RowSums(psi, *kind)))
-        if isinstance(kernel, Unsupported) and backend == "native":
-            raise InputError(
-                f"psi has no native translation ({kernel}). Use backend='auto' or 'xla'."
-            )
-        self._kernel = None if isinstance(kernel, Unsupported) else kernel
-        self.backend = "xla" if self._kernel is None else "native"
+        again, found = again._replace(steps=again.steps + search.passes), again.status == 0
+        for old, new in zip(solution, again, strict=True):
+            if old is not None:
+                old[members[found]] = new[found]
 
-    def solve(
-        self,
-        start: np.ndarray,
-        tol: float = 1e-8,
-        max_steps: int = 100,
-        linear: bool = False,
-        fits: int = 1,
-    ) -> Solution:
-        """Newton from `start`, of shape (members or 1, parameters). `fits` counts the whole job."""
-        p, members = self.psi.layout.size, max(self.members, len(start))
-        count = np.broadcast_to(self.batch.counts, members)
-        rule = newton.control(np, tol, max_steps, count, real(), linear)
-        # Element by member, so that a vector of lanes holds the same element of several fits.
-        shapes = _shapes(p)
-        store = np.zeros((sum(map(math.prod, shapes[0])), members), real())
-        totals = np.zeros((p + 2 * p * p, members), real())
-        state, sums = State(*_views(store, shapes[0])), Sums(*_views(totals, shapes[1]))
-        state.trial[:], state.theta[:], state.status[:] = start, start, RUNNING
-        evaluate = self._evaluator(state.trial, state.status, totals.T)
-        if _compiles_step(p, fits):
-            rules = np.stack(np.broadcast_arrays(*rule))
-            with lock:
-                advance = _native_step(p).bind(
-                    [store[None], totals[None], rules[None]], store[None]
-                )
-        else:
-            advance = lambda: _numpy_step(state, sums, rule)  # noqa: E731
-        while state.status.min() == RUNNING:
-            evaluate()
-            advance()
-        last = np.where(state.status[:, None] == 0, state.trial, state.theta)
-        return Solution(
-            last,
-            state.cov,
-            last,
-            state.status.astype(np.int8),
-            state.steps,
-            sums.jacobian,
-            sums.meat,
-            count,
-        ).masked()
 
-    def sums(self, theta: np.ndarray) -> Sums:
-        p, q, members = self.psi.layout.size, self.psi.count, max(self.members, len(theta))
-        totals = np.zeros((q + q * p + q * q, members), real())
-        self._evaluator(np.broadcast_to(theta, (members, p)), np.full(members, -1.0), totals.T)()
-        return Sums(*_views(totals, [(q,), (q, p), (q, q)]))
-
-    def values(self, theta: np.ndarray) -> np.ndarray:
-        """Weighted ψ at every row, of shape (members, equations, rows)."""
-        psi, weights, members = self.psi, self.batch.weights, max(self.members, len(theta))
-        if self._kernel is None:
-            rows = np.asarray(
-                self._by_xla("values", xla.values)(
-                    np.broadcast_to(theta, (members, theta.shape[1]))
-                )
-            ).mT
-        else:
-            k = len(psi.row)
-            kernel = psi.once(
-                "values",
-                lambda: RowMap(
-                    lambda theta, *rest: psi(theta, rest[:k], rest[k:]),
-                    [Aval((psi.layout.size,), float), *psi.row, *psi.args],
-                    [False, *[True] * k, *[False] * len(psi.args)],
-                ),
-            )
-            rows = kernel(
-                [theta, *self.batch.columns, *constants(self.args, self.batched)],
-                members,
-                self.batch.n,
-            )
-        return (
-            rows
-            if weights is None
-            else np.where(weights[:, None] != 0, rows, 0.0) * weights[:, None]
-        )
-
-    def clustered(self, solution: Solution, cluster: np.ndarray) -> Solution:
-        """The solution with its meat summed within clusters. `cluster` is (members or 1, rows)."""
-        rows = self.values(solution.last)
-        codes = np.broadcast_to(cluster, (len(rows), self.batch.n))
+def cluster_meat(problem: Problem, theta: np.ndarray, cluster: np.ndarray) -> np.ndarray:
+    rows = problem.values(theta)
+    codes = np.broadcast_to(cluster, (len(rows), problem.batch.n))
+    with np.errstate(all="ignore"):
         totals = (
             np.stack([np.bincount(c, x) for x in member])
             for c, member in zip(codes, rows, strict=True)
         )
-        with np.errstate(all="ignore"):
-            meat = np.stack([t @ t.T for t in totals])
-            inverse = invert(solution.jacobian)[0]
-            return solution._replace(meat=meat, cov=inverse @ meat @ inverse.mT).masked()
+        return np.stack([t @ t.T for t in totals])
 
-    def _evaluator(
-        self, theta: np.ndarray, status: np.ndarray, out: np.ndarray
-    ) -> Callable[[], None]:
-        batch = self.batch
-        if self._kernel is not None:
-            weights = (
-                []
-                if batch.weights is None
-                else [np.ascontiguousarray(batch.weights, float)[:, None]]
-            )
-            operands = [theta, *batch.columns, *constants(self.args, self.batched), *weights]
-            return self._kernel.bind(operands, status[:, None], out, batch.n)
 
-        def flat(
-            psi: Equations, at: Array, x: xla.Operands, frequency: bool = batch.frequency
-        ) -> Array:
-            return jnp.concatenate([part.ravel() for part in xla.sums(psi, at, x, frequency)])
+def with_meat(solution: Solution, meat: np.ndarray) -> Solution:
+    """The solution with another meat in its sandwich."""
+    inverse = invert(solution.jacobian)[0]
+    with np.errstate(all="ignore"):
+        return solution._replace(meat=meat, cov=inverse @ meat @ inverse.mT).masked()
 
-        compiled = self._by_xla(("flat", batch.frequency), flat)
 
+def _two_step(
+    problem: Problem,
+    start: np.ndarray,
+    rule: Control,
+    count: np.ndarray,
+    cluster: np.ndarray | None,
+) -> Solution:
+    """GMM by Gauss-Newton, which is Newton's step on G'Wψ with the curvature G'WG."""
+    members, q = len(start), problem.psi.count
+    weight = np.broadcast_to(np.eye(q), (members, q, q))
+
+    def evaluator(theta: np.ndarray, status: np.ndarray, out: np.ndarray) -> Callable[[], None]:
         def evaluate() -> None:
-            out[status < 0] = np.asarray(compiled(theta.copy()))[status < 0]
+            score, jacobian, meat = problem.sums(theta)
+            lever = jacobian.mT @ weight
+            parts = (lever @ score[..., None], lever @ jacobian, lever @ meat @ lever.mT)
+            out[:] = np.concatenate([part.reshape(members, -1) for part in parts], axis=1)
 
         return evaluate
 
-    def _by_xla(self, name: Any, function: Callable[..., Array]) -> Callable[[np.ndarray], Array]:
-        psi = self.psi
-        x, axes = self.operands()
-        compiled = psi.once(
-            (name, repr(axes)),
-            lambda: jax.jit(jax.vmap(lambda at, x: function(psi, at, x), (0, axes))),
-        )
-        x = jax.device_put(x)
-        return lambda theta: compiled(theta, x)
-
-    def operands(self) -> tuple[xla.Operands, xla.Operands]:
-        return operands(self.batch, self.args, self.batched)
-
-
-def operands(
-    batch: Batch, args: Sequence[Array], batched: Sequence[bool]
-) -> tuple[xla.Operands, xla.Operands]:
-    """A batch as XLA's operands, with the axes over which to `vmap` them."""
-    own = (batch.leaves, batch.weights)
-    rows, weights = jax.tree.map(lambda x: x if len(x) > 1 else x[0], own)
-    row_axes, weight_axis = jax.tree.map(lambda x: 0 if len(x) > 1 else None, own)
-    axes: Any = [0 if b else None for b in batched]
-    return xla.Operands(rows, list(args), weights), xla.Operands(row_axes, axes, weight_axis)
-
-
-def attempt(build: Callable[[], Any]) -> Any:
-    try:
-        return build()
-    except Unsupported as reason:
-        return reason.with_traceback(None)
-
-
-def invert(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # These steps close in at a steady rate, not a quadratic one, so they must go further.
+    rule = rule._replace(tolerance=np.maximum(rule.tolerance / 100, 1e-13))
+    status, steps = np.zeros(members, np.int8), np.zeros(members)
     with np.errstate(all="ignore"):
-        return newton.checked_inverse(np, _numpy_inverse, matrix)
-
-
-def _numpy_inverse(matrix: np.ndarray) -> np.ndarray:
-    try:
-        return np.linalg.inv(matrix)
-    except np.linalg.LinAlgError:  # one singular member must not stop the rest
-        fine = np.isfinite(np.linalg.slogdet(matrix)[1])[..., None, None]
-        return np.where(
-            fine, np.linalg.inv(np.where(fine, matrix, np.eye(matrix.shape[-1]))), np.nan
-        )
-
-
-def _numpy_step(state: State, sums: Sums, rule: Control) -> None:
-    going = np.flatnonzero(state.status == RUNNING)
-    with np.errstate(all="ignore"):
-        new = newton.advance(
-            np,
-            _numpy_inverse,
-            State(*(x[going] for x in state)),
-            Sums(*(x[going] for x in sums)),
-            rule._replace(tolerance=rule.tolerance[going]),
-        )
-    for old, value in zip(state, new, strict=True):
-        old[going] = value
-
-
-@cache
-def _shapes(p: int) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
-    return [x.shape for x in newton.begin(np, np.zeros(p))], [(p,), (p, p), (p, p)]
-
-
-def _views(store: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
-    """Consecutive parts of the first axis, each reshaped, with any second axis moved first."""
-    views, start = [], 0
-    for shape in shapes:
-        stop = start + math.prod(shape)
-        views.append(store[start:stop].T.reshape((*store.shape[1:], *shape)))
-        start = stop
-    return views
-
-
-def _unrolled_inverse(matrix: Array) -> Array:
-    """Gauss-Jordan elimination that pivots by selection, since lanes cannot branch apart."""
-    size = len(matrix)
-    rows = jnp.concatenate([matrix, np.eye(size)], axis=1)
-    for k in range(size):
-        here = np.arange(size)[:, None] == k
-        best = jnp.arange(size)[:, None] == k + jnp.argmax(abs(rows[k:, k]))
-        pivot = jnp.where(best[k:], rows[k:], 0.0).sum(axis=0)
-        rows = jnp.where(best & (np.arange(size)[:, None] > k), rows[k], rows)
-        pivot = pivot * (1 / pivot[k])
-        rows = jnp.where(here, pivot, rows - rows[:, k, None] * pivot)
-    return rows[:, size:]
-
-
-@cache
-def _native_step(p: int) -> RowMap:
-    shapes = _shapes(p)
-
-    def step(store: Array, totals: Array, rules: Array) -> State:
-        state, sums = State(*_views(store, shapes[0])), Sums(*_views(totals, shapes[1]))
-        return newton.advance(jnp, _unrolled_inverse, state, sums, Control(*rules))
-
-    sizes = [sum(map(math.prod, group)) for group in shapes]
-    return RowMap(step, [Aval((k,), float) for k in (*sizes, len(Control._fields))], [True] * 3)
+        for _ in range(2):
+            solution = _solution(*stepping.iterate(evaluator, start, rule), count)
+            start, sums = solution.last, problem.sums(solution.last)
+            j_stat = np.einsum("mi,mij,mj->m", sums.score, weight, sums.score)
+            meat = sums.meat if cluster is None else cluster_meat(problem, start, cluster)
+            weight, regular = invert(meat)
+            status = np.where(status != 0, status, solution.status)
+            status = np.where((status == 0) & ~regular, Status.SINGULAR, status).astype(np.int8)
+            steps = steps + solution.steps
+        cov, regular = invert(sums.jacobian.mT @ weight @ sums.jacobian)
+    return solution._replace(
+        cov=cov, status=status, steps=steps, jacobian=sums.jacobian, meat=meat, j_stat=j_stat
+    ).failing(~regular, Status.SINGULAR)

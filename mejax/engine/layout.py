@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from .._errors import InputError
-from .._jax import Array, Tree, namespace, real
+from .._jax import Array, Tree, namespace, real, unmasked
 
 
-def as_arrays(tree: Tree) -> Tree:
+def as_arrays(tree: Tree, what: str = "A value") -> Tree:
     """Treat a plain list of numbers as the vector that its writer meant."""
 
     def is_vector(x: Any) -> bool:
@@ -22,7 +22,7 @@ def as_arrays(tree: Tree) -> Tree:
         )
 
     def convert(x: Any) -> Array:
-        return x if isinstance(x, jax.Array) else np.asarray(x)
+        return x if isinstance(x, jax.Array) else np.asarray(unmasked(what, x))
 
     return jax.tree.map(convert, tree, is_leaf=is_vector)
 

@@ -6,13 +6,16 @@ the parameters' own scales, so none depends on the units of the data.
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._jax import Array
 
 RUNNING = -1
+# With det(I - A⁻¹Aᵢ) below this, row i alone determines a parameter.
+LEAST_DETERMINANT = 1e-9
+Fields = TypeVar("Fields", bound=tuple[Any, ...])
 
 
 class Status(IntEnum):
@@ -24,6 +27,7 @@ class Status(IntEnum):
     NON_FINITE = 3
     NO_PROGRESS = 4
     SPURIOUS_ROOT = 5
+    LONE_ROW = 6
 
     @property
     def message(self) -> str:
@@ -37,6 +41,8 @@ _MESSAGES = (
     "the equations are not finite at the start; check the data for NaN, and the starting values",
     "no step brings the equations nearer to zero; they may have no root",
     "the root that was found is not the one that the method seeks",
+    "one row or cluster alone determines a parameter (its leverage is 1), so HC3 is undefined; use "
+    "cov_type='HC0'",
 )
 
 
@@ -101,13 +107,11 @@ def advance(
     """Judge the trial point by its sums, and choose the next. A finished fit is left as it is."""
     eps = float(np.finfo(old.theta.dtype).eps)
     inverse, regular = checked_inverse(xp, invert, sums.jacobian)
-    step, cov = _times(inverse, sums.score), inverse @ sums.meat @ inverse.mT
+    step, cov = times(inverse, sums.score), inverse @ sums.meat @ inverse.mT
     rounding = (
-        8
-        * eps
-        * (_times(abs(inverse), _times(abs(sums.jacobian), abs(old.trial))) + abs(old.theta))
+        8 * eps * (times(abs(inverse), times(abs(sums.jacobian), abs(old.trial))) + abs(old.theta))
     )
-    se = xp.sqrt(xp.maximum(_diagonal(xp, cov), 0.0))
+    se = xp.sqrt(xp.maximum(diagonal(xp, cov), 0.0))
     finite = xp.isfinite(sums.score).all(-1) & xp.isfinite(sums.jacobian + sums.meat).all((-2, -1))
     usable = finite & regular & xp.isfinite(step + se).all(-1)
 
@@ -122,13 +126,13 @@ def advance(
 
     # Progress is a shorter step under the old Jacobian (Deuflhard's test), or smaller equations.
     margin = 1 - 1e-4 * old.fraction
-    shorter = _size(xp, _times(old.inverse, sums.score), old.spread) < margin * _size(
+    shorter = _size(xp, times(old.inverse, sums.score), old.spread) < margin * _size(
         xp, old.step, old.spread
     )
     smaller = _size(xp, sums.score, old.noise) < margin * old.residual
     accept = usable & (first | shorter | smaller | small)
 
-    noise = xp.sqrt(_diagonal(xp, sums.meat))
+    noise = xp.sqrt(diagonal(xp, sums.meat))
     moved = State(
         old.trial - step,
         old.trial,
@@ -161,7 +165,7 @@ def advance(
         passes=old.passes + 1,
         status=xp.where(first | stuck, cause, old.status),
     )
-    return _choose(xp, old.status == RUNNING, _choose(xp, accept, moved, halved), old)
+    return choose(xp, old.status == RUNNING, choose(xp, accept, moved, halved), old)
 
 
 def checked_inverse(
@@ -180,20 +184,20 @@ def checked_inverse(
     return inverse, inflation < float(np.finfo(matrix.dtype).eps) ** -0.77
 
 
-def _choose(xp: Any, condition: Array, yes: State, no: State) -> State:
-    return State(
-        *(
-            xp.where(condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b)
-            for a, b in zip(yes, no, strict=True)
-        )
-    )
+def choose(xp: Any, condition: Array, yes: Fields, no: Fields) -> Fields:
+    """For each member of a batch, the fields of one named tuple or of the other."""
+
+    def pick(a: Array, b: Array) -> Array:
+        return xp.where(condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b)
+
+    return type(yes)(*map(pick, yes, no))
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def times(matrix: Array, vector: Array) -> Array:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def _diagonal(xp: Any, matrix: Array) -> Array:
+def diagonal(xp: Any, matrix: Array) -> Array:
     return xp.where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0.0).sum(-1)
 
 

@@ -26,6 +26,7 @@ class Solution(NamedTuple):
     meat: Array
     count: Array
     j_stat: Array = None
+    fault: Array = None  # the row and the equation to blame for a failure; -1 for none
 
     def failing(self, where: Array, status: Status) -> "Solution":
         """Mark converged fits as failed."""
@@ -39,8 +40,20 @@ class Solution(NamedTuple):
         xp = namespace(self)
         mask = xp.where(self.status == 0, 1.0, np.nan).astype(self.theta.dtype)
         return self._replace(
-            theta=self.theta * mask[..., None], cov=self.cov * mask[..., None, None]
+            theta=self.theta * mask[..., None],
+            cov=self.cov * mask[..., None, None],
+            j_stat=None if self.j_stat is None else self.j_stat * mask,
         )
+
+
+def explain(status: Array, fault: Array, of: str = "") -> str:
+    """A status in words, with the row and the equation at fault if they are known."""
+    message = Status(int(status)).message
+    row, equation = (-1, -1) if fault is None else map(int, fault)
+    if row < 0:
+        return message
+    place = f"row {row}{of}" if equation < 0 else f"row {row}{of}, equation {equation}"
+    return f"{message}. The first at fault is {place}, counting from 0"
 
 
 def standard_errors(cov: Array) -> Array:
@@ -67,6 +80,7 @@ class Estimate:
         nobs: The number of rows of non-zero weight, or the sum of frequency weights.
         j_stat: Hansen's J, if there are more equations than parameters, and else None.
         backend: "native" or "xla", whichever summed the rows.
+        fault: The first row and equation that are not finite, counted from 0, or -1 for none.
     """
 
     params: Tree
@@ -80,23 +94,24 @@ class Estimate:
     nobs: Array
     j_stat: Array
     backend: str = field(metadata={"static": True})
+    fault: Array = None
 
     @classmethod
     def _of(cls, solution: Solution, layout: Layout, backend: str) -> "Estimate":
-        s, count = solution, solution.count[..., None, None]
-        params, se, last = map(layout.unflatten, (s.theta, standard_errors(s.cov), s.last))
+        count = solution.count[..., None, None]
         result = cls(
-            params,
-            se,
-            s.cov,
-            s.status.astype("int32"),
-            s.steps.astype("int32"),
-            last,
-            -s.jacobian / count,
-            s.meat / count,
-            s.count,
-            s.j_stat,
-            backend,
+            params=layout.unflatten(solution.theta),
+            se=layout.unflatten(standard_errors(solution.cov)),
+            cov=solution.cov,
+            status=solution.status.astype("int32"),
+            steps=solution.steps.astype("int32"),
+            last=layout.unflatten(solution.last),
+            bread=-solution.jacobian / count,
+            meat=solution.meat / count,
+            nobs=solution.count,
+            j_stat=solution.j_stat,
+            backend=backend,
+            fault=None if solution.fault is None else solution.fault.astype("int32"),
         )
         return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), result)
 
@@ -107,11 +122,16 @@ class Estimate:
     @property
     def message(self) -> str:
         """The status in words; for a batch, how many fits ended each way."""
-        codes, counts = np.unique(self.status, return_counts=True)
+        status = np.ravel(self.status)
+        faults = (
+            np.full((len(status), 2), -1) if self.fault is None else np.reshape(self.fault, (-1, 2))
+        )
         if not np.ndim(self.status):
-            return Status(codes[0]).message
+            return explain(status[0], faults[0])
+        codes, firsts, counts = np.unique(status, return_index=True, return_counts=True)
         return "\n".join(
-            f"{count}: {Status(code).message}" for code, count in zip(codes, counts, strict=True)
+            f"{count}: {explain(code, faults[first], f' of data set {first}')}"
+            for code, first, count in zip(codes, firsts, counts, strict=True)
         )
 
     @property

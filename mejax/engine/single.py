@@ -2,62 +2,73 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .._errors import FitError, InputError, one_of, whole_number
+from .._errors import FitError, InputError, one_of, warn
 from .._jax import Array, Tree, traced
-from . import device, gmm, host
+from ..tracing import Arguments
+from . import callback, device, host, jumps, xla
+from .equations import Equations, trace_on
 from .layout import Layout, as_arrays
-from .result import Estimate, Solution
+from .newton import Status
+from .problem import Problem
+from .result import Estimate, Solution, standard_errors
 from .rows import Batch, checked_weights, cluster_codes, common_shape, numeric_tree
-from .sums import xla
-from .tracing import Arguments, Equations, trace_on
-
-BACKENDS = ("auto", "native", "xla")
+from .settings import BACKENDS, USUAL_LIMITS, Limits, Settings
+from .transformable import solver
 
 
-def on_host(psi: Equations, backend: str, *operands: Tree) -> bool:
+def on_host(backend: str) -> bool:
     """Whether Newton runs on the host, where the native kernel is, or as one XLA program."""
     one_of("backend", backend, BACKENDS)
-    possible = psi.count == psi.layout.size and not traced(operands)
-    if backend == "native" and not possible:
+    return backend == "native" or (backend == "auto" and jax.default_backend() == "cpu")
+
+
+def solve_members(
+    problem: Problem,
+    start: np.ndarray,
+    settings: Settings,
+    limits: Limits = USUAL_LIMITS,
+    cluster: np.ndarray | None = None,
+    fits: int = 1,
+) -> Solution:
+    """`host.solve`, with L-BFGS under XLA for the GMM fits that Gauss-Newton cannot finish."""
+    solution = host.solve(problem, start, settings, limits, cluster, fits)
+    if problem.psi.count > problem.psi.layout.size and settings.rescue:
+        hopeless = (Status.CONVERGED, Status.NON_FINITE, Status.LONE_ROW)
+        solution = jax.tree.map(np.array, solution)
+        for member in np.flatnonzero(~np.isin(solution.status, hopeless)):
+            x = problem.take(np.array([member])).operands()[0]
+            codes = None if cluster is None else cluster[member % len(cluster)]
+            with jax.core.eval_context():
+                again = solver(problem.psi, settings)(start[member % len(start)], x, codes, limits)
+            for old, new in zip(solution, again, strict=True):
+                old[member] = new
+    return solution
+
+
+def solve_traced(
+    psi: Equations,
+    start: Array,
+    x: xla.Operands,
+    settings: Settings,
+    backend: str,
+    cluster: Array = None,
+    limits: Limits = USUAL_LIMITS,
+) -> tuple[Solution, str]:
+    """One fit inside a JAX program, and the back end that sums its rows on this machine."""
+    native = on_host(backend) and callback.possible(psi, settings, x.weights is not None)
+    if backend == "native" and not native:
         raise InputError(
-            "backend='native' runs neither GMM nor under jit, vmap or grad. Use 'auto'."
+            "Under jit, vmap or grad, backend='native' runs neither GMM nor a psi that has no "
+            "native translation. Use 'auto'."
         )
-    return possible and (
-        backend == "native" or (backend == "auto" and jax.default_backend() == "cpu")
-    )
-
-
-def xla_solver(
-    psi: Equations, frequency: bool = False, linear: bool = False
-) -> Callable[..., Solution]:
-    solve = gmm.solve if psi.count > psi.layout.size else device.solve
-    return psi.once(
-        ("solve", frequency, linear),
-        lambda: jax.jit(partial(solve, psi, frequency=frequency, linear=linear)),
-    )
-
-
-def check_controls(tol: float, max_steps: int) -> None:
-    if not traced(tol) and not (isinstance(tol, int | float) and 0 <= tol < 1):
-        raise InputError(f"tol must be a number from 0 to below 1, not {tol!r}.")
-    if not traced(max_steps):
-        whole_number("max_steps", max_steps, 0)
-
-
-def as_arguments(args: Any) -> Arguments:
-    if not isinstance(args, tuple | list):
-        raise InputError("args must be a tuple. For one argument, write args=(value,).")
-    return Arguments.of(tuple(args))
-
-
-def is_frequency(weight_type: str) -> bool:
-    return one_of("weight_type", weight_type, ("sampling", "frequency")) == "frequency"
+    solution = solver(psi, settings, native)(start, x, cluster, limits)
+    return solution, "native" if native else "xla"
 
 
 @dataclass
@@ -66,57 +77,57 @@ class _Call:
 
     psi: Equations
     theta: Array
-    data: Tree
     operands: xla.Operands
     cluster: Array
-    frequency: bool
 
     @classmethod
     def of(
-        cls,
-        psi: Any,
-        params: Tree,
-        data: Any,
-        args: Any,
-        weights: Any,
-        cluster: Any,
-        weight_type: str,
+        cls, psi: Any, params: Tree, data: Any, args: Any, weights: Any, cluster: Any
     ) -> "_Call":
-        params, data, arguments = as_arrays(params), numeric_tree(data), as_arguments(args)
+        params, data, arguments = as_arrays(params), numeric_tree(data), Arguments.given(args)
         (n,), layout = common_shape(data, 1), Layout.of(params)
-        leaves, equations = jax.tree.leaves(data), trace_on(psi, layout, data, arguments)
+        equations = trace_on(psi, layout, data, arguments)
         operands = xla.Operands(
-            leaves, [*arguments.values, *equations.captured], checked_weights(weights, [(n,)])
+            jax.tree.leaves(data),
+            [*arguments.values, *equations.captured],
+            checked_weights(weights, [(n,)]),
         )
-        frequency = is_frequency(weight_type)
-        return cls(
-            equations, layout.flatten(params), data, operands, cluster_codes(cluster, n), frequency
-        )
+        return cls(equations, layout.flatten(params), operands, cluster_codes(cluster, n))
 
-    def problem(self, backend: str) -> host.Problem | None:
-        if not on_host(self.psi, backend, self.theta, self.operands, self.cluster):
-            return None
-        batch = Batch.single(self.data, self.operands.weights, self.frequency)
-        return host.Problem(self.psi, batch, self.operands.args, backend=backend)
+    def solve(self, settings: Settings, limits: Limits, backend: str) -> tuple[Solution, str]:
+        psi, x = self.psi, self.operands
+        if not on_host(backend) or traced(self.theta, x, self.cluster, limits):
+            return solve_traced(psi, self.theta, x, settings, backend, self.cluster, limits)
+        weights, cluster = (None if v is None else v[None] for v in (x.weights, self.cluster))
+        leaves = [np.asarray(leaf)[None] for leaf in x.rows]
+        batch = Batch(None, psi.row, leaves, weights, settings.frequency)
+        problem = Problem(psi, batch, x.args, backend=backend)
+        solution = solve_members(problem, self.theta[None], settings, limits, cluster)
+        return Solution(*(v if v is None else v[0] for v in solution)), problem.backend
 
-    def lever(self) -> tuple[Array, Array]:
-        """The matrix that turns equations into parameters, and the meat, at these parameters."""
-        psi, frequency = self.psi, self.frequency
+    def warn_of_jumps(self, theta: Array, cov: Array) -> None:
+        if jumps.suspect(self.psi):
+            at = self.theta if traced(theta) else theta
+            x = self.operands
+            for message in jumps.doubts(self.psi, at, standard_errors(cov), x.rows, x.args):
+                warn(message)
+
+    def lever(self, frequency: bool) -> tuple[Array, Array]:
+        """The matrix that turns equations into parameters, and the covariance."""
+        psi = self.psi
 
         def compute(theta: Array, x: xla.Operands, cluster: Array) -> tuple[Array, Array, Array]:
-            _, jacobian, meat = device.full_sums(psi, theta, x, cluster, frequency)
-            if psi.count == len(theta):
-                return (*device.invert(jacobian), meat)
-            weighted = jacobian.T @ device.invert(meat)[0]
-            inverse, regular = device.invert(weighted @ jacobian)
-            return inverse @ weighted, regular, meat
+            sums = device.full_sums(psi, theta, x, cluster, frequency)
+            inverse, regular = device.lever(sums)
+            inverse = jnp.where(regular, -inverse, jnp.nan)
+            return inverse, inverse @ sums.meat @ inverse.T, regular
 
-        inverse, regular, meat = psi.once(("lever", frequency), lambda: jax.jit(compute))(
-            self.theta, self.operands, self.cluster
-        )
+        compiled = psi.once(("lever", frequency), lambda: jax.jit(compute))
+        inverse, cov, regular = compiled(self.theta, self.operands, self.cluster)
         if not traced(regular) and not regular:
             raise FitError("At these parameters the Jacobian of psi is singular or not finite.")
-        return jnp.where(regular, -inverse, jnp.nan), meat
+        self.warn_of_jumps(self.theta, cov)
+        return inverse, cov
 
 
 def estimate(
@@ -131,6 +142,7 @@ def estimate(
     max_steps: int = 100,
     weight_type: str = "sampling",
     backend: str = "auto",
+    cov_type: str = "HC0",
 ) -> Estimate:
     """Solve Σ wᵢ ψ(θ, rowᵢ, *args) = 0, and give the root with its sandwich covariance.
 
@@ -148,19 +160,14 @@ def estimate(
         max_steps: The most Newton steps to take.
         weight_type: "sampling" (the meat is Σ w²ψψ') or "frequency" (Σ wψψ').
         backend: "auto", "native" or "xla".
+        cov_type: "HC0", the plain sandwich, or "HC3", the one-step jackknife by rows or clusters,
+            which is better in small samples.
     """
-    check_controls(tol, max_steps)
-    call = _Call.of(psi, init, data, args, weights, cluster, weight_type)
-    problem = None if traced(tol, max_steps) else call.problem(backend)
-    if problem is None:
-        solution = xla_solver(call.psi, call.frequency)(
-            call.theta, call.operands, call.cluster, tol, max_steps
-        )
-        return Estimate._of(solution, call.psi.layout, "xla")
-    solution = problem.solve(call.theta[None], tol, max_steps)
-    if call.cluster is not None:
-        solution = problem.clustered(solution, call.cluster[None])
-    return Estimate._of(jax.tree.map(lambda x: x[0], solution), call.psi.layout, problem.backend)
+    limits, settings = Limits.of(tol, max_steps), Settings.of(weight_type, cov_type)
+    call = _Call.of(psi, init, data, args, weights, cluster)
+    solution, used = call.solve(settings, limits, backend)
+    call.warn_of_jumps(solution.last, solution.cov)
+    return Estimate._of(solution, call.psi.layout, used)
 
 
 def sandwich(
@@ -174,8 +181,8 @@ def sandwich(
     weight_type: str = "sampling",
 ) -> Array:
     """The covariance A⁻¹ B A⁻ᵀ / n at `params`, with no solve. Arguments are as in `estimate`."""
-    lever, meat = _Call.of(psi, params, data, args, weights, cluster, weight_type).lever()
-    return lever @ meat @ lever.T
+    frequency = Settings.of(weight_type).frequency
+    return _Call.of(psi, params, data, args, weights, cluster).lever(frequency)[1]
 
 
 def influence(
@@ -190,9 +197,9 @@ def influence(
 
     The estimate's error is about their mean, and leaving out row i moves it by about -1/n of row i.
     """
-    call = _Call.of(psi, params, data, args, weights, None, "sampling")
+    call = _Call.of(psi, params, data, args, weights, None)
     x = call.operands
     rows = xla.weighted(xla.values(call.psi, call.theta, x), x.weights)
     return call.psi.layout.unflatten(
-        device.row_count(x, False, rows.dtype) * rows @ call.lever()[0].T
+        device.row_count(x, False, rows.dtype) * rows @ call.lever(False)[0].T
     )

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import pickle
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from functools import lru_cache
 from typing import Any
@@ -12,7 +12,8 @@ import jax
 
 from .._errors import InputError, whole_number
 from .._jax import cores, setting
-from .tracing import lock
+from ..tracing import current_call, lock, one_call
+from .shipping import Parcel
 
 
 def thread_count(workers: int | None) -> int:
@@ -63,20 +64,26 @@ def _blas() -> Any:
 def _on_threads(
     job: Callable[[Any], Any], tasks: Iterable[Any], count: int
 ) -> Generator[tuple[int, Any], None, None]:
-    x64 = setting("jax_enable_x64")
+    x64, call = setting("jax_enable_x64"), current_call()
+
+    def run(task: Any) -> Any:
+        with jax.enable_x64(x64), one_call(call):  # the caller's, which other threads lack
+            return job(task)
+
     # Every core has a task already, so more threads inside BLAS would only contend.
     with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(count) as pool:
         yield from _stream(
-            lambda task: pool.submit(_with_precision, x64, job, task),
+            lambda task: pool.submit(run, task),
             lambda futures: wait(futures, return_when=FIRST_COMPLETED).done,
             tasks,
             lambda: 2 * count,
         )
 
 
-def _with_precision(x64: bool, job: Callable[[Any], Any], task: Any) -> Any:
-    with jax.enable_x64(x64):  # the caller's setting, which other threads and processes lack
-        return job(task)
+def on_threads(job: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+    """The results of a few tasks, in their order."""
+    results = dict(run_tasks(job, tasks, min(cores(), max(len(tasks), 1))))
+    return [results[i] for i in range(len(tasks))]
 
 
 def _on_cluster(
@@ -84,20 +91,19 @@ def _on_cluster(
 ) -> Generator[tuple[int, Any], None, None]:
     if not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
-    import cloudpickle
     import distributed
 
-    code = cloudpickle.dumps(job)
+    code = pickle.dumps(Parcel.of(job))
     # A task, not scattered data, so that the scheduler can remake it if its worker dies.
     shipped = client.submit(bytes, code, key=f"mejax-job-{hashlib.sha256(code).hexdigest()}")
-    x64 = setting("jax_enable_x64")
+    x64, call = setting("jax_enable_x64"), current_call()
 
     def finished(futures: list[Any]) -> Any:
         with client.as_current():
             return distributed.wait(futures, return_when="FIRST_COMPLETED").done
 
     yield from _stream(
-        lambda task: client.submit(_remote, shipped, x64, pickle.dumps(task), pure=False),
+        lambda task: client.submit(_remote, shipped, x64, call, pickle.dumps(task), pure=False),
         finished,
         tasks,
         lambda: 3 * max(sum(client.nthreads().values()), 1),
@@ -105,12 +111,13 @@ def _on_cluster(
 
 
 @lru_cache(maxsize=4)
-def _unpack(code: bytes) -> Any:
-    """One copy of a job for each worker process, so that it compiles once."""
-    return pickle.loads(code)
+def _unpack(code: bytes, call: str | None) -> Any:
+    """One copy of a job for each worker process and call, so that it is traced once."""
+    return pickle.loads(code).open()
 
 
-def _remote(code: bytes, x64: bool, task: bytes) -> Any:
-    with lock:
-        job = _unpack(code)
-    return _with_precision(x64, job, pickle.loads(task))
+def _remote(code: bytes, x64: bool, call: str | None, task: bytes) -> Any:
+    with jax.enable_x64(x64), one_call(call):
+        with lock:
+            job = _unpack(code, call)
+        return job(pickle.loads(task))

@@ -8,6 +8,7 @@ from .._errors import InputError
 from .._jax import numbers, require
 from ..scores import methods, stacks
 from ..scores.families import Quasi, as_family
+from ..tracing import one_call
 from . import covariance, solving
 from .corrected import CorrectedFit
 from .curves import fit_curve
@@ -22,6 +23,7 @@ from .signal import error_table
 _SMOOTHERS = {"s": fit_curve, "spatial": fit_map}
 
 
+@one_call()
 def fit(
     formula: str,
     data: Any,

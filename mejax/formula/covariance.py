@@ -1,6 +1,6 @@
 """The covariance of the coefficients, by `cov_type`, in the solver's coordinates."""
 
-from functools import lru_cache
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,9 +8,11 @@ import numpy as np
 
 from .._errors import InputError, one_of, warn
 from .._jax import Tree
+from ..engine import host
 from ..engine.estimator import Fitted
 from ..scores import gee, stacks
 from ..scores.model import Model
+from ..tracing import run_compiled
 from .regression import Regression
 
 TYPES = ("model", "HC0", "HC1", "HC3", "cluster", "mancl_derouen")
@@ -48,7 +50,8 @@ def sandwich(regression: Regression, fitted: Fitted, kind: str) -> np.ndarray:
     factor = n / (n - len(block)) if n > len(block) else np.nan
     if cluster is not None:
         assert fitted.problem is not None
-        solution, count = fitted.problem.clustered(solution, cluster[None]), cluster.max() + 1
+        meat = host.cluster_meat(fitted.problem, solution.last, cluster[None])
+        solution, count = host.with_meat(solution, meat), cluster.max() + 1
         factor *= (n - 1) / n * count / (count - 1)
         if count < max(FEW_CLUSTERS, len(block) + 1):
             warn(
@@ -58,7 +61,6 @@ def sandwich(regression: Regression, fitted: Fitted, kind: str) -> np.ndarray:
     return solution.cov[:, block[:, None], block] * (factor if kind == "HC1" else 1.0)
 
 
-@lru_cache(maxsize=32)
 def _working(model: Model, method: str, regular: Any) -> Any:
     def parts(params: Tree, table: Tree, known: Tree) -> Any:
         known = known | {"regular": regular}
@@ -66,7 +68,7 @@ def _working(model: Model, method: str, regular: Any) -> Any:
         inverse = gee.working(model.corr, rows, table, known)
         return inverse.raw, inverse.alpha, jax.vmap(inverse.solve, 1, 1)(rows.d)
 
-    return jax.jit(parts)
+    return partial(run_compiled, parts)
 
 
 def working_parts(regression: Regression, fitted: Fitted, method: str) -> tuple[Any, np.ndarray]:

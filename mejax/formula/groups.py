@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import FitError, InputError, MejaxWarning, warn
-from ..engine.batch import by_length, members_in_chunk
 from ..engine.estimator import HostRunner
-from ..engine.host import invert
 from ..engine.result import standard_errors
-from ..engine.rows import Batch
+from ..engine.rows import Batch, by_length, members_in_chunk
+from ..engine.stepping import invert
 from ..engine.workers import run_tasks
 from ..scores import methods, stacks
 from . import covariance

@@ -14,11 +14,11 @@ import pandas as pd
 from .._errors import InputError, listed, one_of, warn
 from .._jax import Tree, numbers, require
 from .._text import text_table
+from ..engine.equations import Coupled
 from ..engine.estimator import Fitted, HostRunner, Staged
-from ..engine.host import invert
 from ..engine.newton import Status
 from ..engine.result import standard_errors
-from ..engine.tracing import Coupled
+from ..engine.stepping import invert
 from ..laws import Laplace, Normal
 from ..scores import methods
 from . import covariance

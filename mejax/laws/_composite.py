@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, whole_number
-from .._fingerprint import fingerprint
-from .._jax import Array, namespace, pytree
+from .._jax import Array, namespace, pytree, real
+from ..tracing import Arguments, Aval, remembered, trace_program
 from . import _rules
 from ._base import Law, as_law
 
@@ -87,7 +87,7 @@ class Custom(Law):
         dim: The length of the vector, if the law is not that of a number.
     """
 
-    _static = ("_function", "_sampler", "_shape", "_reads")
+    _static = ("_function", "_sampler", "_shape", "_inputs", "_code")
 
     def __init__(
         self,
@@ -100,10 +100,25 @@ class Custom(Law):
         if not callable(cgf):
             raise InputError("cgf must be a function of t.")
         self._function, self._sampler, self.args = cgf, draw, tuple(args)
-        self._reads = fingerprint(
-            (cgf, draw)
-        )  # so that no trace outlives the values that they read
+        given = Arguments.of(self.args)
+        self._inputs = given.tree, given.fixed, tuple(given.avals)
         self._shape = () if dim is None else (whole_number("dim", dim),)
+
+    @property
+    def _code(self) -> Any:
+        """What the functions compute now. As part of the pytree, it keeps `jit` up to date."""
+        cgf, draw, shape = self._function, self._sampler, self._shape
+        tree, fixed, avals = self._inputs
+
+        def both(t: Array, *values: Array) -> Any:
+            args = Arguments(tree, fixed, []).rebuild(values)
+            return cgf(t, *args), draw and draw(jax.random.key(0), *args)
+
+        program = remembered(
+            (cgf, draw, shape, self._inputs),
+            lambda: trace_program("A Custom law", both, [Aval(shape, real()), *avals]),
+        )
+        return program.digest
 
     @property
     def shape(self) -> tuple[int, ...]:

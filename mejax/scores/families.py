@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import InputError, lookup
-from .._fingerprint import fingerprint
 from .._jax import Array
 
 Function = Callable[[Array], Array]
@@ -42,7 +41,7 @@ LINKS = {
 
 
 @lru_cache(maxsize=64)
-def _own_link(inverse: Function, reads: Any) -> Link:
+def _own_link(inverse: Function) -> Link:
     def forward(mu: Array) -> Array:
         """Only starting values need this, so a few short Newton steps will do."""
 
@@ -57,7 +56,7 @@ def _own_link(inverse: Function, reads: Any) -> Link:
 
 def as_link(link: str | Function) -> Link:
     if callable(link):
-        return _own_link(link, fingerprint(link))
+        return _own_link(link)
     return lookup("link", link.replace(" ", "_") if isinstance(link, str) else link, LINKS)
 
 
@@ -149,7 +148,7 @@ class Quasi:
 
 
 @lru_cache(maxsize=64)
-def _quasi(variance: Function, reads: Any, link: Link) -> Family:
+def _quasi(variance: Function, link: Link) -> Family:
     def positive(mu: Array, _: Array) -> Array:
         value = variance(mu) * jnp.ones_like(mu)
         return jnp.where(value > 0, value, jnp.nan)
@@ -165,7 +164,6 @@ def as_family(family: Any, link: Any = None) -> Family:
             )
         return _quasi(
             family.variance,
-            fingerprint(family.variance),
             as_link(family.link if link is None else link),
         )
     known = lookup("family", family, FAMILIES)

@@ -13,8 +13,8 @@ import numpy as np
 
 from .._jax import Array, Tree
 from .._linalg import square_root
+from ..engine.equations import Coupled
 from ..engine.estimator import Staged
-from ..engine.tracing import Coupled
 from . import calibration, errors, gee, glm, simex
 from .model import Model, Record, Row, exact_covariates, readings
 from .polynomial import powers, pseudo_powers

@@ -1,6 +1,5 @@
 """Asymptotic covariances by autodiff: the stacked ψ, integrated over a design's population."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any
@@ -12,16 +11,16 @@ import numpy as np
 from .._errors import FitError, InputError, warn
 from .._jax import Array, Tree, namespace, traced
 from ..designs import Design
-from ..engine import host
+from ..engine import jumps
 from ..engine.estimator import Estimator, Fitted, HostRunner, Runner, Staged, report_of
 from ..engine.layout import Layout
-from ..engine.newton import Status
-from ..engine.result import standard_errors
+from ..engine.result import explain, standard_errors
 from ..engine.rows import Batch
-from ..engine.tracing import remembered
+from ..engine.settings import Settings
+from ..engine.stepping import invert
 from ..scores.methods import ALIASES
+from ..tracing import Arguments, one_call, run_compiled
 from . import quasi_random
-from .plan import design_key
 
 COARSE = 0.7  # the resolution of the second rule, whose gap to the first measures the error
 SCRAMBLES, LOG_POINTS = 8, 14
@@ -77,14 +76,8 @@ def estimator_for(design: Design, method: Any, nuisance: str) -> Estimator:
     return estimator
 
 
-def _compiled(design: Design, name: Any, function: Callable[..., Any]) -> Callable[..., Any]:
-    return remembered(design_key(design), name, lambda: jax.jit(partial(function)))
-
-
 def quadrature(design: Design, resolution: float, built_in: bool) -> tuple[Tree, Array] | None:
-    return _compiled(design, (resolution, built_in), lambda d: d._population(resolution, built_in))(
-        design
-    )
+    return run_compiled(lambda d: d._population(resolution, built_in), design)
 
 
 @lru_cache(maxsize=1)
@@ -100,7 +93,7 @@ def quasi_sample(design: Design) -> tuple[Tree, Array]:
         return jax.vmap(partial(quasi_random.draw_at, d.draw))(keys, points)
 
     points = _sobol_points()
-    return _compiled(design, "quasi", rows)(design, points), np.full(len(points), 1 / len(points))
+    return run_compiled(rows, design, points, what="draw"), np.full(len(points), 1 / len(points))
 
 
 def solve(
@@ -110,7 +103,9 @@ def solve(
     needs_data = callable(estimator.init) and not isinstance(estimator, Staged) and start is None
     sample = design.sample(0, START_ROWS) if needs_data else None
     if traced(rows, weights, estimator.args) or _captures_tracers(estimator, rows, sample):
-        return Runner(rows, weights, True, sample)(estimator, start=start)
+        return Runner(rows, weights, Settings(frequency=True), sample, "auto")(
+            estimator, start=start
+        )
     fitted = HostRunner(Batch.single(rows, weights, True), sample=sample)(estimator, start=start)
     return fitted._replace(solution=jax.tree.map(lambda x: x[0], fitted.solution))
 
@@ -139,7 +134,7 @@ def _parts(design: Design, estimator: Estimator, fitted: Fitted, rule: str) -> A
             limit, cov, bread, meat, 0 * cov, xp.zeros((0, len(cov))), xp.zeros((0, 0)), 0.0, rule
         )
     own = np.setdiff1d(np.arange(layout.size), gamma)
-    inverse = host.invert(bread[own][:, own])[0] if xp is np else jnp.linalg.inv(bread[own][:, own])
+    inverse = invert(bread[own][:, own])[0] if xp is np else jnp.linalg.inv(bread[own][:, own])
     lever = gradient[:, own] @ inverse
     g, sigma = (lever @ bread[own][:, gamma]).T, whole[gamma][:, gamma]
     change = _gamma_jacobian(design, s.theta[gamma], Layout.of(blocks)) if blocks else None
@@ -151,14 +146,23 @@ def _parts(design: Design, estimator: Estimator, fitted: Fitted, rule: str) -> A
     )
 
 
-@partial(jax.jit, static_argnums=2)
 def _gamma_jacobian(design: Design, gamma: Array, layout: Layout) -> Array:
-    return jax.jacfwd(lambda at: design._gamma(layout.unflatten(at)))(gamma)
+    def jacobian(d: Design, at: Array) -> Array:
+        return jax.jacfwd(lambda at: d._gamma(layout.unflatten(at)))(at)
+
+    return run_compiled(jacobian, design, gamma)
 
 
-@partial(jax.jit, static_argnums=1)
 def _finite_variance(design: Design, method: str | None, limit: Array) -> Array:
-    return jnp.asarray(design._finite_variance(method, limit))
+    return run_compiled(lambda d, at: jnp.asarray(d._finite_variance(method, at)), design, limit)
+
+
+def _warn_of_jumps(estimator: Estimator, fitted: Fitted, rows: Tree) -> None:
+    """Within a few standard errors of the limit, for a sample of a hundred rows."""
+    s, args = fitted.solution, [*Arguments.given(estimator.args).values, *fitted.psi.captured]
+    se = standard_errors(s.cov * s.count) / 10
+    for message in jumps.doubts(fitted.psi, s.last, se, jax.tree.leaves(rows), args):
+        warn(message)
 
 
 def _require_moments(exists: Array, method: Any) -> None:
@@ -171,7 +175,12 @@ def _require_moments(exists: Array, method: Any) -> None:
 
 
 def integrate(
-    design: Design, method: Any, nuisance: str, resolution: float = 1.0, with_error: bool = True
+    design: Design,
+    method: Any,
+    nuisance: str,
+    resolution: float = 1.0,
+    with_error: bool = True,
+    warns: bool = False,
 ) -> ACM:
     estimator = estimator_for(design, method, nuisance)
     name = ALIASES.get(method, method) if isinstance(method, str) else None
@@ -181,10 +190,12 @@ def integrate(
     rule = "quasi-Monte Carlo" if population is None else "quadrature"
     rows, weights = population or quasi_sample(design)
     fitted = solve(design, estimator, rows, weights)
+    if not built_in and warns:
+        _warn_of_jumps(estimator, fitted, rows)
     if not traced(fitted.solution) and fitted.solution.status != 0:
         raise FitError(
             "The population equations have no root that Newton can find: "
-            f"{Status(int(fitted.solution.status)).message}."
+            f"{explain(fitted.solution.status, fitted.solution.fault, ' of the rule')}."
         )
     result = _parts(design, estimator, fitted, rule)
     naive = fitted.last["naive"] if name == "cpn" and "naive" in fitted.last else result.limit
@@ -213,6 +224,7 @@ def integrate(
     return replace(result, error=gap.max() / abs(result.cov).max())
 
 
+@one_call()
 def acm(design: Design, method: str | Estimator, *, nuisance: str = "estimated") -> ACM:
     """The limit and asymptotic covariance of a method, from the same ψ that is fitted to data.
 
@@ -225,7 +237,7 @@ def acm(design: Design, method: str | Estimator, *, nuisance: str = "estimated")
         method: The name of one of the design's methods, or an `Estimator`.
         nuisance: Whether the law of the true covariates is "estimated" or "known".
     """
-    result = integrate(design, method, nuisance)
+    result = integrate(design, method, nuisance, warns=True)
     if traced(result):
         return result
     if not result.error < 0.02:

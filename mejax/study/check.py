@@ -13,10 +13,10 @@ from .._errors import FitError, InputError
 from .._jax import Array, Tree
 from ..designs import Design
 from ..engine.estimator import Estimator, Fitted, Staged, report_of
-from ..engine.host import Problem
 from ..engine.layout import Layout
+from ..engine.problem import Problem
 from ..engine.rows import Batch
-from ..engine.single import as_arguments
+from ..tracing import Arguments, one_call
 from .asymptotics import ACM, acm, estimator_for, quadrature, quasi_sample, solve
 from .simulate import simulate
 
@@ -114,7 +114,7 @@ def _sums_at(
     fitted: Fitted, theta: np.ndarray, rows: Tree, weights: Array, estimator: Estimator
 ) -> np.ndarray:
     problem = Problem(
-        fitted.psi, Batch.single(rows, weights, True), as_arguments(estimator.args).values
+        fitted.psi, Batch.single(rows, weights, True), Arguments.given(estimator.args).values
     )
     return problem.sums(theta[None]).score[0] / np.sum(weights)
 
@@ -148,6 +148,7 @@ def _jacobian_gap(
     return Gap._of(found[worst], expected[worst], abs(expected).max(), tol, "of the largest entry")
 
 
+@one_call()
 def check(
     design: Design,
     method: str | Estimator,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -10,19 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError
-from .._jax import Array, Tree, real
+from .._jax import Array, real
 from ..designs import Design
-from ..engine import sharding
-from ..engine.batch import members_in_chunk
-from ..engine.estimator import Estimator, HostRunner, Procedure, Runner, report_of
-from ..engine.host import attempt
+from ..engine import jumps, sharding
+from ..engine.estimator import Estimator, HostRunner, Procedure, Runner, Staged, report_of
 from ..engine.newton import Status
 from ..engine.result import standard_errors
-from ..engine.rows import Batch, common_shape
-from ..engine.rowwise import as_tree
-from ..engine.sums.native import RowMap, Unsupported, constants
-from ..engine.tracing import Arguments, Aval, aval, remembered
-from .plan import Plan, design_key, replicate_key, seed_words
+from ..engine.rows import Batch, members_in_chunk
+from ..engine.settings import USUAL, Settings
+from ..tracing import Arguments, Aval, Program, remembered, trace_program
+from .draws import Draws
+from .plan import Plan, replicate_key, seed_words
 
 PROCEDURE_CHUNK = 5
 
@@ -41,6 +39,13 @@ class Results(NamedTuple):
     status: Array
 
 
+class Outcome(NamedTuple):
+    results: Results
+    backends: set[str]
+    doubts: set[str]  # warnings about the methods
+    fallbacks: set[str]  # why XLA took over from the native kernels
+
+
 def _finish(rows: Sequence[tuple[Array, Array, Array]], xp: Any) -> Results:
     """Stack the methods. No replicate counts as converged with a non-finite estimate."""
     params, se, status = (xp.stack(column) for column in zip(*rows, strict=True))
@@ -51,55 +56,8 @@ def _finish(rows: Sequence[tuple[Array, Array, Array]], xp: Any) -> Results:
     return Results(params, se, status)
 
 
-class _Draws:
-    """Draws the data sets of a design's structure, natively if it can."""
-
-    def __init__(self, design: Design) -> None:
-        numbers = Arguments.of(design)
-        self.kernel = None
-
-        def row(seed: Array, n: Array, index: Array, *rest: Array) -> Tree:
-            return numbers.rebuild(rest[:-1]).draw(
-                jax.random.fold_in(replicate_key(seed, n, index), rest[-1])
-            )
-
-        def whole(values: Sequence[Array], seed: Array, n: int, indices: Array) -> Tree:
-            return jax.lax.map(
-                lambda i: numbers.rebuild(values)._sample(replicate_key(seed, n, i), n), indices
-            )
-
-        if design._independent_rows:
-            avals = [
-                Aval((2,), np.uint32),
-                Aval((), np.uint32),
-                Aval((), np.uint32),
-                *map(aval, numbers.values),
-            ]
-            self.kernel = attempt(lambda: RowMap(row, avals, [False] * len(avals), numbered=True))
-        self.by_xla = jax.jit(whole, static_argnums=2)
-
-    def columns(self, values: Sequence[Array], seed: np.ndarray, n: int) -> int:
-        if isinstance(self.kernel, RowMap):
-            return self.kernel.size
-        shapes = self.by_xla.eval_shape(values, seed, n, np.zeros(1, np.uint32))
-        return max(sum(x.size for x in jax.tree.leaves(shapes)) // n, 1)
-
-    def __call__(
-        self, values: Sequence[Array], seed: np.ndarray, n: int, indices: np.ndarray
-    ) -> Batch:
-        if not isinstance(self.kernel, RowMap):
-            data = self.by_xla(values, seed, n, indices)
-            common_shape(data, 2)
-            return Batch.of(data)
-        operands = constants(
-            [seed, n, indices, *values], [False, False, True, *[False] * len(values)]
-        )
-        batch = Batch.of(as_tree(self.kernel(operands, len(indices), n), self.kernel.shapes))
-        return replace(batch, row=[aval(x) for x in jax.tree.leaves(self.kernel.shapes)])
-
-
 def replicate_program(
-    design: Design, estimators: Sequence[Estimator | Procedure], n: int
+    design: Design, estimators: Sequence[Estimator | Procedure], n: int, settings: Settings = USUAL
 ) -> Callable[..., Results]:
     """One replicate as a pure JAX function of (the design's and methods' numbers, seed, index)."""
     numbers = Arguments.of((design, [e.args for e in estimators]))
@@ -108,7 +66,7 @@ def replicate_program(
         own, args = numbers.rebuild(values)
         key = replicate_key(seed, n, index)
         data = own._sample(key, n)
-        runner = Runner(data)
+        runner = Runner(data, settings=settings)
         rows = []
         prepared = cache(lambda prepare: prepare(data) if prepare else data)
         for estimator, given in zip(estimators, args, strict=True):
@@ -134,8 +92,13 @@ class Job:
     plan: Plan
     backend: str
     reps: int
+    rescue: bool = True
 
-    def __call__(self, task: Task) -> tuple[Results, str]:
+    @property
+    def settings(self) -> Settings:
+        return Settings(rescue=self.rescue, cov_type=self.plan.cov_type)
+
+    def __call__(self, task: Task) -> Outcome:
         label, n = self.plan.conditions[task.condition]
         design = self.plan.designs[label]
         estimators = self.plan.estimators(design)
@@ -143,10 +106,17 @@ class Job:
             design, estimators, n
         )
         indices = np.arange(task.start, task.stop, dtype=np.uint32)
-        parts, backends = zip(
-            *(run(indices[i : i + size]) for i in range(0, len(indices), size)), strict=True
-        )
-        return Results(*(np.concatenate(x, axis=1) for x in zip(*parts, strict=True))), backends[0]
+        parts = [run(indices[i : i + size]) for i in range(0, len(indices), size)]
+        results = zip(*(part.results for part in parts), strict=True)
+        return parts[0]._replace(results=Results(*(np.concatenate(x, axis=1) for x in results)))
+
+    def signature(self) -> list[str]:
+        """What the study computes, to compare with a worker's copy of it."""
+        n = min(self.plan.sizes)
+        programs = {
+            self._program(d, self.plan.estimators(d), n): None for d in self.plan.designs.values()
+        }
+        return [program.signature() for program in programs]
 
     def hosted(self, estimators: Sequence[Estimator | Procedure]) -> bool:
         possible = not any(isinstance(e, Procedure) for e in estimators)
@@ -163,32 +133,33 @@ class Job:
     def _on_host(
         self, design: Design, estimators: Sequence[Any], n: int
     ) -> tuple[int, Callable[..., Any]]:
-        numbers, seed = Arguments.of(design), seed_words(self.plan.seed)
-        draws = remembered(
-            design_key(design),
-            ("draws", numbers.fixed, tuple(map(aval, numbers.values))),
-            lambda: _Draws(design),
-        )
-        size = min(
-            members_in_chunk(n, draws.columns(numbers.values, seed, n), len(design.terms)),
-            self.reps,
-        )
+        draws = Draws(design, self.plan.seed, n)
+        size = min(members_in_chunk(n, draws.columns, len(design.terms)), self.reps)
         # XLA compiles for each shape, so a short last chunk is padded if XLA has any part in it.
         plain_start = all(not callable(e.init) or getattr(e, "after", ()) for e in estimators)
-        pad = isinstance(draws.kernel, Unsupported | None) or not plain_start
+        pad = draws.kernel is None or not plain_start
+        fits = self.reps * len(self.plan.conditions)
 
-        def run(indices: np.ndarray) -> tuple[Results, str]:
-            batch = draws(numbers.values, seed, n, np.resize(indices, size) if pad else indices)
-            runner = HostRunner(batch, self.backend, self.reps * len(self.plan.conditions))
-            rows = []
-            backends = set()
-            for estimator in estimators:
+        def run(indices: np.ndarray) -> Outcome:
+            batch = draws(np.resize(indices, size) if pad else indices)
+            runner = HostRunner(batch, self.backend, fits, settings=self.settings)
+            rows, doubts, fallbacks = [], set(), set()
+            backends = {"xla"} if draws.fallback else set()
+            if draws.fallback and draws.by_row:
+                fallbacks.add(f"the draw has no native translation ({draws.fallback})")
+            for name, estimator in zip(self.plan.methods, estimators, strict=True):
                 fitted = runner(estimator)
                 params, cov = report_of(estimator, fitted, design.truth)(fitted.solution)
                 rows.append((params, standard_errors(cov), fitted.solution.status))
                 backends.add(fitted.backend)
+                if not isinstance(estimator, Staged):
+                    doubts.update(f"In method '{name}', {doubt}" for doubt in fitted.doubts())
+                if fitted.problem and fitted.problem.fallback and not fitted.psi.coupled:
+                    fallbacks.add(
+                        f"method '{name}' has no native translation ({fitted.problem.fallback})"
+                    )
             results = Results(*(x[:, : len(indices)] for x in _finish(rows, np)))
-            return results, "+".join(sorted(backends))
+            return Outcome(results, backends, doubts, fallbacks)
 
         return size, run
 
@@ -203,10 +174,27 @@ class Job:
             sharding.working_bytes(n, 4 * terms, 3 * terms), self.reps, devices
         )
 
+    def _program(self, design: Design, estimators: Sequence[Any], n: int) -> Program:
+        """One replicate, as a function of the seed, the index and the numbers in the study."""
+        numbers = Arguments.of((design, [e.args for e in estimators]))
+        avals = [Aval((2,), np.uint32), Aval((), np.uint32), *numbers.avals]
+        code = [replace(e, args=()) for e in estimators]
+
+        def compute() -> Program:
+            program = replicate_program(design, estimators, n, self.settings)
+            return trace_program(
+                "The study", lambda seed, i, *values: program(values, seed, i), avals
+            )
+
+        return remembered(
+            (code, n, self.settings, numbers.tree, numbers.fixed, tuple(avals)), compute
+        )
+
     def _by_xla(
         self, design: Design, estimators: Sequence[Any], n: int
     ) -> tuple[int, Callable[..., Any]]:
-        numbers, devices = Arguments.of((design, [e.args for e in estimators])), jax.local_devices()
+        values = Arguments.of((design, [e.args for e in estimators])).values
+        devices, program = jax.local_devices(), self._program(design, estimators, n)
         size, seed = self.device_chunk(design, estimators, n), seed_words(self.plan.seed)
         # On one CPU, vmap would only push a procedure's large arrays out of the cache.
         serial = (
@@ -215,42 +203,34 @@ class Job:
             and isinstance(estimators[0], Procedure)
         )
 
-        def compile_() -> Any:
-            program = replicate_program(design, estimators, n)
+        def many(values: Sequence[Array], seed: Array, indices: Array) -> Results:
+            def one(index: Array) -> Results:
+                return program(seed, index, *values)
 
-            def many(values: Sequence[Array], seed: Array, indices: Array) -> Results:
-                one = partial(program, values, seed)
-                return jax.lax.map(one, indices) if serial else jax.vmap(one)(indices)
+            return jax.lax.map(one, indices) if serial else jax.vmap(one)(indices)
 
-            # Compiled here, under the lock, or every thread would compile it at once.
-            return (
-                jax.jit(many)
-                .lower(numbers.values, seed, sharding.shard(np.zeros(size, np.uint32), devices))
-                .compile()
-            )
-
-        code = [
-            (e.run, e.prepare)
-            if isinstance(e, Procedure)
-            else (getattr(e, "parent", None) or e, e.report)
-            for e in estimators
-        ]
-        users = [
-            (e.psi, e.init) for e in estimators if isinstance(e, Estimator) and callable(e.init)
-        ]
-        users += [(e.psi, None) for e in estimators if isinstance(e, Estimator)]
-        compiled = remembered(
-            (design_key(design), *code, *users),
-            (n, size, numbers.tree, numbers.fixed, tuple(map(aval, numbers.values))),
-            compile_,
+        # Compiled here, under the lock, or every thread would compile it at once.
+        example = sharding.shard(np.zeros(size, np.uint32), devices)
+        compiled = program.once(
+            ("many", size, *(x.dtype for x in values)),
+            lambda: jax.jit(many).lower(values, seed, example).compile(),
         )
 
-        def run(indices: np.ndarray) -> tuple[Results, str]:
-            results = compiled(
-                numbers.values, seed, sharding.shard(np.resize(indices, size), devices)
-            )
-            return Results(
-                *(np.asarray(x).swapaxes(0, 1)[:, : len(indices)] for x in results)
-            ), "xla"
+        def run(indices: np.ndarray) -> Outcome:
+            padded = compiled(values, seed, sharding.shard(np.resize(indices, size), devices))
+            results = Results(*(np.asarray(x).swapaxes(0, 1)[:, : len(indices)] for x in padded))
+            doubts = self._doubts(design, estimators, n) if indices[0] == 0 else set()
+            return Outcome(results, {"xla"}, doubts, set())
 
         return size, run
+
+    def _doubts(self, design: Design, estimators: Sequence[Any], n: int) -> set[str]:
+        """The host's checks on a user's ψ, made on one data set."""
+        doubts: set[str] = set()
+        for name, estimator in zip(self.plan.methods, estimators, strict=True):
+            if isinstance(estimator, Estimator) and not isinstance(estimator, Staged):
+                data = design.sample(0, n)
+                if jumps.suspect(Runner(data).equations(estimator)):
+                    fitted = HostRunner(Batch.single(data))(estimator)
+                    doubts.update(f"In method '{name}', {doubt}" for doubt in fitted.doubts())
+        return doubts

@@ -1,6 +1,6 @@
 """What a study computes: its conditions, and the methods in each."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,21 +13,10 @@ from ..designs import Design
 from ..designs._description import describe
 from ..engine.estimator import Estimator, Procedure
 from ..engine.layout import Layout
+from ..engine.settings import COV_TYPES
 
 MAX_ROWS = 10**8
 MAX_RESULT_BYTES = 2**34
-
-
-def design_key(design: Design) -> Hashable:
-    """What a design's code depends on: its structure, and any functions of the user's in it."""
-    leaves, tree = jax.tree.flatten(design)
-
-    def functions(node: Any) -> list[Any]:
-        fixed = node.node_data()[1] if node.node_data() else None
-        own = [x for x in jax.tree.leaves(fixed) if callable(x)]
-        return own + [f for child in node.children() for f in functions(child)]
-
-    return (tree, tuple(np.shape(x) for x in leaves), *functions(tree))
 
 
 def replicate_key(seed: Array, n: Array, index: Array) -> Array:
@@ -47,9 +36,12 @@ class Plan:
     methods: dict[str, str | Estimator]
     seed: int
     nuisance: str
+    cov_type: str = "HC0"
 
     @classmethod
-    def of(cls, design: Any, methods: Any, n: Any, seed: Any, nuisance: str) -> "Plan":
+    def of(
+        cls, design: Any, methods: Any, n: Any, seed: Any, nuisance: str, cov_type: str = "HC0"
+    ) -> "Plan":
         designs = dict(design) if isinstance(design, Mapping) else {type(design).__name__: design}
         designs = {k.item() if isinstance(k, np.generic) else k: v for k, v in designs.items()}
         designs = {k if isinstance(k, str | int | float) else str(k): v for k, v in designs.items()}
@@ -83,9 +75,15 @@ class Plan:
             named,
             whole_number("seed", seed, 0, 2**63 - 1),
             one_of("nuisance", nuisance, ("estimated", "known")),
+            one_of("cov_type", cov_type, COV_TYPES),
         )
         for one in designs.values():
-            plan.estimators(one)
+            estimators = plan.estimators(one)
+            if cov_type != "HC0" and any(isinstance(e, Procedure) for e in estimators):
+                raise InputError(
+                    f"cov_type='{cov_type}' needs methods that are sums over rows, and those of "
+                    f"{type(one).__name__} are not."
+                )
         return plan
 
     @property
@@ -111,6 +109,7 @@ class Plan:
         return {
             "seed": self.seed,
             "nuisance": self.nuisance,
+            "cov_type": self.cov_type,
             "precision": str(real()),
             "methods": list(self.methods),
             "n": self.sizes,

@@ -3,26 +3,30 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._errors import one_of, whole_number
+from .._errors import one_of, warn, whole_number
 from .._jax import real
+from ..compiler import switched_on
 from ..designs import Design
 from ..engine.estimator import Estimator, Procedure
-from ..engine.single import BACKENDS
+from ..engine.settings import BACKENDS
 from ..engine.workers import run_tasks, thread_count
+from ..tracing import one_call
 from . import store
-from .chunks import Job, Results, Task
+from .chunks import Job, Outcome, Results, Task
 from .plan import Plan
 from .result import NOT_RUN, Study
 
 # A task is the unit of saving and of shipping to a worker: a few tenths of a second of work.
 TASK_ROWS = 2**22
 PROBE = 3
+LONG_STUDY = 2 * 10**6  # rows in all, past which a fall back to XLA is worth a word
 
 
 def _tasks(job: Job, study: Study, parallel: int) -> list[Task]:
@@ -59,13 +63,18 @@ def _resume(folder: Path, job: Job, study: Study) -> None:
             old = Results(
                 *(x[:, probe.start - task.start : probe.stop - task.start] for x in saved)
             )
-            new = job(probe)[0]
+            new = job(probe).results
             with np.errstate(invalid="ignore"):
                 allowed = tolerance * old.se + 1e-9 * abs(old.params)
                 moved = (abs(new.params - old.params) > allowed) | (
                     abs(new.se - old.se) > 100 * allowed
                 )
-            if moved.any() or ((new.status == 0) != (old.status == 0)).any():
+            differs = (new.status == 0) != (old.status == 0)
+            if differs.any():  # a saved failure may be one that the damped steps now rescue
+                differs &= (replace(job, rescue=False)(probe).results.status == 0) != (
+                    old.status == 0
+                )
+            if moved.any() or differs.any():
                 raise store.different(
                     folder,
                     "its replicates do not come out the same, so a design or a method has changed",
@@ -73,6 +82,16 @@ def _resume(folder: Path, job: Job, study: Study) -> None:
             probed.add(task.condition)
         study._take(task, saved)
     store.tidy(folder, damaged)
+
+
+def _warnings(outcome: Outcome, job: Job) -> set[str]:
+    rows = job.reps * sum(n for _, n in job.plan.conditions)
+    if rows < LONG_STUDY or not switched_on():
+        return outcome.doubts
+    slow = "This study runs on XLA, which on a CPU is several times slower, because "
+    return outcome.doubts | {
+        f"{slow}{reason}. The results are the same." for reason in outcome.fallbacks
+    }
 
 
 @contextmanager
@@ -93,6 +112,7 @@ def _progress(wanted: bool | None, total: int, done: int) -> Iterator[Callable[[
         yield lambda count: bar.advance(task, count)
 
 
+@one_call()
 def simulate(
     design: Design | Mapping[Any, Design],
     methods: Sequence[str] | Mapping[str, str | Estimator] | None = None,
@@ -106,6 +126,7 @@ def simulate(
     workers: int | None = None,
     progress: bool | None = None,
     backend: str = "auto",
+    cov_type: str = "HC0",
 ) -> Study:
     """Draw `reps` data sets from each design at each n, and fit every method to each.
 
@@ -124,8 +145,9 @@ def simulate(
         workers: The number of threads; by default, one for each core.
         progress: Whether to show a bar; by default, in a terminal or a notebook.
         backend: "auto", "native" or "xla".
+        cov_type: "HC0", the plain sandwich, or "HC3", the one-step jackknife.
     """
-    plan, reps = Plan.of(design, methods, n, seed, nuisance), whole_number("reps", reps)
+    plan, reps = Plan.of(design, methods, n, seed, nuisance, cov_type), whole_number("reps", reps)
     workers = thread_count(workers)
     plan.check_size(reps)
     job, description = Job(plan, one_of("backend", backend, BACKENDS), reps), plan.description()
@@ -155,13 +177,20 @@ def simulate(
             _progress(progress, total, total - sum(t.stop - t.start for t in tasks)) as advance,
             closing(run_tasks(job, tasks, workers, client)) as finished,
         ):
-            for count, (index, (results, study.backend)) in enumerate(finished):
+            said: set[str] = set()
+            for count, (index, outcome) in enumerate(finished):
+                study.backend = "+".join(
+                    sorted(outcome.backends | set(study.backend.split("+")) - {""})
+                )
                 if folder:
                     if not count:  # only now is the study known to run at all
                         record()
-                    store.write_chunk(folder, tasks[index], results)
-                study._take(tasks[index], results)
-                advance(results.status.shape[1])
+                    store.write_chunk(folder, tasks[index], outcome.results)
+                study._take(tasks[index], outcome.results)
+                advance(outcome.results.status.shape[1])
+                for message in sorted(_warnings(outcome, job) - said):
+                    said.add(message)
+                    warn(message)
         if folder and (tasks or "asymptotic_sd" not in (manifest or {})):
             record(asymptotic_sd=study._asymptotics_as_data())
     return study

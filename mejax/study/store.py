@@ -54,6 +54,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         or not {"designs", "methods", "n", "seed"} <= study.keys()
     ):
         raise InputError(f"{path} is damaged: a part of it is missing.")
+    study.setdefault("cov_type", "HC0")
     return manifest
 
 

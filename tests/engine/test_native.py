@@ -13,14 +13,12 @@ from support import close
 
 import mejax as mj
 from mejax import _cache
+from mejax.compiler import RowMap, machine
+from mejax.engine import xla
 from mejax.engine.estimator import HostRunner
 from mejax.engine.layout import Layout
 from mejax.engine.rows import Batch
-from mejax.engine.single import as_arguments
-from mejax.engine.sums import xla
-from mejax.engine.sums.compiler import machine
-from mejax.engine.sums.native import RowMap
-from mejax.engine.tracing import Aval
+from mejax.tracing import Arguments, Aval
 
 RNG = np.random.default_rng(0)
 
@@ -33,7 +31,7 @@ def native(function, x):
 
 def both(psi, theta, rows, weights=None, frequency=False):
     problem = HostRunner(Batch.single(rows, weights, frequency), "native")._problem(
-        psi, Layout.of(theta), as_arguments(())
+        psi, Layout.of(theta), Arguments.of(())
     )
     x = xla.Operands(jax.tree.leaves(rows), [], weights)
     return jax.tree.map(lambda v: v[0], problem.sums(theta[None])), jax.jit(

@@ -7,7 +7,7 @@ from support import close
 
 import mejax as mj
 from mejax import laws
-from mejax.engine.sums.native import RowMap
+from mejax.compiler import RowMap
 from mejax.laws import _samplers
 
 CASES = [

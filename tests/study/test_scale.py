@@ -17,9 +17,9 @@ from support import close, counts_design, python, quadratic_design
 import mejax as mj
 from mejax import designs
 from mejax.cli import main
-from mejax.engine.tracing import Arguments
 from mejax.study.chunks import replicate_program
 from mejax.study.plan import seed_words
+from mejax.tracing import Arguments
 
 
 @pytest.fixture(scope="module")

@@ -212,6 +212,7 @@ class Loop:
 
     def __init__(self, state: list[Node], condition: Node, update: Sequence[Node]) -> None:
         self.state, self.condition, self.update = state, condition, update
+        self.doubt: int | None = None  # the place in the state of the flag that `doubt` keeps
 
 
 _serial = itertools.count()

@@ -14,7 +14,7 @@ import numpy as np
 
 from .arrays import Nodes, build
 from .emit import Emitter
-from .graph import F64, I64, ROW, Node, apply, convert, make
+from .graph import F64, I64, ROW, Node, apply, bitcast, convert, make
 from .machine import Registers
 from .plan import Plan
 
@@ -29,11 +29,16 @@ def _block(factors: int) -> int:
 
 def operand(index: int, aval: Any, by_row: bool) -> Nodes:
     def element(k: int) -> Node:
-        return convert(
-            make("load", F64, (), (index, k), ROW if by_row else 0), np.dtype(aval.dtype)
-        )
+        value = make("load", F64, (), (index, k), ROW if by_row else 0)
+        dtype = np.dtype(aval.dtype)
+        return convert(bitcast(value, I64) if dtype.kind in "iu" else value, dtype)
 
     return build((int(np.prod(aval.shape)),), element).reshape(aval.shape)
+
+
+def stored(value: Node) -> Node:
+    """A result as it is written. An integer keeps its bits, since a float would lose digits."""
+    return bitcast(convert(value, I64), F64) if value.dtype.kind in "iu" else convert(value, F64)
 
 
 def row_number() -> Node:

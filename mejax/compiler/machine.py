@@ -12,7 +12,7 @@ import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-from .... import _cache
+from .. import _cache
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 _lock = threading.RLock()
@@ -71,10 +71,17 @@ class Code:
 
             options = f"{machine.triple} {name} {features} {in_order} {effort}"
             code = _cache.remember((llvmlite.__version__, options, source), compile_)
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+            # LLVM's own memory manager can map the code and its constants gigabytes apart, and
+            # then aborts the process. llvmlite's reserves one block for both.
+            self._engine = llvm.create_mcjit_compiler(
+                llvm.parse_assembly(""), machine, use_lmm=True
+            )
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
-            self._function = _SIGNATURE(self._engine.get_function_address("kernel"))
+            self.address = self._engine.get_function_address("kernel")
+            if not self.address:
+                raise RuntimeError("LLVM could not load the kernel.")
+            self._function = _SIGNATURE(self.address)
 
     def bind(self, operands: Sequence[np.ndarray], members: int, rows: int) -> Callable[[], None]:
         """A call on these arrays, which may be changed in place between calls."""

@@ -5,9 +5,11 @@ coefficients drops every zero tangent. A long linear form, such as the derivativ
 whole when it is scaled, so the work for a row grows with the number of parameters, not its square.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
-from .graph import TANGENT, Node, Unsupported, const, in_order, select
+from .graph import TANGENT, Node, Unsupported, apply, const, in_order, select, total
 
 Direction = tuple[tuple[int, Node], ...]  # a sparse vector over the parameters
 Form = dict[Direction, Node]  # a weighted sum of directions
@@ -76,3 +78,47 @@ def _mask(form: Form, mask: Callable[[Node], Node]) -> Form:
         masked = tuple((j, x if x.op == "const" else mask(x)) for j, x in direction)
         result = _add(result, {masked: mask(weight)})
     return result
+
+
+def _by_parameter(jacobian: Sequence[Outer]) -> list[Outer]:
+    """The same sum with one product for each parameter."""
+    columns: dict[int, dict[int, Node]] = {}
+    for left, right in jacobian:
+        for j, b in right:
+            column = columns.setdefault(j, {})
+            for i, a in left:
+                column[i] = column[i] + a * b if i in column else a * b
+    return [(list(column.items()), [(j, const(1))]) for j, column in columns.items()]
+
+
+def woodbury(
+    values: Sequence[Node], jacobian: Sequence[Outer], inverse: Any, least: float
+) -> list[Node]:
+    """ψ + U (I - V'A⁻¹U)⁻¹ V'A⁻¹ψ for the Jacobian U V', or NaN if the determinant is too small."""
+    size = len(values)
+    if len(jacobian) > size:
+        jacobian = _by_parameter(jacobian)
+    system = []
+    for a, (_, right) in enumerate(jacobian):
+        lever = [total(x * inverse[j, i] for j, x in right) for i in range(size)]
+        row = [
+            float(a == b) - total(lever[i] * x for i, x in left)
+            for b, (left, _) in enumerate(jacobian)
+        ]
+        system.append([*row, total(w * x for w, x in zip(lever, values, strict=True))])
+    # The matrix is near the identity unless one row carries the fit, so it needs no pivoting.
+    determinant = const(1)
+    for k in range(len(system)):
+        determinant, scale = determinant * system[k][k], 1.0 / system[k][k]
+        pivot = [x * scale for x in system[k][k + 1 :]]
+        for a, row in enumerate(system):
+            row[k + 1 :] = (
+                pivot
+                if a == k
+                else [x - row[k] * y for x, y in zip(row[k + 1 :], pivot, strict=True)]
+            )
+    result = list(values)
+    for (left, _), row in zip(jacobian, system, strict=True):
+        for i, x in left:
+            result[i] = result[i] + x * row[-1]
+    return [select(apply("fabs", determinant) > least, x, math.nan) for x in result]

@@ -1,18 +1,20 @@
 """Run a jaxpr on arrays of scalar nodes."""
 
+import operator
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from ...._jax import setting
+from .._jax import setting
 from . import special
 from .arrays import ARRAY_RULES, Nodes, build, each
+from .doubt import doubt
 from .elementwise import ELEMENTWISE
-from .graph import F32, F64, Node, Unsupported, apply, bitcast, const, convert, loop
+from .graph import BOOL, F32, F64, Node, Unsupported, apply, bitcast, const, convert, loop, select
 from .threefry import Key
 
 _CALLS = (
@@ -148,13 +150,40 @@ def _while(
             each(lambda x: Key(take(), take()) if isinstance(x, Key) else take(), a) for a in start
         ]
 
-    def condition(state: list[Node]) -> Node:
-        return translate(cond_jaxpr, [*args[:cond_nconsts], *arrays(state)])[0].item()
+    def going(state: list[Node]) -> Nodes:
+        return translate(cond_jaxpr, [*args[:cond_nconsts], *arrays(state)])[0]
 
     def body(state: list[Node]) -> list[Node]:
-        return _scalars(translate(body_jaxpr, [*args[cond_nconsts:fixed], *arrays(state)]))
+        old, flags = arrays(state), going(state)
+        new = translate(body_jaxpr, [*args[cond_nconsts:fixed], *old])
+        if flags.ndim:  # under vmap each element has its own condition, along the leading axes
+            new = [
+                each(_select, flags.reshape(flags.shape + (1,) * (a.ndim - flags.ndim)), a, b)
+                for a, b in zip(new, old, strict=True)
+            ]
+        return _scalars(new)
 
-    return arrays(loop(_scalars(start), condition, body, _scalars(args[:fixed])))
+    def condition(state: list[Node]) -> Node:
+        return reduce(operator.or_, going(state).ravel())
+
+    first, before = _scalars(start), _scalars(args[:fixed])
+    if not any(x.dtype == F32 for x in first):
+        return arrays(loop(first, condition, body, before))
+
+    def doubting(state: list[Node]) -> list[Node]:
+        new = body(state[:-1])
+        near_tie = doubt([*new, condition(new)], in_loop=True)
+        return [*new, state[-1] if near_tie is None else state[-1] | near_tie]
+
+    last = loop([*first, const(False, BOOL)], lambda state: condition(state[:-1]), doubting, before)
+    last[0].args[0].value.doubt = len(first)
+    return arrays(last[:-1])
+
+
+def _select(flag: Node, yes: Any, no: Any) -> Any:
+    if isinstance(yes, Key):
+        return Key(select(flag, yes.high, no.high), select(flag, yes.low, no.low))
+    return select(flag, yes, no)
 
 
 def _counted(out: Any, keys: Nodes, draw: Callable[[Key, int], Any]) -> Nodes:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._jax import Array
-from ..newton import Sums
-from ..tracing import Equations
+from .._jax import Array
+from .equations import Equations
+from .newton import Sums
 
 # XLA may hold a Jacobian for every row at once, so larger jobs go a block of rows at a time.
 CPU_BLOCK, DEVICE_BLOCK = 2**15, 2**24
@@ -91,3 +91,13 @@ def _block(psi: Equations, theta: Array, x: Operands, frequency: bool) -> Sums:
 def cluster_meat(psi: Equations, theta: Array, x: Operands, cluster: Array) -> Array:
     totals = jax.ops.segment_sum(weighted(values(psi, theta, x), x.weights), cluster, len(cluster))
     return cross(totals, totals)
+
+
+def first_fault(psi: Equations, theta: Array, x: Operands) -> Array:
+    """The first row, and its first equation, where ψ or its slope is not finite; or -1, -1."""
+    value, slope = jax.jvp(lambda at: values(psi, at, x), (theta,), (jnp.ones_like(theta),))
+    bad = ~jnp.isfinite(value * value + slope)
+    if x.weights is not None:
+        bad &= (x.weights != 0)[:, None]
+    place = jnp.array(jnp.divmod(jnp.argmax(bad.ravel()), psi.count), "int32")
+    return jnp.where(bad.any(), place, -1)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .compiler import graph, kernels, machine
-from .compiler.graph import Node
-from .compiler.tangents import Outer
+from . import graph, kernels, machine
+from .graph import Node
+from .tangents import Outer
 
 BLOCK = 1024
 

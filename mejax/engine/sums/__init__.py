@@ -1,1 +1,0 @@
-"""The one costly step: summing ψ, its Jacobian and ψψ' over rows, by XLA or by a native loop."""

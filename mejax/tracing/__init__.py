@@ -1,0 +1,20 @@
+"""From a Python function to a jaxpr, and compiled code that is reused only while it is right."""
+
+from .arguments import Arguments, Aval, aval
+from .cache import current_call, lock, one_call, remembered
+from .programs import Program, explained, program_for, run_compiled, trace_program
+
+__all__ = [
+    "Arguments",
+    "Aval",
+    "Program",
+    "aval",
+    "current_call",
+    "explained",
+    "lock",
+    "one_call",
+    "program_for",
+    "remembered",
+    "run_compiled",
+    "trace_program",
+]
