@@ -1,5 +1,6 @@
 """Compile LLVM IR for this processor, and call it on NumPy arrays without holding the GIL."""
 
+import itertools
 import ctypes
 import math
 import sys
@@ -15,7 +16,8 @@ import numpy as np
 from .. import _cache
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-_lock = threading.RLock()
+_lock, _serial = threading.RLock(), itertools.count()
+_ONE_BLOCK = sys.platform == "linux"
 
 
 @cache
@@ -40,6 +42,24 @@ def registers() -> Registers:
     return Registers(32, 8) if "+avx512f" in _processor()[1] else Registers(16, 4)
 
 
+def _target(effort: int) -> llvm.TargetMachine:
+    name, features = _processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    # The default for a JIT loads each constant through a 64-bit address.
+    near = {"reloc": "pic", "codemodel": "small"} if _ONE_BLOCK else {}
+    return target.create_target_machine(cpu=name, features=features, opt=effort, jit=True, **near)
+
+
+@cache
+def _linker() -> llvm.LLJIT:
+    """JITLink maps a kernel's code and constants in one block, and reports failure as an error.
+
+    MCJIT aborts the process: with LLVM's memory manager when it maps them gigabytes apart, and
+    with llvmlite's when the constants nearly fill a page.
+    """
+    return llvm.create_lljit_compiler(_target(2), use_jit_link=_ONE_BLOCK, suppress_errors=True)
+
+
 class Code:
     """A compiled kernel. Its memory is freed with it."""
 
@@ -49,13 +69,7 @@ class Code:
         of optimisation.
         """
         with _lock:
-            name, features = _processor()
-            target = llvm.Target.from_triple(llvm.get_process_triple())
-            # The default for a JIT loads each constant through a 64-bit address.
-            near = {"reloc": "pic", "codemodel": "small"} if sys.platform == "linux" else {}
-            machine = target.create_target_machine(
-                cpu=name, features=features, opt=effort, jit=True, **near
-            )
+            machine = _target(effort)
 
             def compile_() -> bytes:
                 module = llvm.parse_assembly(source)
@@ -69,18 +83,11 @@ class Code:
                 finally:
                     llvm.set_option("", "-enable-misched=true")
 
-            options = f"{machine.triple} {name} {features} {in_order} {effort}"
+            options = f"{machine.triple} {' '.join(_processor())} {in_order} {effort}"
             code = _cache.remember((llvmlite.__version__, options, source), compile_)
-            # LLVM's own memory manager can map the code and its constants gigabytes apart, and
-            # then aborts the process. llvmlite's reserves one block for both.
-            self._engine = llvm.create_mcjit_compiler(
-                llvm.parse_assembly(""), machine, use_lmm=True
-            )
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            self._engine.finalize_object()
-            self.address = self._engine.get_function_address("kernel")
-            if not self.address:
-                raise RuntimeError("LLVM could not load the kernel.")
+            library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+            self._library = library.export_symbol("kernel").link(_linker(), f"k{next(_serial)}")
+            self.address = self._library["kernel"]
             self._function = _SIGNATURE(self.address)
 
     def bind(self, operands: Sequence[np.ndarray], members: int, rows: int) -> Callable[[], None]:
