@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import mejax as mj
-from mejax.formula.resampling import Bootstrap
-from mejax.formula.sensitivity import Sensitivity
+from mejax.results.bootstrap import Bootstrap
+from mejax.results.sensitivity import Sensitivity
 
 MODULES = (
     mj,

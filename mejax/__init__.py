@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from ._version import __version__ as __version__
 
 # Each name is imported on first use, so that a program pays only for the parts that it needs.
 _HOMES = {
@@ -15,8 +15,9 @@ _HOMES = {
     ".engine.newton": ("Status",),
     ".engine.result": ("Estimate",),
     ".engine.single": ("estimate", "influence", "sandwich"),
-    ".formula.api": ("fit",),
-    ".formula.result": ("Fit",),
+    "._fit": ("fit",),
+    "._formula_estimator": ("FormulaEstimator",),
+    ".results.fit": ("Fit",),
     ".io.tables": ("read_table",),
     ".scores.families": ("Quasi",),
     ".scores.generic": ("corrected", "optimal_score"),
@@ -31,14 +32,15 @@ _MODULES = ("datasets", "designs", "laws", "plots", "theory")
 if TYPE_CHECKING:
     from . import datasets, designs, laws, plots, theory
     from ._errors import FitError, InputError, MejaxWarning
+    from ._fit import fit
+    from ._formula_estimator import FormulaEstimator
     from .engine.batch import estimate_batch
     from .engine.estimator import Estimator
     from .engine.newton import Status
     from .engine.result import Estimate
     from .engine.single import estimate, influence, sandwich
-    from .formula.api import fit
-    from .formula.result import Fit
     from .io.tables import read_table
+    from .results.fit import Fit
     from .scores.families import Quasi
     from .scores.generic import corrected, optimal_score
     from .study.asymptotics import ACM, acm
@@ -54,6 +56,7 @@ __all__ = [
     "Estimator",
     "Fit",
     "FitError",
+    "FormulaEstimator",
     "InputError",
     "MejaxWarning",
     "Quasi",

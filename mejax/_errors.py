@@ -3,7 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -22,10 +24,28 @@ class MejaxWarning(UserWarning):
     """A result was produced, but there is a reason to doubt it."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather mejax's warnings in a list. Unlike `warnings.catch_warnings`, it is thread-safe."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside mejax."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame, level = sys._getframe(1), 2
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mejax":
+    inside = ("mejax", "contextlib")
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, MejaxWarning, stacklevel=level)
 
@@ -72,3 +92,8 @@ def confidence_level(alpha: float) -> float:
     if not isinstance(alpha, float) or not 0 < alpha < 1:
         raise InputError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
     return 1 - alpha
+
+
+def counted(number: int, noun: str) -> str:
+    """As "1 row" and "3 rows"."""
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"

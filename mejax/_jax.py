@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import MISSING, dataclass, field
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +80,17 @@ def pytree(cls: C) -> C:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
+
+
+def static(default: Any = MISSING) -> Any:
+    """A field of a `frozen_tree` that shapes the computation, and so is not traced."""
+    return field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
+def frozen_tree(cls: C) -> C:
+    """Make a frozen dataclass that is a pytree."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, kw_only=True, eq=False)(cls))
 
 
 def cores() -> int:

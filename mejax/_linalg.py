@@ -4,6 +4,7 @@ LAPACK calls would be slow for each row and have no native translation, so these
 """
 
 import jax.numpy as jnp
+import numpy as np
 
 from ._jax import Array
 
@@ -16,6 +17,11 @@ def solve_definite(matrix: Array, right: Array) -> Array:
         pivot = rows[k] / rows[k, k]
         rows = jnp.where(jnp.arange(size)[:, None] == k, pivot, rows - rows[:, k, None] * pivot)
     return rows[:, size:].reshape(right.shape)
+
+
+def small_inverse(matrix: Array) -> Array:
+    """The inverse of any well-conditioned matrix, by way of its normal equations."""
+    return solve_definite(matrix.T @ matrix, matrix.T)
 
 
 def square_root(cov: Array) -> Array:
@@ -46,3 +52,11 @@ def symmetric(entries: Array) -> Array:
     return jnp.array(
         [[scalars[place(min(i, j), max(i, j))] for j in range(size)] for i in range(size)]
     )
+
+
+def residual_cov(values: np.ndarray, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The covariance of a table's columns given the columns z, which span a constant."""
+    root = np.sqrt(weights / weights.sum())[:, None]
+    z, values = z * root, values * root
+    rest = values - z @ np.linalg.lstsq(z.T @ z, z.T @ values, rcond=1e-12)[0]
+    return rest.T @ rest

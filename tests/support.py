@@ -17,7 +17,11 @@ ROOT = HERE.parent
 ACM_CASES = {
     case["id"]: case for case in json.loads((HERE / "reference/acm.json").read_text())["cases"]
 }
-FIT_CASES = {case["id"]: case for case in json.loads((HERE / "reference/fits.json").read_text())}
+FIT_CASES = {
+    case["id"]: case
+    for name in ("fits", "general")
+    for case in json.loads((HERE / f"reference/{name}.json").read_text())
+}
 
 
 def read_data(name):

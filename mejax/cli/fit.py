@@ -1,5 +1,6 @@
 """`mejax fit`."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ from .._errors import InputError
 from .output import format_option, plot_option, print_frame, print_json
 
 _EXTRAS = (
-    "scale deviance null_deviance pearson_chi2 aic theta family link bandwidth strength".split()
-)
+    "scale deviance null_deviance pearson_chi2 aic theta family link bandwidth strength "
+    "components ties events"
+).split()
 _READING = ("sep", "decimal", "encoding", "skip_rows", "sheet")
 
 
@@ -33,13 +35,24 @@ def _columns(names: tuple[str, ...], frame: Any) -> Any:
 
 
 def _sensitivity(result: Any, spec: str, term: str | None, alpha: float) -> Any:
-    kind, _, values = spec.rpartition("=")
-    if kind not in ("", "var", "sd", "reliability"):
-        raise InputError(
-            f"--sensitivity takes var=, sd= or reliability= and a list of values, not '{spec}'."
-        )
-    given = {} if spec == "auto" else {kind or "var": _numbers("--sensitivity", values)[0]}
+    given = {}
+    for part in [] if spec == "auto" else re.split(r"[;,\s]+(?=[a-z]+=)", spec.strip()):
+        kind, _, values = part.rpartition("=")
+        if kind not in ("", "var", "sd", "reliability", "sensitivity", "specificity"):
+            raise InputError(
+                "--sensitivity takes var=, sd= or reliability=, or sensitivity= and specificity=, "
+                f"each with a list of values, not '{spec}'."
+            )
+        given[kind or "var"] = _numbers("--sensitivity", values)[0]
     return result.sensitivity(term, alpha=alpha, **given)
+
+
+def _read(file: str, reading: dict[str, Any]) -> Any:
+    from ..io.tables import read_table
+
+    name = file.removesuffix(".csv")
+    bundled = name in ("nhanes", "seizure") and not Path(file).is_file()
+    return read_table(datasets.path(name) if bundled else file, **reading)
 
 
 def _as_json(result: Any, alpha: float, resampled: Any, varied: Any) -> dict[str, Any]:
@@ -62,6 +75,10 @@ def _as_json(result: Any, alpha: float, resampled: Any, varied: Any) -> dict[str
     content |= {name: getattr(result, name) for name in _EXTRAS if hasattr(result, name)}
     if result.naive is not result:
         content |= {"naive": estimates(result.naive), "errors": result.errors.to_dict("index")}
+    if hasattr(result, "events"):
+        content["hazard_ratios"] = result.hazard_ratios(alpha).to_dict("index")
+    if hasattr(result, "confusion"):
+        content["confusion"] = {name: x.to_dict("index") for name, x in result.confusion.items()}
     if hasattr(result, "bandwidth"):
         content["curve"] = result.curve(alpha=alpha).to_dict("list")
     if resampled:
@@ -88,18 +105,25 @@ def _as_frame(result: Any, alpha: float, resampled: Any) -> Any:
 @click.argument("formula")
 @click.option(
     "--family",
-    default="gaussian",
-    show_default=True,
     help=(
-        "Or poisson, quasipoisson, binomial, quasibinomial, gamma, inverse_gaussian, "
-        "negative_binomial."
+        "gaussian (the default), poisson, quasipoisson, binomial, quasibinomial, gamma, "
+        "inverse_gaussian or negative_binomial."
     ),
 )
 @click.option(
     "--link", help="identity, log, logit, probit, cloglog, inverse, inverse_square or sqrt."
 )
-@click.option("--method", help="The correction: cs, qs, ss, cpn, conditional, rc, simex or naive.")
-@click.option("--weights", metavar="COLUMN", help="Prior weights, or binomial trials.")
+@click.option(
+    "--method",
+    help="The correction: cs, conditional, mixture, qs, rc, simex, augmented, iv, ss, cpn or naive.",
+)
+@click.option("--components", type=int, help="The number of normals for the method mixture.")
+@click.option("--weights", metavar="COLUMN", help="Weights, or binomial trials.")
+@click.option("--weight-type", help="prior (the default), frequency or sampling.")
+@click.option("--strata", metavar="COLUMN", multiple=True, help="A survey's strata.")
+@click.option("--sampled", metavar="COLUMN", help="Each row's chance of being checked.")
+@click.option("--validation", metavar="FILE", help="A validation study, for terms with truth=.")
+@click.option("--ties", help="For a Cox model: efron (the default) or breslow.")
 @click.option(
     "--cluster",
     metavar="COLUMN",
@@ -133,10 +157,10 @@ def _as_frame(result: Any, alpha: float, resampled: Any) -> Any:
     metavar="[SPEC]",
     is_flag=False,
     flag_value="auto",
-    help="Refit over assumed errors, such as var=0.1,0.2 or reliability=0.7,0.9.",
+    help="Refit over assumed errors, such as var=0.1,0.2 or 'sensitivity=0.7,0.9;specificity=0.9,1'.",
 )
 @click.option(
-    "--sensitivity-term", metavar="NAME", help="Which me() term to vary, if there are several."
+    "--sensitivity-term", metavar="NAME", help="Which noisy term to vary, if there are several."
 )
 @click.option("--sep", help="The file's separator, or 'tab'.")
 @click.option("--decimal", help="The file's decimal mark: . or ,")
@@ -144,7 +168,9 @@ def _as_frame(result: Any, alpha: float, resampled: Any) -> Any:
 @click.option("--skip-rows", type=int, help="The number of lines above the header.")
 @click.option("--sheet", help="The Excel sheet.")
 @plot_option
-@click.option("--plot-kind", help="diagnostics, coefficients, curve, simex or maps.")
+@click.option(
+    "--plot-kind", help="diagnostics, coefficients, curve, simex, maps, hazard_ratios or survival."
+)
 @format_option
 def fit(
     file: str,
@@ -161,21 +187,22 @@ def fit(
 ) -> None:
     """Fit FORMULA to the table in FILE.
 
-    FILE is CSV, TSV, Excel, Parquet, Stata or SAS, or one of the bundled names nhanes and seizure.
+    FILE is CSV or TSV, compressed or not; Excel, Parquet, Stata, SAS or SPSS; or one of the bundled
+    names nhanes and seizure.
 
     \b
     mejax fit nhanes "hdl ~ me(fiber1, fiber2) + age + sex"
     """
-    from ..formula.api import fit
-    from ..io.tables import read_table
+    from .._fit import fit
 
     _cache.enable()
-    bundled = file.removesuffix(".csv") in ("nhanes", "seizure") and not Path(file).is_file()
-    frame = read_table(
-        datasets.path(file.removesuffix(".csv")) if bundled else file,
-        **{name: options.pop(name) for name in _READING},
-    )
-    options |= {name: _columns(options[name], frame) for name in ("cluster", "by")}
+    reading = {name: options.pop(name) for name in _READING}
+    frame = _read(file, reading)
+    if options["validation"]:
+        options["validation"] = _read(
+            options["validation"], reading | {"sheet": None, "skip_rows": None}
+        )
+    options |= {name: _columns(options[name], frame) for name in ("cluster", "by", "strata")}
     for name in ("corr", "error_cov"):
         if options[name] and not options[name][0].isalpha():
             options[name] = _numbers(f"--{name.replace('_', '-')}", options[name])

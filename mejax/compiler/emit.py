@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from .graph import BOOL, F64, Node, in_order
+from .graph import BOOL, F64, I32, Node, in_order
 
 _ARITHMETIC = {  # the instruction for floats, signed and unsigned integers
     "add": ("fadd contract", "add", "add"),
@@ -165,6 +165,8 @@ class Emitter:
             return self._while(node, args)
         if op == "result":
             return args[0].split()[node.value]
+        if op == "table":
+            return self._entry(node.value, args[0])
         if op == "libm":
             return self._by_lane(node.value, args)
         source = node.args[0].dtype
@@ -205,6 +207,15 @@ class Emitter:
         else:
             op = "trunc" if target.itemsize < source.itemsize else "bitcast"
         return self.let(f"{op} {self.type(source)} {value} to {self.type(target)}")
+
+    def _entry(self, table: Sequence[float], counter: str) -> str:
+        """The table's value at a loop's counter, which lanes that hold no row leave at zero."""
+        step = self.call(
+            "i32", f"llvm.vector.reduce.smax.{self.suffix(I32)}", (self.type(I32), counter)
+        )
+        words = self.constants(np.array(table, float).view(np.int32).tolist())
+        place = self.at("double", words, self.let(f"sext i32 {step} to i64"))
+        return self.spread("double", self.let(f"load double, ptr {place}, align 4"))
 
     def _by_lane(self, name: str, args: list[str]) -> str:
         result = "poison"

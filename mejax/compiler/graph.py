@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 F64, F32, BOOL = np.dtype("float64"), np.dtype("float32"), np.dtype("bool")
+I32 = np.dtype("int32")
 I64, U64, U32 = np.dtype("int64"), np.dtype("uint64"), np.dtype("uint32")
 
 # What a node depends on. A node with neither bit is computed once for a data set.
@@ -142,6 +143,10 @@ def make(
             level |= arg.level
         node = table[key] = Node(op, dtype, args, value, level, len(table))
     return node
+
+
+def node_count() -> int:
+    return len(_table.get())
 
 
 def const(value: Any, dtype: np.dtype = F64) -> Node:

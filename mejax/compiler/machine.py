@@ -1,7 +1,7 @@
 """Compile LLVM IR for this processor, and call it on NumPy arrays without holding the GIL."""
 
-import itertools
 import ctypes
+import itertools
 import math
 import sys
 import threading

@@ -80,7 +80,7 @@ def _mask(form: Form, mask: Callable[[Node], Node]) -> Form:
     return result
 
 
-def _by_parameter(jacobian: Sequence[Outer]) -> list[Outer]:
+def by_parameter(jacobian: Sequence[Outer]) -> list[Outer]:
     """The same sum with one product for each parameter."""
     columns: dict[int, dict[int, Node]] = {}
     for left, right in jacobian:
@@ -97,7 +97,7 @@ def woodbury(
     """ψ + U (I - V'A⁻¹U)⁻¹ V'A⁻¹ψ for the Jacobian U V', or NaN if the determinant is too small."""
     size = len(values)
     if len(jacobian) > size:
-        jacobian = _by_parameter(jacobian)
+        jacobian = by_parameter(jacobian)
     system = []
     for a, (_, right) in enumerate(jacobian):
         lever = [total(x * inverse[j, i] for j, x in right) for i in range(size)]

@@ -15,6 +15,7 @@ from .arrays import ARRAY_RULES, Nodes, build, each
 from .doubt import doubt
 from .elementwise import ELEMENTWISE
 from .graph import BOOL, F32, F64, Node, Unsupported, apply, bitcast, const, convert, loop, select
+from .rolling import rolled
 from .threefry import Key
 
 _CALLS = (
@@ -111,12 +112,27 @@ def _equation(equation: Any, args: list[Nodes]) -> Any:
         raise Unsupported(f"this form of the primitive '{name}'") from error
 
 
+def _is_plain_constant(x: Any) -> bool:
+    return isinstance(x, Node) and x.op == "const" and x.dtype == F64
+
+
 def _scan(
     outs: list[Any], *args: Nodes, jaxpr: Any, length: int, reverse: bool, **_: Any
 ) -> list[Nodes]:
     carried = sum(a.ndim == b.ndim for a, b in zip(outs, jaxpr.out_avals, strict=True))
     fixed = sum(a.ndim == b.ndim for a, b in zip(args, jaxpr.in_avals, strict=True)) - carried
     carry, stacked = list(args[fixed : fixed + carried]), args[fixed + carried :]
+    steps = [x for array in stacked for x in array.ravel()]
+    if carried == len(outs) and length > 4 and steps and all(map(_is_plain_constant, steps)):
+        table = np.hstack([x.reshape(length, -1) for x in stacked])[:: -1 if reverse else 1]
+        shapes = [*args[:fixed], *carry, *(x[0, ...] for x in stacked)]
+
+        def body(*groups: list[Node]) -> list[Node]:
+            scalars = [x for group in groups for x in group]
+            return _scalars(translate(jaxpr, _arrays(scalars, shapes)))
+
+        if last := rolled(body, _scalars(args[:fixed]), _scalars(carry), table):
+            return _arrays(last, carry)
     outputs = [np.empty((length, *aval.shape), object) for aval in jaxpr.out_avals[carried:]]
     for i in range(length)[:: -1 if reverse else 1]:
         results = translate(jaxpr, [*args[:fixed], *carry, *(x[i, ...] for x in stacked)])
@@ -138,17 +154,19 @@ def _scalars(arrays: Sequence[Nodes]) -> list[Node]:
     return [part for x in elements for part in ((x.high, x.low) if isinstance(x, Key) else (x,))]
 
 
+def _arrays(scalars: Sequence[Node], like: Sequence[Nodes]) -> list[Nodes]:
+    """The inverse of `_scalars`."""
+    take = iter(scalars).__next__
+    return [each(lambda x: Key(take(), take()) if isinstance(x, Key) else take(), a) for a in like]
+
+
 def _while(
     out: Any, *args: Nodes, cond_jaxpr: Any, cond_nconsts: int, body_jaxpr: Any, body_nconsts: int
 ) -> list[Nodes]:
     fixed = cond_nconsts + body_nconsts
     start = args[fixed:]
 
-    def arrays(scalars: list[Node]) -> list[Nodes]:
-        take = iter(scalars).__next__
-        return [
-            each(lambda x: Key(take(), take()) if isinstance(x, Key) else take(), a) for a in start
-        ]
+    arrays = partial(_arrays, like=start)
 
     def going(state: list[Node]) -> Nodes:
         return translate(cond_jaxpr, [*args[:cond_nconsts], *arrays(state)])[0]

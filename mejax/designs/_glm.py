@@ -13,11 +13,17 @@ from .._jax import Array, Tree, numbers, pytree, require
 from ..engine.estimator import Staged
 from ..laws import Independent, Law, Zero
 from ..laws._base import as_law
-from ..scores import methods
+from ..measurement import Measurement
+from ..measurement.classical import KnownLaw, Reliability, RowVariance
+from ..measurement.covariates import KnownCovariates
+from ..measurement.validated import Validated
+from ..methods.corrected_naive import from_naive
+from ..methods.model import Columns, Model
 from ..scores.families import Family, as_family
-from ..scores.model import Model
+from ..scores.glm import Glm
 from . import _outcomes
 from ._regression import Regression
+from ._rows import RowReader, resolve
 
 
 @pytree
@@ -108,49 +114,46 @@ class GLM(Regression):
     def _exact(self) -> list[int]:
         return [a for a in range(self.x.dim) if a not in self._noisy]
 
-    def _model(self, covariates: str) -> Model:
-        m = len(self._noisy)
-        kind = {"row_sd": "row", "validation": "truth"}.get(self.info, self.info)
-        return Model(
-            self._family,
-            1 + len(self._exact),
-            (1,) * m,
-            (kind,) * m,
-            intercept=True,
-            correlated=kind == "replicates",
-            normal_errors=kind != "law" or self.error._is_normal(),
-            covariates=covariates,
-        )
-
-    def _known(self) -> dict[str, Any]:
-        known = {"theta": 1 / self.dispersion, "x": self.x}
-        if self._noisy:
+    def _measurement(self, terms: tuple[int, ...]) -> Measurement:
+        if self.info == "law":
             noisy = [part for part in self._parts if not isinstance(part, Zero)]
-            known["error"] = Independent(
-                *(noisy if self.info == "law" else [Zero()] * len(self._noisy))
-            )
+            return KnownLaw(terms=terms, law=Independent(*noisy))
         if self.info == "reliability":
             x, error = self.x.cov.diagonal(), self.error.cov.diagonal()
-            known["reliability"] = (x / (x + error))[np.array(self._noisy)]
-        return known
+            return Reliability(terms=terms, reliability=(x / (x + error))[np.array(self._noisy)])
+        if self.info == "row_sd":
+            return RowVariance(terms=terms)
+        if self.info == "validation":
+            return Validated(terms=terms)
+        return super()._measurement(terms)
+
+    def _model(self) -> Model:
+        terms = tuple(range(len(self._noisy)))
+        return Model(
+            outcome=Glm(family=self._family, theta=1 / self.dispersion),
+            exact=1 + len(self._exact),
+            columns=Columns(degrees=(1,) * len(terms)),
+            measurements=(self._measurement(terms),) if terms else (),
+            reader=RowReader(),
+        )
 
     def estimator(self, method: str, nuisance: str = "estimated") -> Staged:
-        name = methods.resolve(self._model("normal"), method)
-        known = one_of("nuisance", nuisance, ("estimated", "known")) == "known" and name in (
-            "qs",
-            "ss",
-            "rc",
-            "cpn",
-        )
-        if known and (self._exact or self.info == "validation"):
-            raise InputError(
-                "GLM takes nuisance='known' only without exact covariates and without validation."
-            )
-        if name == "cpn" and (self.info == "row_sd" or self._gaps):
-            name = "ss"  # the same root where cpn applies, and right when S varies by row
-        estimator = methods.build(self._model("known" if known else "normal"), name).given(
-            self._known()
-        )
+        model = self._model()
+        chosen = resolve(model, method)
+        known = one_of("nuisance", nuisance, ("estimated", "known")) == "known"
+        if known and chosen.name in ("qs", "ss", "rc", "cpn"):
+            if self._exact or self.info == "validation":
+                raise InputError(
+                    "GLM takes nuisance='known' only without exact covariates and without "
+                    "validation."
+                )
+            model = replace(model, covariates=KnownCovariates(law=self.x))
+        if chosen.name != "cpn":
+            estimator = chosen.build(model)
+        elif self.info == "row_sd" or self._gaps:  # the same root, and right when S varies by row
+            estimator = resolve(model, "ss").build(model)
+        else:
+            estimator = from_naive(model).given(model)
         order = np.argsort([-1, *self._exact, *self._noisy])
         return (
             estimator

@@ -13,10 +13,10 @@ from .._linalg import square_root
 from ..engine.estimator import Staged
 from ..laws import Law, Normal, _samplers
 from ..laws._base import as_law
+from ..methods.stacks import merged
 from ..scores import glm
 from ..scores.families import Family, as_family
 from ..scores.longitudinal import correlation, pair_classes, subject_score
-from ..scores.stacks import merged
 from ._base import Design
 
 WORKING = ("independence", "exchangeable", "ar1", "unstructured")

@@ -1,6 +1,7 @@
 """Regressions on covariates that are measured with error."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,13 +11,19 @@ from .._errors import InputError, one_of, whole_number
 from .._jax import Array, Tree, numbers, pytree, require
 from .._linalg import solve_definite, square_root, symmetric, upper
 from ..engine.estimator import Staged
-from ..laws import Independent, Law, Normal, Zero, _rules
+from ..laws import Independent, Law, Normal, _rules
 from ..laws._base import as_law
-from ..scores import methods
+from ..measurement import Measurement
+from ..measurement.classical import KnownLaw
+from ..measurement.covariates import KnownCovariates, StretchedCovariates
+from ..measurement.replicates import Replicates
+from ..methods.corrected_naive import from_naive
+from ..methods.model import Columns, Model
 from ..scores.families import Family, as_family
-from ..scores.model import Model
+from ..scores.glm import Glm
 from . import _outcomes
 from ._base import Design
+from ._rows import RowReader, listed_methods, resolve
 
 MAX_POINTS = 2**20
 FEWEST_NODES = 7  # with fewer for each axis, quasi-Monte Carlo does better
@@ -61,31 +68,30 @@ class Regression(Design):
 
     @property
     def methods(self) -> tuple[str, ...]:
-        return tuple(methods.suitable(self._model("normal")))
+        return listed_methods(self._model())
 
-    def _model(self, covariates: str) -> Model:
-        m, repeated = self.x.dim, self.readings > 1
+    def _measurement(self, terms: tuple[int, ...]) -> Measurement:
+        if self.readings > 1:
+            return Replicates(terms=terms, correlated=True)
+        return KnownLaw(terms=terms, law=self.error)
+
+    def _model(self) -> Model:
         return Model(
-            self._family,
-            1,
-            (self._degree,) * m,
-            ("replicates" if repeated else "law",) * m,
-            intercept=True,
-            correlated=repeated,
-            normal_errors=repeated or self.error._is_normal(),
-            covariates=covariates,
+            outcome=Glm(family=self._family),
+            exact=1,
+            columns=Columns(degrees=(self._degree,) * self.x.dim),
+            measurements=(self._measurement(tuple(range(self.x.dim))),),
+            reader=RowReader(),
         )
 
-    def _known(self) -> dict[str, Any]:
-        error = self.error if self.readings == 1 else Independent(*[Zero()] * self.x.dim)
-        return {"error": error, "x": self.x, "theta": 1.0}
-
     def estimator(self, method: str, nuisance: str = "estimated") -> Staged:
-        known = one_of("nuisance", nuisance, ("estimated", "known")) == "known"
-        name = methods.resolve(self._model("normal"), method)
-        by_coordinate = name == "cpn" and not isinstance(self.x, Normal)
-        model = self._model("known" if known else "marginals" if by_coordinate else "normal")
-        return methods.build(model, name).given(self._known())
+        model = self._model()
+        chosen = resolve(model, method)
+        if one_of("nuisance", nuisance, ("estimated", "known")) == "known":
+            model = replace(model, covariates=KnownCovariates(law=self.x))
+        elif chosen.name == "cpn" and not isinstance(self.x, Normal):
+            model = replace(model, covariates=StretchedCovariates(law=self.x))
+        return from_naive(model).given(model) if chosen.name == "cpn" else chosen.build(model)
 
     def _mean(self, x: Array) -> Array:
         if self._degree == 1:
@@ -194,12 +200,12 @@ class Regression(Design):
     def _gamma(self, blocks: Tree) -> Array | None:
         """The mean of W, and the upper triangle of its inverse covariance."""
         m = self.x.dim
-        if set(blocks) != {"covariates"} or blocks["covariates"]["spread"].size != m * (m + 1) // 2:
+        if set(blocks) != {"covariates"} or blocks["covariates"].spread.size != m * (m + 1) // 2:
             return None
         precision = solve_definite(
-            symmetric(blocks["covariates"]["spread"]) + self.error.cov, jnp.eye(m)
+            symmetric(blocks["covariates"].spread) + self.error.cov, jnp.eye(m)
         )
-        return jnp.concatenate([blocks["covariates"]["slope"][0], upper(precision)])
+        return jnp.concatenate([blocks["covariates"].slope[0], upper(precision)])
 
 
 @pytree

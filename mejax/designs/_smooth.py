@@ -146,9 +146,10 @@ class Spatial(Design):
         side: The side of the square.
         smooth_x: Whether X has the correlation exp(-(distance / x_range)²) instead.
         knots: The numbers of knots for the outcome and the covariate; by default as in `fit`.
+        floor: Whether "two_stage" keeps the covariate's smoother from getting too stiff.
     """
 
-    _static = ("smooth_x", "knots")
+    _static = ("smooth_x", "knots", "floor")
     _independent_rows = False
 
     def __init__(
@@ -163,6 +164,7 @@ class Spatial(Design):
         side: Any = 80.0,
         smooth_x: bool = False,
         knots: Any = None,
+        floor: bool = True,
     ) -> None:
         self.beta = numbers("beta", beta, (1,))
         if len(self.beta) != 2:
@@ -176,6 +178,7 @@ class Spatial(Design):
         self.noise_var = _variance("noise_var", noise_var)
         self.error_var = _variance("error_var", error_var)
         self.smooth_x = bool(smooth_x)
+        self.floor = bool(floor)
         self.knots = None
         if knots is not None:
             self.knots = tuple(
@@ -219,6 +222,7 @@ class Spatial(Design):
     def estimator(self, method: str, nuisance: str = "estimated") -> Procedure:
         return Procedure(
             _map_method(one_of("method", method, self.methods)),
+            args=(self.floor,),
             prepare=_map_preparation(self.knots),
         )
 
@@ -241,8 +245,8 @@ def _map_preparation(knots: tuple[int, int] | None) -> Any:
 
 @lru_cache
 def _map_method(method: str) -> Any:
-    def run(data: spatial.Map, key: Array) -> tuple[Array, Array, Array]:
-        result = spatial.estimate(data, jnp.full(2, jnp.nan), key, method)[0]
+    def run(data: spatial.Map, key: Array, floor: bool) -> tuple[Array, Array, Array]:
+        result = spatial.estimate(data, jnp.full(2, jnp.nan), key, method, floor)[0]
         return result.params, jnp.sqrt(jnp.diagonal(result.cov)), jnp.zeros((), int)
 
     return run

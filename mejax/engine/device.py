@@ -26,16 +26,20 @@ def iterate(evaluate: Callable[[Array], Sums], start: Array, rule: Control) -> S
     )
 
 
+def _search(evaluate: Callable[[Array], Sums], start: Array, attack: Array) -> rescue.Search:
+    return jax.lax.while_loop(
+        lambda s: rescue.going(s) & (attack > 0),
+        lambda s: rescue.advance(jnp, jnp.linalg.inv, s, evaluate(s.trial), attack),
+        rescue.begin(jnp, start),
+    )
+
+
 def _persist(evaluate: Callable[[Array], Sums], start: Array, rule: Control) -> State:
     """Plain Newton, and while that stalls, Newton after each attack of `rescue` in turn."""
 
     def attempt(carry: tuple[Array, State]) -> tuple[Array, State]:
         attack, best = carry
-        search = jax.lax.while_loop(
-            lambda s: rescue.going(s) & (attack > 0),
-            lambda s: rescue.advance(jnp, jnp.linalg.inv, s, evaluate(s.trial), attack),
-            rescue.begin(jnp, start),
-        )
+        search = _search(evaluate, start, attack)
         state = iterate(evaluate, search.theta, rule)
         state = state._replace(steps=state.steps + search.passes)
         return attack + 1, newton.choose(jnp, (attack == 0) | (state.status == 0), state, best)
@@ -146,6 +150,8 @@ def solve(
     count = row_count(x, settings.frequency, start.dtype)
     rule = newton.control(jnp, *limits, count, start.dtype, settings.linear)
     evaluate = jax.jit(lambda at: xla.sums(psi, at, x, settings.frequency))
+    if settings.climbs:
+        start = _search(evaluate, start, rescue.ASCENT).theta
     state = (_persist if settings.rescue else iterate)(evaluate, start, rule)
     theta = final(state)
     jacobian, meat, cov = spread(psi, settings, theta, x, cluster)

@@ -8,7 +8,7 @@ from .._jax import real
 from . import jackknife, newton, rescue, stepping
 from .equations import Equations
 from .newton import Control, State, Status, Sums
-from .problem import Problem, values_kernel
+from .problem import Problem, values_kernel, views
 from .result import Solution
 from .settings import USUAL, USUAL_LIMITS, Limits, Settings
 from .stepping import invert
@@ -44,6 +44,8 @@ def solve(
         start = np.broadcast_to(start, (members, p))
     count = problem.batch.counts + np.zeros(members)
     rule = newton.control(np, *limits, count, real(), settings.linear)
+    if settings.climbs:
+        start = _search(problem, start, rescue.ASCENT).theta
     if psi.count > p:
         solution = _two_step(problem, start, rule, count, cluster)
     else:
@@ -77,6 +79,20 @@ def _solution(state: State, sums: Sums, count: np.ndarray) -> Solution:
     )
 
 
+def _search(problem: Problem, start: np.ndarray, attack: int) -> rescue.Search:
+    search, members = rescue.begin(np, start), len(start)
+    p, trial, status = start.shape[1], np.array(start), np.zeros(members)
+    totals = np.zeros((p + 2 * p * p, members), real())
+    evaluate = problem.evaluator(trial, status, totals.T)
+    sums = Sums(*views(totals, [(p,), (p, p), (p, p)]))
+    with np.errstate(all="ignore"):
+        while (going := rescue.going(search)).any():
+            trial[:], status[:] = search.trial, np.where(going, -1.0, 0.0)
+            evaluate()
+            search = rescue.advance(np, stepping.numpy_inverse, search, sums, attack)
+    return search
+
+
 def _rescue(problem: Problem, start: np.ndarray, rule: Control, solution: Solution) -> None:
     """Try each attack on the members that stalled, and write any root into the solution."""
     for attack in (rescue.CONTINUATION, rescue.DESCENT):
@@ -85,11 +101,8 @@ def _rescue(problem: Problem, start: np.ndarray, rule: Control, solution: Soluti
             return
         if problem.kernel is None:  # XLA compiles for each number of members
             members = np.resize(members, len(start))
-        some, search = problem.take(members), rescue.begin(np, start[members])
-        with np.errstate(all="ignore"):
-            while rescue.going(search).any():
-                sums = some.sums(search.trial)
-                search = rescue.advance(np, stepping.numpy_inverse, search, sums, attack)
+        some = problem.take(members)
+        search = _search(some, start[members], attack)
         own = Control(*(np.broadcast_to(x, len(start))[members] for x in rule))
         again = _solution(
             *stepping.iterate(some.evaluator, search.theta, own), solution.count[members]

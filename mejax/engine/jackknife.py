@@ -4,6 +4,7 @@ Aᵢ is the part of the Jacobian A that comes from row i, or from cluster i.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -35,15 +36,20 @@ def prepare(psi: Equations, weighted: bool, frequency: bool) -> None:
     sums_kernel(psi, True, frequency)
 
 
-def applied(problem: Problem, solution: Solution, cluster: np.ndarray | None) -> Solution:
-    """The solution with the jackknife's covariance. It fails where one unit decides a parameter."""
+def applied(
+    problem: Problem, solution: Solution, cluster: np.ndarray | None, compiles: bool = True
+) -> Solution:
+    """The solution with the jackknife's covariance. It fails where one unit decides a parameter.
+
+    For one small data set, a kernel of its own would cost more than it saves; see `compiles`.
+    """
     psi, batch, jacobian = problem.psi, problem.batch, solution.jacobian
     square = psi.count == psi.layout.size
     with np.errstate(all="ignore"):
         lever = np.eye(psi.count) if square else jacobian.mT @ invert(solution.meat)[0]
         inverse = invert(lever @ jacobian)[0] @ lever
         cov = np.full_like(solution.cov, np.nan)
-        if square and cluster is None and problem.kernel:
+        if square and cluster is None and problem.kernel and compiles:
             kernel = _kernel(psi, batch.weights is not None, batch.frequency)
             if isinstance(kernel, LeaveOneOut):
                 meat = kernel(problem.kernel_operands(solution.last), inverse, batch.n)
@@ -88,7 +94,9 @@ def _parts(
     for group in by_length(sizes, lambda n: max(BLOCK // (width * (n + 2 * width)), 1)):
         steps = np.arange(sizes[group].max())
         rows = order[starts[group, None] + np.minimum(steps, sizes[group, None] - 1)]
-        present = weights[rows] * (steps < sizes[group, None])
+        present: Any = weights[rows] * (steps < sizes[group, None])
+        if batch.weights is None and present.all():  # the kernel of the fit then serves
+            present = None
         leaves = [leaf[0][rows] for leaf in batch.leaves]
         sums = problem.on(Batch(batch.tree, batch.row, leaves, present, batch.frequency)).sums(
             theta[None]

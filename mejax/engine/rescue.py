@@ -15,6 +15,7 @@ from .._jax import Array
 from .newton import Status, Sums, checked_inverse, choose, diagonal, times
 
 CONTINUATION, DESCENT = 1, 2
+ASCENT = 3  # continuation for equations known to be the gradient of a function to maximise
 MAX_PASSES = 100
 # With a lower step limit than this, the user means the fit to stop there.
 PATIENT = 50
@@ -49,14 +50,14 @@ def going(search: Search) -> Array:
     return (search.passes < MAX_PASSES) & (search.damping > 1e-7) & (search.damping < 1e15)
 
 
-def _flow(xp: Any, jacobian: Array, scale: Array) -> tuple[Array, Array]:
+def _flow(xp: Any, jacobian: Array, scale: Array, ascends: Array) -> tuple[Array, Array]:
     """What to add to the Jacobian's diagonal, and whether the equations are a gradient."""
     own, largest = diagonal(xp, jacobian), abs(jacobian).max(-1)
     size = xp.where(abs(own) > 1e-12 * largest, abs(own), xp.where(largest > 0, largest, scale))
     gradient = (abs(jacobian - jacobian.mT) <= 1e-8 * abs(jacobian)).all((-2, -1))
     # A gradient is followed one way in every coordinate, or the search would end on a saddle.
     sign = xp.where(gradient[..., None], xp.sign(own).sum(-1, keepdims=True), own)
-    return xp.where(sign > 0, size, -size), gradient
+    return xp.where((sign > 0) & ~ascends, size, -size), gradient | ascends
 
 
 def advance(
@@ -64,14 +65,15 @@ def advance(
 ) -> Search:
     """Judge the trial point by its sums, and choose the next."""
     first, descends = old.passes == 0, xp.asarray(attack == DESCENT)
+    ascends = xp.asarray(attack == ASCENT)
     noise = xp.sqrt(diagonal(xp, sums.meat))
     scale = xp.where(first[..., None] & (noise > 0), noise, old.scale)
     before, after = (xp.sqrt(((x / scale) ** 2).sum(-1)) for x in (old.score, sums.score))
 
-    flow, gradient = _flow(xp, old.jacobian, scale)
+    flow, gradient = _flow(xp, old.jacobian, scale, ascends)
     uphill = (old.theta - old.trial) * xp.sign(flow)
     gains = ((uphill * old.score).sum(-1) > 0) & ((uphill * (old.score + sums.score)).sum(-1) > 0)
-    follows = xp.where(gradient, gains | (after < before / 2), after < 4 * before)
+    follows = xp.where(gradient, gains | (~ascends & (after < before / 2)), after < 4 * before)
     finite = xp.isfinite(after) & xp.isfinite(sums.jacobian).all((-2, -1))
     better = xp.where(descends, after < before, follows) | (after < 1e-10)
     relaxed = xp.where(after < 1e-10, 0.0, xp.clip(after / before / 2, 0.1, 0.9))
@@ -91,7 +93,7 @@ def advance(
     scaled = new.jacobian / new.scale[..., None]
     normal = scaled.mT @ scaled
     lengths = xp.where(diagonal(xp, normal) > 0, diagonal(xp, normal), 1.0)
-    added = xp.where(descends, lengths, _flow(xp, new.jacobian, new.scale)[0])
+    added = xp.where(descends, lengths, _flow(xp, new.jacobian, new.scale, ascends)[0])
     damped = (new.damping[..., None] * added)[..., None] * identity
     inverse = checked_inverse(xp, invert, xp.where(descends, normal, new.jacobian) + damped)[0]
     step = times(inverse, xp.where(descends, times(scaled.mT, new.score / new.scale), new.score))

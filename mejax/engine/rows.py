@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .._errors import InputError
+from .._index import aligned, index_of
 from .._jax import Array, Tree, cores, real, traced, unmasked
 from ..compiler import as_operand
 from ..tracing import Aval, aval
@@ -66,6 +67,8 @@ def numeric_tree(data: Any) -> Tree:
     names = getattr(data, "column_names", getattr(data, "columns", None))
     if names is not None:
         data = {name: np.asarray(data[name]) for name in names}
+    elif type(data) is dict and (index := index_of(data)) is not None:
+        data = {name: aligned(f"data[{name!r}]", x, index) for name, x in data.items()}
     if type(data) is dict:
         left_out = {name: kind for name, x in data.items() if (kind := _other_kind(x))}
         if left_out and len(left_out) < len(data):

@@ -16,6 +16,7 @@ class Settings:
 
     frequency: bool = False  # whether a weight counts copies of its row
     linear: bool = False  # whether one step is exact, and only the estimate is wanted
+    climbs: bool = False  # whether to follow the gradient of a likelihood before Newton
     rescue: bool = True  # whether to try damped steps when Newton stalls
     cov_type: str = "HC0"
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import FitError, InputError, one_of, warn
+from .._index import aligned, index_of
 from .._jax import Array, Tree, traced
 from ..tracing import Arguments
 from . import callback, device, host, jumps, xla
@@ -84,6 +85,8 @@ class _Call:
     def of(
         cls, psi: Any, params: Tree, data: Any, args: Any, weights: Any, cluster: Any
     ) -> "_Call":
+        index = index_of(data)
+        weights, cluster = aligned("weights", weights, index), aligned("cluster", cluster, index)
         params, data, arguments = as_arrays(params), numeric_tree(data), Arguments.given(args)
         (n,), layout = common_shape(data, 1), Layout.of(params)
         equations = trace_on(psi, layout, data, arguments)

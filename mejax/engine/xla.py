@@ -83,7 +83,12 @@ def _block(psi: Equations, theta: Array, x: Operands, frequency: bool) -> Sums:
         rows = values(psi, at, x)
         return weighted(rows, x.weights).sum(axis=0), rows
 
-    jacobian, rows = jax.jacfwd(total, has_aux=True)(theta)
+    if psi.coupled and len(x.rows[0]) * psi.count * len(theta) > DEVICE_BLOCK // 4:
+        # Its rows cannot be split into blocks, so the parameters go one at a time.
+        _, slope, rows = jax.linearize(total, theta, has_aux=True)
+        jacobian = jax.lax.map(slope, jnp.eye(len(theta), dtype=theta.dtype)).T
+    else:
+        jacobian, rows = jax.jacfwd(total, has_aux=True)(theta)
     scaled = weighted(rows, x.weights)
     return Sums(scaled.sum(axis=0), jacobian, cross(scaled, rows if frequency else scaled))
 

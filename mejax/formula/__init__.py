@@ -1,1 +1,1 @@
-"""From a formula and a table to a `Fit`."""
+"""From a formula and a table to arrays and a design row. Nothing here solves anything."""

@@ -8,332 +8,304 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listed
-from ..io.tables import as_frame
+from .._errors import InputError, listed, warn
+from ..methods.model import Columns
 from ..scores.families import Family
-from .evaluate import Scope
+from . import roles
+from .categorical import read_categorical
+from .continuous import read_continuous
+from .design_row import build_products, plain_degrees
+from .evaluate import Memory, Scope
 from .matrix import Matrix
-from .noisy import Noisy, read_noisy, readings_of, term_name
-from .parse import Formula, call_name, parse
-from .response import read_response
+from .noisy import Term, keep_readings_apart, with_aliases
+from .parse import WHOLE_TERMS, call_name, parse
+from .recipe import Covariates, Recipe, presence
+from .response import Response, counts_in, read_response
+from .roles import Roles, Survey
+from .survival import read_survival
 from .table import Table
+from .validation import read_validation
 
-MAX_NOISY_COLUMNS = 30
-
-
-@dataclass
-class Recipe:
-    """How the covariates were made, to make them again from new data."""
-
-    text: str
-    formula: Formula
-    context: Mapping[str, Any]
-    matrix: Matrix
-    state: dict[str, Any] = field(default_factory=dict)
-
-    def special(self, name: str) -> list[ast.Call]:
-        return [
-            node
-            for node in self.formula.factors.values()
-            if isinstance(node, ast.Call) and call_name(node) == name
-        ]
-
-    @property
-    def order(self) -> list[int]:
-        """The place in the formula of each exact column, and then of each me() term."""
-        places = {term: i for i, term in enumerate(self.formula.terms)}
-        exact = [-1 if i < 0 else places[self.matrix.terms[i]] for i in self.matrix.owners]
-        return exact + [
-            i for term, i in places.items() if call_name(self.formula.factors[term[0]]) == "me"
-        ]
-
-    def offset(self, scope: Scope) -> np.ndarray | None:
-        for node in self.special("offset"):
-            if len(node.args) != 1 or node.keywords:
-                raise InputError("offset() takes one expression, as in offset(log(years)).")
-        parts = [scope.numbers(node.args[0], "An offset") for node in self.special("offset")]
-        return sum(parts[1:], parts[0]) if parts else None
-
-    def needs(self, scope: Scope, roots: list[ast.expr]) -> dict[str, np.ndarray]:
-        """Where each thing that the expressions need is present. One reading of several will do."""
-        present: dict[str, np.ndarray] = {}
-        for root in roots:
-            name = call_name(root)
-            if name == "me" and isinstance(root, ast.Call):
-                label = term_name(scope, root)
-                if len(root.args) > 1:
-                    present[f"every reading of {label}"] = np.any(
-                        [scope.present(arg) for arg in root.args], axis=0
-                    )
-                parts = [k.value for k in root.keywords if k.arg in ("var", "sd")] + root.args * (
-                    len(root.args) == 1
-                )
-                present |= self.needs(scope, parts)
-            elif name in ("s", "spatial") and isinstance(root, ast.Call):
-                present |= self.needs(scope, root.args)
-            else:
-                present |= {
-                    name: values.notna().to_numpy()
-                    for name, values in scope.variables(root).items()
-                }
-        return present
-
-    def at(self, data: Any) -> "NewData":
-        """The covariates of new rows. A me() term comes from its readings, or its own column."""
-        table = Table(as_frame(data))
-        scope = Scope(self.formula, table, self.context, self.state)
-        roots = {}
-        for expr, node in self.formula.factors.items():
-            if isinstance(node, ast.Call) and call_name(node) in ("me", "s"):
-                inner = node if call_name(node) == "me" else node.args[0]
-                inner = (
-                    inner
-                    if isinstance(inner, ast.Call) and call_name(inner) == "me"
-                    else ast.Call(ast.Name("me"), [inner], [])
-                )
-                name = term_name(scope, inner)
-                named = name in table.names and name not in scope.variables(inner.args[0])
-                args: list[ast.expr] = [ast.Name(name)] if named else inner.args
-                node = ast.Call(
-                    ast.Name("me"), [arg for arg in args if scope.variables(arg)] or args[:1], []
-                )
-            roots[expr] = node
-        scope.rows = np.all(
-            [np.ones(len(table), bool), *self.needs(scope, list(roots.values())).values()], axis=0
-        )
-        if not scope.rows.any():
-            raise InputError("The new data have no row with every covariate.")
-        noisy = [
-            np.nanmean(readings_of(scope, node), axis=1)
-            for node in roots.values()
-            if isinstance(node, ast.Call) and call_name(node) == "me"
-        ]
-        return NewData(scope, self.matrix(scope, int(scope.rows.sum())), noisy, self.offset(scope))
-
-
-@dataclass
-class NewData:
-    scope: Scope
-    x: np.ndarray
-    noisy: list[np.ndarray]
-    offset: np.ndarray | None
-
-    def labelled(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-        """With the new data's index, and NaN in the rows that lack a covariate."""
-        frame = pd.DataFrame(columns, index=np.flatnonzero(self.scope.rows)).reindex(
-            range(len(self.scope.table))
-        )
-        return frame.set_axis(self.scope.table.frame.index)
+MAX_PLAIN_COLUMNS, MAX_NOISY_COLUMNS = 30, 100
 
 
 @dataclass(frozen=True)
 class Inputs:
     recipe: Recipe
     index: pd.Index
-    y: np.ndarray
-    x: np.ndarray  # the exact columns
-    noisy: list[Noisy]
-    offset: np.ndarray | None
-    weights: np.ndarray | None
-    cluster: np.ndarray | None  # codes from zero
-    time: pd.Index | None
-    dropped: dict[str, int]  # by reason; a row counts under the first that applies
+    response: Response
+    covariates: Covariates
+    columns: Columns
+    terms: list[Term]  # the me() covariates, and then the mc() ones
+    prior: np.ndarray | None = None  # prior or sampling weights, times any trials
+    counts: np.ndarray | None = None  # frequency weights
+    cluster: np.ndarray | None = None  # codes from zero
+    time: pd.Index | None = None
+    survey: Survey | None = None
+    chances: np.ndarray | None = None  # of being checked
+    validation: Covariates | None = None
+    partners: dict[str, pd.Categorical] = field(default_factory=dict)  # groups to draw curves by
+    dropped: dict[str, int] = field(default_factory=dict)  # a row counts under its first reason
     notes: tuple[str, ...] = ()
 
     @property
     def n(self) -> int:
         return len(self.y)
 
+    @property
+    def nobs(self) -> int:
+        return self.n if self.counts is None else round(self.counts.sum())
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.response.y
+
+    @property
+    def is_survival(self) -> bool:
+        return self.response.stop is not None
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """What multiplies each row's equations."""
+        if self.prior is None or self.counts is None:
+            return self.counts if self.prior is None else self.prior
+        return self.prior * self.counts
+
+    @property
+    def continuous(self) -> list[Term]:
+        return self.terms[: self.columns.noisy]
+
+    @property
+    def noisy(self) -> list[Term]:
+        """Every noisy term, with a noisy response last."""
+        return self.terms if self.response.term is None else [*self.terms, self.response.term]
+
+    def with_noisy(self, terms: list[Term]) -> "Inputs":
+        response = self.response
+        if response.term is not None:
+            response = replace(response, term=terms[-1])
+        return replace(self, terms=terms[: len(self.terms)], response=response)
+
     def take(self, rows: np.ndarray) -> "Inputs":
-        parts: dict[str, Any] = {
-            name: getattr(self, name)
-            for name in ("index", "y", "x", "offset", "weights", "cluster", "time")
+        arrays = {
+            name: getattr(self, name) for name in ("index", "prior", "counts", "time", "chances")
         }
-        parts = {name: None if x is None else x[rows] for name, x in parts.items()}
-        if self.cluster is not None:
-            parts["cluster"] = pd.factorize(parts["cluster"])[0]
-        return replace(self, noisy=[term.take(rows) for term in self.noisy], **parts)
-
-
-def _names(value: Any) -> list[str]:
-    if isinstance(value, str):
-        return [value]
-    return (
-        list(value)
-        if isinstance(value, list | tuple)
-        and 0 < len(value) < 6
-        and all(isinstance(v, str) for v in value)
-        else []
-    )
-
-
-def _role(table: Table, role: str, value: Any, labels: bool) -> dict[str, pd.Series]:
-    """The columns given for weights=, cluster=, time= or by=: by name, or as a vector."""
-    if value is None:
-        return {}
-    if _names(value) and (
-        isinstance(value, str) or len(value) != len(table) or set(value) <= set(table.names)
-    ):
-        return {name: table.column(name, labels) for name in _names(value)}
-    if np.shape(value) != (len(table),):
-        raise InputError(
-            f"{role}= must name a column, or have a value for each of the {len(table)} rows."
+        return replace(
+            self,
+            response=self.response.take(rows),
+            covariates=self.covariates.take(rows),
+            terms=[term.take(rows) for term in self.terms],
+            cluster=None if self.cluster is None else pd.factorize(self.cluster[rows])[0],
+            survey=self.survey and self.survey.take(rows),
+            partners={expr: groups[rows] for expr, groups in self.partners.items()},
+            **{name: x[rows] for name, x in arrays.items() if x is not None},
         )
-    if (
-        isinstance(value, pd.Series)
-        and not value.index.equals(table.frame.index)
-        and set(value.index) == set(table.frame.index)
-    ):
-        value = value.reindex(table.frame.index)
-    return {
-        role: table.typed(role, np.asarray(value) if hasattr(value, "devices") else value, labels)
-    }
 
 
-def codes(columns: dict[str, pd.Series], rows: np.ndarray) -> np.ndarray:
-    frame = pd.DataFrame(columns)[rows]
-    return frame.groupby(list(columns), observed=True, sort=True).ngroup().to_numpy()
-
-
-def _times(columns: dict[str, pd.Series], rows: np.ndarray) -> pd.Index | None:
-    """Numbers where they can be had, as from "week 10" or an ISO date, and else the labels."""
-    if len(columns) > 1:
-        raise InputError("time= takes one column.")
-    for name, values in columns.items():
-        values = values[rows]
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            levels = pd.Series(values.cat.categories.astype("str"))
-            parts = levels.str.extract(r"^(\D*)([0-9]+)(\D*)$")
-            if values.cat.ordered:
-                places = np.arange(len(levels))
-            elif parts.notna().all(axis=None) and len(parts[[0, 2]].drop_duplicates()) == 1:
-                places = parts[1].to_numpy(float)
-            elif (
-                (dates := pd.to_datetime(levels, format="%Y-%m-%d", errors="coerce")).notna().all()
-            ):
-                places = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float)
-            else:
-                return pd.Index(values.astype("str"))
-            values = pd.Series(places[values.cat.codes])
-        if not np.isfinite(times := values.to_numpy(float)).all():
-            raise InputError(f"The time column '{name}' has infinite values.")
-        return pd.Index(times)
-    return None
-
-
-def read_inputs(
-    text: str,
-    data: Any,
-    family: Family,
-    weights: Any,
-    cluster: Any,
-    time: Any,
-    by: Any,
-    context: Mapping[str, Any],
-) -> tuple[Inputs, Scope, pd.DataFrame]:
-    """The inputs, the scope for any smooth term, and the `by` columns of the rows in use."""
+def start_reading(text: str, data: Any, given: Roles, context: Any) -> tuple[Recipe, Scope]:
     if not isinstance(text, str):
         raise InputError(
             f"The formula must be a string such as 'y ~ x', not {type(text).__name__}."
         )
-    table = Table(as_frame(data))
-    formula = parse(
-        text,
-        tuple(table.names),
-        tuple(name for role in (weights, cluster, time, by) for name in _names(role)),
-    )
-    plain = [
-        term
-        for term in formula.terms
-        if call_name(formula.factors[term[0]]) not in ("me", "s", "spatial", "offset")
-    ]
-    smooth = any(call_name(node) in ("s", "spatial") for node in formula.factors.values())
-    recipe = Recipe(text, formula, context, Matrix(plain, formula.intercept or smooth))
-    scope = Scope(formula, table, context, recipe.state)
-    roles = [
-        _role(table, *role)
-        for role in (
-            ("weights", weights, False),
-            ("cluster", cluster, True),
-            ("time", time, False),
-            ("by", by, True),
+    if not isinstance(context, Mapping | None):
+        raise InputError("context must be a dict of names and values.")
+    table, memory = Table(data), Memory()
+    formula = parse(text, tuple(table.names), given.names)
+    formula, calls = with_aliases(Scope(formula, table, context or {}, memory))
+    terms = [t for t in formula.terms if call_name(formula.factors[t[0]]) not in WHOLE_TERMS]
+    is_survival = call_name(formula.response) == "Surv"
+    if formula.special("strata") and not is_survival:
+        raise InputError(
+            "strata() is for a Cox model, with Surv() as the response. For a survey's strata, use "
+            "strata=; for groups with their own intercepts, use C()."
         )
-    ]
-    needs = recipe.needs(scope, [formula.response, *formula.factors.values()])
-    needs |= {name: values.notna().to_numpy() for role in roles for name, values in role.items()}
-    keep, dropped = np.ones(len(table), bool), {}
+    # A smooth term or a baseline hazard takes the intercept's place, so factors are coded with it.
+    absorbed = is_survival or bool(formula.special("s") or formula.special("spatial"))
+    matrix = Matrix(terms, formula.intercept or absorbed)
+    recipe = Recipe(text, formula, calls, matrix, memory, matrix.intercept and not is_survival)
+    scope = recipe.scope(table, context or {})
+    scope.has_validation = given.validation is not None
+    return recipe, scope
+
+
+def _select_rows(
+    recipe: Recipe,
+    scope: Scope,
+    family: Family | None,
+    columns: dict[str, roles.Columns],
+    kind: str,
+) -> tuple[np.ndarray, np.ndarray | None, dict[str, int]]:
+    """The rows to use, their weights, and how many others were dropped for each reason."""
+    formula, rows = scope.formula, len(scope.table)
+    needs = presence(
+        scope, [formula.response, *recipe.calls.all.values(), *formula.factors.values()]
+    )
+    for role, own in columns.items():
+        if role != "sampled":
+            needs |= {name: values.notna().to_numpy() for name, values in own.items()}
+    keep, dropped = np.ones(rows, bool), {}
     for name, present in needs.items():
         dropped[f"missing {name}"], keep = int((keep & ~present).sum()), keep & present
     scope.rows = keep
-    prior = _weights(scope, roles[0])
-    if prior is not None:
-        dropped["zero weight"] = int((prior == 0).sum())
-        keep[keep], prior = prior > 0, prior[prior > 0]
+    if (counts := counts_in(formula.response, family)) and keep.any():
+        some = np.any([scope.numbers(arg, "A count") != 0 for arg in counts], axis=0)
+        dropped["no trials"], keep[keep] = int((~some).sum()), some
+    weights = roles.read_weights(scope, columns["weights"], kind)
+    if weights is not None:
+        dropped["zero weight"] = int((weights == 0).sum())
+        keep[keep], weights = weights > 0, weights[weights > 0]
     dropped = {reason: count for reason, count in dropped.items() if count}
+    if not rows:
+        raise InputError("The table has no rows.")
     if not keep.any():
         why = listed(f"{count} with {reason}" for reason, count in dropped.items())
-        raise InputError(
-            f"No rows are left to fit: of {len(table)}, {why} were dropped."
-            if dropped
-            else "The table has no rows."
-        )
+        raise InputError(f"No rows are left to fit: of {rows}, {why} were dropped.")
     scope.rows = slice(None) if keep.all() else keep
-    y, prior, notes = read_response(scope, family, prior)
-    noisy = [read_noisy(scope, node) for node in recipe.special("me")]
-    if sum(term.degree for term in noisy) > MAX_NOISY_COLUMNS:
-        raise InputError(f"The me() terms have more than {MAX_NOISY_COLUMNS} columns in all.")
-    _keep_noisy_apart(recipe, scope)
-    x = recipe.matrix(scope, len(y))
-    inputs = Inputs(
-        recipe,
-        table.frame.index[scope.rows],
-        y,
-        x,
-        noisy,
-        recipe.offset(scope),
-        prior,
-        codes(roles[1], keep) if roles[1] else None,
-        _times(roles[2], keep),
-        dropped,
-        notes,
+    return keep, weights, dropped
+
+
+def _design(recipe: Recipe, scope: Scope, terms: list[Term]) -> tuple[Covariates, Columns]:
+    """Make the design matrix, and tell its exact columns from its noisy ones."""
+    matrix, calls, factors = recipe.matrix, recipe.calls, recipe.formula.factors
+    recipe.levels = {
+        a: t.levels for a, t in zip(calls.all, terms, strict=True) if t.levels is not None
+    }
+    recipe.set_noisy(scope, [term.observed.readings for term in terms])
+    noisy_factors = (
+        {expr for expr, node in factors.items() if scope.noisy_in(node)} if terms else set()
     )
-    return inputs, scope, pd.DataFrame(roles[3])[keep] if roles[3] else pd.DataFrame()
-
-
-def _weights(scope: Scope, columns: dict[str, pd.Series]) -> np.ndarray | None:
-    for name, column in columns.items():
-        if len(columns) > 1 or isinstance(column.dtype, pd.CategoricalDtype):
-            raise InputError(f"weights= must be one column of numbers, and '{name}' is not.")
-        values = column[scope.rows].to_numpy(float)
-        if len(bad := np.flatnonzero(~np.isfinite(values) | (values < 0))):
-            scope.refuse(bad, f"The weight '{name}' is negative or infinite", values)
-        return values
-    return None
-
-
-def _keep_noisy_apart(recipe: Recipe, scope: Scope) -> None:
-    """A reading that came back in another term, as in me(w) + w:z, would be taken as exact."""
-    inner = [
-        arg
-        for node in recipe.special("s")
-        for arg in node.args
-        if isinstance(arg, ast.Call) and call_name(arg) == "me"
-    ]
-    owners: dict[str, ast.Call] = {}
-    for node in (*recipe.special("me"), *inner):
-        for arg in node.args:
-            used = scope.variables(arg)
-            if len(used) == 1 and owners.setdefault(next(iter(used)), node) is not node:
-                raise InputError(
-                    f"{next(iter(used))} is in two me() terms, whose errors would be taken as "
-                    "independent. For powers, use degree=."
-                )
-    for term in recipe.matrix.terms:
-        for name in {
-            name for expr in term for name in scope.variables(recipe.formula.factors[expr])
-        } & owners.keys():
+    try:
+        whole = matrix(scope)
+    except InputError as error:
+        if any(
+            str(error).startswith(f"{scope.formula.label(e)} is not finite") for e in noisy_factors
+        ):
             raise InputError(
-                f"{name} is noisy, but the term {recipe.formula.label(':'.join(term))} would treat "
-                "it as exact. A noisy covariate cannot be in an interaction or another function; "
-                "for powers, use degree=."
+                f"{error} A function must be defined wherever the true value may lie. For an error "
+                "that is additive on the log scale, write me(log(w), ...)."
+            ) from None
+        raise
+    owners = {i for i, term in enumerate(matrix.terms) if noisy_factors.intersection(term)}
+    recipe.noisy = [j for j, owner in enumerate(matrix.owners) if owner in owners]
+    plain = plain_degrees(matrix, calls, recipe.noisy)
+    if plain is None:
+        parts = matrix.parts(scope, owners)
+        recipe.noisy = [j for j in parts if any(c.expr in noisy_factors for c, _ in parts[j])]
+        columns: Columns
+        columns, recipe.carriers = build_products(
+            scope, matrix, calls, terms, [parts[j] for j in recipe.noisy]
+        )
+    else:
+        recipe.noisy = [j for _, j in sorted(zip(plain, recipe.noisy, strict=True))]
+        columns = Columns(
+            degrees=tuple(max(r for b, r in plain if b == a) for a in range(len(terms)))
+        )
+    if columns.count > (limit := MAX_NOISY_COLUMNS if plain is None else MAX_PLAIN_COLUMNS):
+        raise InputError(f"The noisy terms have more than {limit} columns in all.")
+    first = int(matrix.intercept and not recipe.has_constant)
+    recipe.exact = sorted(set(range(first, whole.shape[1])) - set(recipe.noisy))
+    return recipe.covariates(scope, whole), columns
+
+
+def _partners(recipe: Recipe, scope: Scope) -> dict[str, pd.Categorical]:
+    """The factors that interact with a me() term, as groups. A number is split at its median."""
+    factors, found = recipe.formula.factors, {}
+    for term in recipe.matrix.terms if recipe.carriers else ():
+        curved = [e for e in term if scope.noisy_in(factors[e]) & recipe.calls.continuous.keys()]
+        for expr in (e for e in term if curved and e not in curved):
+            value = scope.value(factors[expr])
+            value = getattr(value, "__wrapped__", value)
+            if np.ndim(value) != 1:
+                continue
+            if not hasattr(value, "cat") and value.dtype.kind == "f" and len(pd.unique(value)) > 4:
+                value = np.where(value > np.median(value), "high", "low")
+            found[expr] = pd.Categorical(value)
+    return found
+
+
+def _warn_of_identifiers(recipe: Recipe, rows: int) -> None:
+    for expr, levels in recipe.matrix.levels.items():
+        if rows >= 20 and len(levels) > 0.6 * rows and len(recipe.matrix.names) <= rows:
+            warn(
+                f"{recipe.formula.label(expr)} has {len(levels)} levels in {rows} rows, nearly one "
+                "for each row. If it holds numbers or dates, convert it; if it identifies "
+                "subjects, give it as cluster=."
             )
+
+
+def _chances(scope: Scope, columns: roles.Columns, terms: list[Term], calls: list[Any]) -> Any:
+    if not columns:
+        return None
+    checked = [
+        ~np.isnan(term.observed.beside[:, 0])
+        for term, node in zip(terms, calls, strict=True)
+        if any(keyword.arg == "truth" for keyword in node.keywords)
+    ]
+    if not checked:
+        raise InputError(
+            "sampled= gives the chances of being checked, so it needs a term with truth=."
+        )
+    return roles.read_chances(scope, columns, np.any(checked, axis=0))
+
+
+def read_inputs(
+    recipe: Recipe, scope: Scope, family: Family | None, given: Roles
+) -> tuple[Inputs, pd.DataFrame | None]:
+    """The inputs, and the `by` columns of the rows in use. A Cox model has no `family`."""
+    kind, columns = given.kind_of_weights, given.columns(scope.table)
+    keep, weights, dropped = _select_rows(recipe, scope, family, columns, kind)
+    if family is None:
+        assert isinstance(recipe.formula.response, ast.Call)
+        response = read_survival(scope, recipe.formula.response)
+    else:
+        response = read_response(scope, family, weights if kind == "prior" else None)
+    terms = [read_continuous(scope, node) for node in recipe.calls.continuous.values()]
+    terms += [read_categorical(scope, node) for node in recipe.calls.labels.values()]
+    keep_readings_apart(scope, recipe.calls)
+    covariates, noisy_columns = _design(recipe, scope, terms)
+
+    notes, prior = response.notes, None if kind == "frequency" else weights
+    if given.weight_type is None and roles.look_like_survey_weights(prior, response.y):
+        if family is None:
+            notes += (
+                "The weights are prior weights. For a survey's, give weight_type='sampling'.",
+            )
+        elif response.trials is None:
+            roles.warn_of_survey_weights()
+    if kind == "sampling" and prior is not None:
+        prior = prior / prior.mean()
+    if response.trials is not None:
+        prior = response.trials if prior is None else prior * response.trials
+    elif kind != "frequency":
+        _warn_of_identifiers(recipe, scope.count)
+    survey = Survey.of(columns["cluster"], columns["strata"], keep) if kind == "sampling" else None
+    cluster = None
+    if columns["cluster"]:
+        cluster = (
+            pd.factorize(survey.unit, sort=True)[0]
+            if survey
+            else roles.codes(columns["cluster"], keep)
+        )
+    inputs = Inputs(
+        recipe=recipe,
+        index=scope.table.frame.index[scope.rows],
+        response=response,
+        covariates=covariates,
+        columns=noisy_columns,
+        terms=terms,
+        prior=prior,
+        counts=weights if kind == "frequency" else None,
+        cluster=cluster,
+        time=roles.visit_times(columns["time"], keep),
+        survey=survey,
+        partners=_partners(recipe, scope),
+        dropped=dropped,
+        notes=notes,
+    )
+    calls: list[Any] = [*recipe.calls.all.values(), recipe.formula.response][: len(inputs.noisy)]
+    if columns["sampled"]:
+        inputs = replace(inputs, chances=_chances(scope, columns["sampled"], inputs.noisy, calls))
+    if given.validation is not None:
+        noisy, validation = read_validation(recipe, given.validation, inputs.noisy, calls)
+        inputs = replace(inputs.with_noisy(noisy), validation=validation)
+    return inputs, pd.DataFrame(columns["by"])[keep] if columns["by"] else None

@@ -1,177 +1,204 @@
-"""A me() term: its readings, and what is known of their error."""
+"""The noisy terms of a formula. Each gets an alias, which stands for its true value everywhere."""
 
 import ast
+import copy
+import itertools
 from dataclasses import dataclass, replace
-from itertools import combinations
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._errors import InputError, unknown, warn, whole_number
-from .._jax import numbers
-from ..laws import Law, Normal
-from ..laws._base import as_law
+from .._errors import InputError, warn, whole_number
+from ..measurement import Measurement, Observed
 from .evaluate import Scope
+from .parse import NOISY, WHOLE_TERMS, Formula, call_name, keywords
 
 MAX_DEGREE, MAX_READINGS = 10, 100
-KINDS = ("var", "sd", "law", "reliability", "truth", "replicates")
-_DIFFERENT_MEANS = 5.0  # standard errors
+KEYWORDS = {
+    "me": (
+        "var",
+        "sd",
+        "law",
+        "reliability",
+        "truth",
+        "instrument",
+        "replicates",
+        "berkson",
+        "degree",
+        "name",
+    ),
+    "mc": ("sensitivity", "specificity", "matrix", "truth", "name"),
+}
 
 
 @dataclass(frozen=True)
-class Noisy:
-    name: str
-    degree: int
-    readings: np.ndarray  # (rows, readings), with NaN for gaps
-    kind: str | None = None  # as in `Model.kinds`, or "external"; None if nothing is known
-    law: Law | None = None
-    reliability: float = np.nan
-    column: np.ndarray | None = None  # each row's variance, or its true value
-    external: np.ndarray | None = None  # repeated readings of other subjects
-    given_as: str = ""
+class Term:
+    """A me() or mc() term, as a table has it."""
 
-    @property
-    def count(self) -> np.ndarray:
-        return (~np.isnan(self.readings)).sum(axis=1)
+    name: str
+    observed: Observed
+    measurement: Measurement
+    levels: pd.Index | None = None  # of a label
+    elsewhere: Observed | None = None  # in the validation table
 
     @property
     def mean(self) -> np.ndarray:
-        return np.nanmean(self.readings, axis=1)
+        return self.observed.mean
 
-    @property
-    def labels(self) -> list[str]:
-        return [self.name, *(f"{self.name}^{r}" for r in range(2, self.degree + 1))]
-
-    def take(self, rows: np.ndarray) -> "Noisy":
+    def take(self, rows: Any) -> "Term":
         return replace(
-            self,
-            readings=self.readings[rows],
-            column=None if self.column is None else self.column[rows],
+            self, observed=Observed(*(x if x is None else x[rows] for x in self.observed))
         )
 
 
-def keywords(node: ast.Call, function: str, allowed: tuple[str, ...]) -> dict[str, ast.expr]:
-    given = {str(keyword.arg): keyword.value for keyword in node.keywords}
-    for name in given.keys() - set(allowed):
-        raise unknown(f"argument of {function}():", name, allowed)
-    if len(given) < len(node.keywords):
-        raise InputError(f"{function}() has an argument twice.")
-    return given
+@dataclass(frozen=True)
+class Calls:
+    """The me() and mc() calls among the covariates, by alias."""
+
+    continuous: dict[str, ast.Call]
+    labels: dict[str, ast.Call]
+    powers: dict[str, tuple[str, int]]  # the factors that are a plain power of a me() term
+
+    @property
+    def all(self) -> dict[str, ast.Call]:
+        return self.continuous | self.labels
 
 
-def term_name(scope: Scope, node: ast.Call) -> str:
-    given = keywords(node, "me", (*KINDS, "degree", "name"))
+def term_name(formula: Formula, node: ast.Call) -> str:
+    function = call_name(node) or "me"
+    given = keywords(node, function, KEYWORDS[function])
+    if function == "mc" and len(node.args) != 1:
+        raise InputError("mc() takes one column, as in mc(w, sensitivity=0.8, specificity=0.9).")
     if not 1 <= len(node.args) <= MAX_READINGS:
         raise InputError(
             f"me() needs from 1 to {MAX_READINGS} readings, as in me(w, var=0.25) or me(w1, w2)."
         )
     name = given.get("name", node.args[0])
-    return (
-        name.value
-        if isinstance(name, ast.Constant) and isinstance(name.value, str)
-        else scope.formula.label(name)
-    )
+    if isinstance(name, ast.Constant) and isinstance(name.value, str):
+        return name.value
+    return formula.label(name)
 
 
-def readings_of(scope: Scope, node: ast.Call) -> np.ndarray:
-    return np.column_stack(
-        [scope.numbers(arg, "A reading in me()", gaps=True) for arg in node.args]
-    )
+def degree_of(scope: Scope, node: ast.Call) -> int:
+    for keyword in node.keywords:
+        if keyword.arg == "degree":
+            what = f"The degree of {term_name(scope.formula, node)}"
+            return whole_number(what, scope.value(keyword.value), 1, MAX_DEGREE)
+    return 1
 
 
-def read_noisy(scope: Scope, node: ast.Call) -> Noisy:
-    name, given = term_name(scope, node), {str(k.arg): k.value for k in node.keywords}
-    degree = (
-        whole_number(f"The degree of {name}", scope.value(given["degree"]), 1, MAX_DEGREE)
-        if "degree" in given
-        else 1
-    )
-    term = Noisy(name, degree, readings_of(scope, node))
-    kinds = [f"{kind}=" for kind in KINDS if kind in given] + ["repeated readings"] * (
-        len(node.args) > 1
-    )
-    if len(kinds) > 1:
-        raise InputError(
-            f"me({name}) has conflicting information about its error: {' and '.join(kinds)}. Give "
-            "one kind."
+class _Aliased(ast.NodeTransformer):
+    def __init__(self, formula: Formula, aliases: dict[str, str]) -> None:
+        self.formula, self.aliases = formula, aliases
+
+    def visit(self, node: Any) -> Any:
+        if call_name(node) in NOISY:
+            return ast.Name(self.aliases[term_name(self.formula, node)])
+        is_value = isinstance(node, ast.expr) and not isinstance(node, ast.Constant)
+        if is_value and (alias := self.aliases.get(self.formula.label(node))):
+            return ast.Name(alias)
+        if not isinstance(node, ast.Call):
+            return self.generic_visit(node)
+        function, node = node.func, self.generic_visit(node)
+        node.func = function  # a function may have a term's name
+        return node
+
+
+def _calls(formula: Formula) -> dict[str, ast.Call]:
+    """By the name of each term."""
+    found: dict[str, ast.Call] = {}
+    for root in formula.factors.values():
+        for node in () if call_name(root) == "s" else ast.walk(root):
+            if isinstance(node, ast.Call) and call_name(node) in NOISY:
+                name = term_name(formula, node)
+                if ast.dump(found.setdefault(name, node)) != ast.dump(node):
+                    raise InputError(
+                        f"Two terms are named {name}. To use one term twice, write just its name "
+                        "the second time. If they differ, use name= in me()."
+                    )
+                if node is not root and any(k.arg == "degree" for k in node.keywords):
+                    raise InputError(f"me({name}) cannot have degree= inside a function.")
+    return found
+
+
+def with_aliases(scope: Scope) -> tuple[Formula, Calls]:
+    """The formula with an alias for each noisy term, and a term for each power of `degree=`."""
+    formula, by_name = scope.formula, _calls(scope.formula)
+    if not by_name:
+        return formula, Calls({}, {}, {})
+    labels = dict(formula.aliases)
+
+    def new_alias(label: str) -> str:
+        labels[alias := f"_column{len(labels)}_"] = label
+        return alias
+
+    aliases = {name: new_alias(name) for name in by_name}
+    powers = {alias: (alias, 1) for alias in aliases.values()}
+    factors: dict[str, ast.expr] = {}
+    choices: dict[str, list[str]] = {}
+    for expr, root in formula.factors.items():
+        node = (
+            root
+            if call_name(root) == "s"
+            else _Aliased(formula, aliases).visit(copy.deepcopy(root))
         )
-    if len(node.args) > 1:
-        labels = [scope.formula.label(arg) for arg in node.args]
-        if len(set(labels)) < len(labels):
-            raise InputError(f"me({name}) lists the same reading twice.")
-        require_replicates(term)
-        _compare_means(term.readings, labels)
-        return replace(term, kind="replicates")
-    if not kinds:
-        return term
-    kind = kinds[0][:-1]
-    if kind == "truth":
-        return replace(term, kind="truth", column=scope.numbers(given[kind], "truth=", gaps=True))
-    if kind in ("var", "sd"):
-        values = scope.numbers(given[kind], f"{kind}=")
-        by_row = bool(np.ndim(scope.value(given[kind])))
-        if len(bad := np.flatnonzero((values < 0) | (values > 1e150))):
-            problem = (
-                f"The error {'variance' if kind == 'var' else 'standard deviation'} of {name} is "
-                f"{'negative' if values[bad[0]] < 0 else 'too large'}"
-            )
-            if not by_row:
-                raise InputError(f"{problem}: {values[0]:g}.")
-            scope.refuse(bad, problem, values)
-        values = values**2 if kind == "sd" else values
-        if by_row:
-            return replace(term, kind="row", column=values, given_as=kind)
-        return replace(term, kind="law", law=Normal(var=values[0]), given_as=kind)
-    value = scope.value(given[kind])
-    if kind == "law":
-        if as_law("law=", value).dim != 1:
-            raise InputError(f"The error law of {name} must be that of one number.")
-        return replace(term, kind="law", law=value)
-    if kind == "reliability":
-        return replace(
-            term,
-            kind="reliability",
-            reliability=float(checked_reliability(name, numbers("reliability", value))),
+        own = expr if ast.dump(node) == ast.dump(root) else ast.unparse(node)
+        if own != expr and call_name(root) in WHOLE_TERMS:
+            raise InputError(f"{formula.label(root)} would treat a noisy covariate as exact.")
+        factors[own], choices[expr] = node, [own]
+        degree = (
+            degree_of(scope, root) if isinstance(root, ast.Call) and call_name(root) == "me" else 1
         )
-    try:
-        external = np.asarray(value, float)
-    except (TypeError, ValueError):
-        external = np.zeros(0)
-    if external.ndim != 2 or external.shape[1] < 2 or np.isinf(external).any():
-        raise InputError(
-            "replicates= must be a table of numbers from the context, with a column for each "
-            "reading."
+        for r in range(2, degree + 1):
+            alias = new_alias(f"{labels[own]}^{r}")
+            factors[alias], powers[alias] = ast.BinOp(node, ast.Pow(), ast.Constant(r)), (own, r)
+            choices[expr].append(alias)
+    terms: dict[frozenset[str], tuple[str, ...]] = {}
+    for term in formula.terms:
+        for product in itertools.product(*(choices[expr] for expr in term)):
+            terms.setdefault(frozenset(product), tuple(dict.fromkeys(product)))
+    calls = {
+        kind: {aliases[name]: node for name, node in by_name.items() if call_name(node) == kind}
+        for kind in NOISY
+    }
+    aliased = replace(formula, terms=tuple(terms.values()), factors=factors, aliases=labels)
+    return aliased, Calls(calls["me"], calls["mc"], powers)
+
+
+def keep_readings_apart(scope: Scope, calls: Calls) -> None:
+    """A reading that came back in another term, as in me(a, b) + b:z, would be taken as exact."""
+    formula = scope.formula
+    inner = [arg for node in formula.special("s") for arg in node.args if call_name(arg) == "me"]
+    owners: dict[str, Any] = {}
+    shared: dict[str, Any] = {}  # columns that are one part of a reading
+    for node in (*calls.all.values(), *inner):
+        for arg in getattr(node, "args", ()):
+            used = list(scope.variables(arg))
+            if len(used) > 1:
+                shared |= dict.fromkeys(used, node)
+            elif used and owners.setdefault(used[0], node) is not node:
+                raise InputError(
+                    f"{used[0]} is in two me() terms, whose errors would be taken as independent. "
+                    "Give one a name=, and use that name in the other terms."
+                )
+    if not owners and not shared:
+        return
+    others = [node for node in formula.factors.values() if call_name(node) != "s"]
+    for node in others:
+        for name in scope.variables(node):
+            if name in owners:
+                raise InputError(
+                    f"{name} is noisy, but the term {formula.label(node)} would treat it as exact. "
+                    "Name the noisy term, as in me(..., name='x'), and write x for its true value."
+                )
+            if name in shared:
+                warn(
+                    f"{name} is part of a noisy reading, and the term {formula.label(node)} treats "
+                    "it as exact. That is right only if the error lies in the other columns."
+                )
+    for name in scope.variables(formula.response).keys() & owners.keys():
+        warn(
+            f"The response holds the noisy reading {name}, so it shares that error, and the "
+            "correction is wrong. Take it out of the response."
         )
-    require_replicates(replace(term, readings=external))
-    return replace(term, kind="external", external=external)
-
-
-def checked_reliability(name: str, value: np.ndarray) -> np.ndarray:
-    if ((value <= 0) | (value > 1)).any():
-        raise InputError(
-            f"The reliability of {name} must be above 0 and at most 1, not {value.tolist()}."
-        )
-    return value
-
-
-def require_replicates(term: Noisy) -> None:
-    if not (term.count > 1).any():
-        raise InputError(
-            f"No row has two readings of {term.name}, so its error variance cannot be estimated. "
-            "Give var= or reliability=."
-        )
-
-
-def _compare_means(readings: np.ndarray, labels: list[str]) -> None:
-    for a, b in combinations(range(len(labels)), 2):
-        difference = readings[:, a] - readings[:, b]
-        difference = difference[~np.isnan(difference)]
-        if len(difference) >= 10 and abs(difference.mean()) > _DIFFERENT_MEANS * difference.std(
-            ddof=1
-        ) / np.sqrt(len(difference)):
-            warn(
-                f"The readings {labels[a]} and {labels[b]} differ in mean by "
-                f"{difference.mean():.3g}, far more than chance (standard error "
-                f"{difference.std(ddof=1) / np.sqrt(len(difference)):.2g}). If they are not "
-                "replicates of one quantity, the error variance is overstated."
-            )
-            return

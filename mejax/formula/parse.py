@@ -4,20 +4,35 @@ import ast
 import keyword
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
+from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Factor
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import ASTNode, Factor, Token
 
-from .._errors import InputError
+from .._errors import InputError, unknown
 
 MAX_LENGTH, MAX_DEPTH, MAX_TERMS = 20_000, 20, 5_000
-SPECIAL = ("me", "s", "spatial", "offset")
+WHOLE_TERMS = ("s", "spatial", "offset", "strata")
+NOISY = ("me", "mc")
+# R's operators. Python would read ^ as exclusive or, and bind & and | before a comparison.
+_FROM_R = {
+    "^": "**",
+    "&": " and ",
+    "&&": " and ",
+    "|": " or ",
+    "||": " or ",
+    "!": " not ",
+    "%in%": " in ",
+}
 _TOKEN = re.compile(
     r"""Q\(\s*(?P<q>["'])(?P<quoted>.*?)(?P=q)\s*\)|`(?P<ticked>[^`]*)`|"[^"]*"|'[^']*'"""
-    r"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?P<name>[^\W\d][\w.\u0300-\u036f]*)|\s+|.",
+    r"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?P<name>[^\W\d][\w.\u0300-\u036f]*)|\s+"
+    r"|&&|\|\||!=|%in%|.",
     re.DOTALL,
 )
 _PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
@@ -32,6 +47,11 @@ class Formula:
     terms: tuple[tuple[str, ...], ...]  # each a product of factors, with interactions last
     factors: dict[str, ast.expr]
     aliases: dict[str, str]
+
+    def special(self, name: str) -> list[ast.Call]:
+        """The terms that are calls of this function."""
+        calls = (node for node in self.factors.values() if isinstance(node, ast.Call))
+        return [node for node in calls if call_name(node) == name]
 
     def label(self, node: ast.AST | str) -> str:
         text = node if isinstance(node, str) else ast.unparse(node)
@@ -48,7 +68,12 @@ def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...] = ()) -
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     aliases: dict[str, str] = {}
-    left, right = _sides(text, columns, reserved, aliases)
+    left, tokens = _sides(text.replace("\xa0", " "), columns, aliases)
+    right = "".join(tokens)
+    if "." in tokens:
+        written = "".join("1" if t == "." else t for t in tokens)
+        others = _unused(left, written, columns, reserved, aliases)
+        right = "".join(f"({' + '.join(others) or 1})" if t == "." else t for t in tokens)
     try:
         _size(_PARSER.get_ast(right))
         terms = sorted(_PARSER.get_terms(right).root, key=lambda term: term.degree)
@@ -71,26 +96,75 @@ def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...] = ()) -
                 "I(...)."
             )
         products += [] if literal else [tuple(f.expr for f in term.factors)]
-    factors = {expr: _expression(expr) for product in products for expr in product}
+    expressions = {expr: _expression(expr) for product in products for expr in product}
+    response, spelling = _expression(left), {expr: expr for expr in expressions}
+    if "&" in text or "|" in text:  # written back as they were typed, with any brackets needed
+        response = _AsOperators().visit(response)
+        expressions = {expr: _AsOperators().visit(node) for expr, node in expressions.items()}
+        spelling = {
+            expr: ast.unparse(node) if " and " in expr or " or " in expr else expr
+            for expr, node in expressions.items()
+        }
     formula = Formula(
-        _expression(left), len(products) < len(terms), tuple(products), factors, aliases
+        response=response,
+        intercept=len(products) < len(terms),
+        terms=tuple(tuple(spelling[expr] for expr in product) for product in products),
+        factors={spelling[expr]: node for expr, node in expressions.items()},
+        aliases=aliases,
     )
     _check_special(formula)
     return formula
 
 
-def _sides(
-    text: str, columns: tuple[str, ...], reserved: Iterable[str], aliases: dict[str, str]
-) -> tuple[str, str]:
-    def spelt(name: str) -> str:
-        if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
-            return name
-        alias = next((a for a, own in aliases.items() if own == name), f"_column{len(aliases)}_")
-        aliases[alias] = name
-        return alias
+class _AsOperators(ast.NodeTransformer):
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        op = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda a, b: ast.BinOp(a, op, b), map(self.visit, node.values))
 
+
+def _spelt(name: str, aliases: dict[str, str]) -> str:
+    if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    alias = next((a for a, own in aliases.items() if own == name), f"_column{len(aliases)}_")
+    aliases[alias] = name
+    return alias
+
+
+def _unused(
+    left: str, right: str, columns: Iterable[str], reserved: Iterable[str], aliases: dict[str, str]
+) -> list[str]:
+    """What "." stands for: the columns that are not in the response, noisy, or smoothed."""
+    roots: list[ast.AST] = [_expression(left)]
+    tokens: list[Token] = []
+    with suppress(FormulaicError):  # the parser says what is wrong
+        tokens = list(tokenize(right))
+    for token in tokens:
+        if token.kind is Token.Kind.PYTHON:
+            calls = ast.walk(_expression(token.token))
+            roots += [
+                node for node in calls if call_name(node) in (*NOISY, "s", "spatial", "strata")
+            ]
+    called = {
+        id(node.func) for root in roots for node in ast.walk(root) if isinstance(node, ast.Call)
+    }
+    used = set(reserved)
+    for node in (node for root in roots for node in ast.walk(root)):
+        if isinstance(node, ast.Name) and id(node) not in called:
+            used.add(aliases.get(node.id, node.id))
+        elif isinstance(node, ast.keyword) and node.arg == "name":
+            used.add(str(getattr(node.value, "value", "")))
+    folded = {name.casefold() for name in used - set(columns)}
+    return [
+        _spelt(name, aliases)
+        for name in columns
+        if name not in used and name.casefold() not in folded
+    ]
+
+
+def _sides(text: str, columns: tuple[str, ...], aliases: dict[str, str]) -> tuple[str, list[str]]:
+    """The response, and the tokens of the terms, as Python spells them."""
+    folded = {name.casefold() for name in columns}
     sides: list[list[str]] = [[]]
-    mentioned = set(reserved)
     inside_call: list[bool] = []  # for each open bracket, whether it holds Python
     for match in _TOKEN.finditer(text):
         token, name = match[0], match["quoted"] or match["ticked"] or match["name"]
@@ -98,11 +172,14 @@ def _sides(
             sides.append([])
             continue
         if name is not None:
-            mentioned.add(name)
             is_keyword = re.match(r"\s*=(?!=)", text[match.end() : match.end() + 20])
-            token = (
-                spelt(name) if not match["name"] or (name in columns and not is_keyword) else token
+            is_column = name in columns or (
+                name.casefold() in folded and not keyword.iskeyword(name)
             )
+            if not match["name"] or (is_column and not is_keyword):
+                token = _spelt(name, aliases)
+            elif is_keyword or name == "as.factor":  # as R's include.lowest=
+                token = token.replace(".", "_")
         elif token in "([{":
             after_name = bool(sides[-1]) and re.search(r"[\w)\]]$", sides[-1][-1])
             inside_call.append(token != "(" or bool(after_name) or any(inside_call))
@@ -112,8 +189,8 @@ def _sides(
             if not inside_call:
                 raise InputError(f"The formula has a '{token}' that closes nothing.")
             inside_call.pop()
-        elif token == "^" and (any(inside_call) or len(sides) == 1):
-            token = "**"  # as in R; Python would take it for exclusive or
+        elif token in _FROM_R and (any(inside_call) or len(sides) == 1):
+            token = _FROM_R[token]
         elif token == "." and (any(inside_call) or (sides[-1] and sides[-1][-1] == ")")):
             raise InputError(
                 "A formula cannot call a method or read an attribute. Compute it first, as a "
@@ -128,14 +205,7 @@ def _sides(
         raise InputError(
             "A formula needs a response, one '~' and terms, as in 'y ~ me(w, var=0.25) + age'."
         )
-    others = (
-        f"({' + '.join(spelt(name) for name in columns if name not in mentioned) or 1})"
-        if "." in sides[1]
-        else ""
-    )
-    return "".join(sides[0]).strip(), "".join(
-        others if token == "." else token for token in sides[1]
-    )
+    return "".join(sides[0]).strip(), sides[1]
 
 
 def _size(root: Any) -> None:
@@ -188,25 +258,37 @@ def _expression(text: str) -> ast.expr:
 
 
 def _check_special(formula: Formula) -> None:
-    """me(), s(), spatial() and offset() are whole terms, and never parts of others."""
+    """Some functions are whole terms, and me() and mc() cannot be inside those or each other."""
     for term in formula.terms:
         for expr in term:
-            if len(term) > 1 and (name := call_name(formula.factors[expr])) in SPECIAL:
+            if len(term) > 1 and (name := call_name(formula.factors[expr])) in WHOLE_TERMS:
                 raise InputError(
                     f"{name}() cannot be part of an interaction, as in "
                     f"{formula.label(':'.join(term))}."
                 )
     for root in (formula.response, *formula.factors.values()):
-        allowed = [] if root is formula.response else [root]
-        allowed += root.args[:1] if isinstance(root, ast.Call) and call_name(root) == "s" else []
-        for node in ast.walk(root):
-            if (name := call_name(node)) in SPECIAL and not (
-                node is root in allowed or (node in allowed and name == "me")
-            ):
-                hint = " Transform the readings, as in me(log(w), ...), or use degree=." * (
-                    name == "me"
-                )
-                raise InputError(
-                    f"{name}() cannot be in the response or inside a function, as in "
-                    f"{formula.label(root)}.{hint}"
-                )
+        for outer in ast.walk(root):
+            closed = call_name(outer) in (*NOISY, *WHOLE_TERMS) or outer is formula.response
+            for node in ast.walk(outer) if closed or outer is root else ():
+                name, is_curve = call_name(node), call_name(outer) == "s"
+                if name in WHOLE_TERMS and (node is not root or root is formula.response):
+                    raise InputError(
+                        f"{name}() cannot be in the response or inside a function, as in "
+                        f"{formula.label(root)}."
+                    )
+                if is_curve and name == "me" and node in getattr(outer, "args", ())[:1]:
+                    continue
+                if closed and name in NOISY and node is not outer:
+                    raise InputError(
+                        f"{name}() cannot be inside a function here, as in {formula.label(root)}. "
+                        "Transform the readings instead, as in me(log(w), ...)."
+                    )
+
+
+def keywords(node: ast.Call, function: str, allowed: tuple[str, ...]) -> dict[str, ast.expr]:
+    given = {str(keyword.arg): keyword.value for keyword in node.keywords}
+    for name in given.keys() - set(allowed):
+        raise unknown(f"argument of {function}():", name, allowed)
+    if len(given) < len(node.keywords):
+        raise InputError(f"{function}() has an argument twice.")
+    return given

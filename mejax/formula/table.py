@@ -1,20 +1,25 @@
 """A table's columns as a formula sees them: numbers or labels, with messages that name the row."""
 
+import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError, unknown
+from .._index import aligned, index_of, is_series
 from ..io.cells import MISSING, Origin
+from ..io.tables import as_frame
 
 _DECORATED = r"[<>~$€£¥(]?\s*[-+−]?[$€£¥]?\s*[0-9][0-9.,' ]*\s*[%€$£)]?-?"
 
 
 class Table:
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame = frame
-        self.names = [str(name).strip() for name in frame.columns]
+    def __init__(self, data: Any) -> None:
+        self.frame = frame = as_frame(data)
+        self.names = [str(name).replace("\xa0", " ").strip() for name in frame.columns]
+        # A file's rows are numbered as pandas would number them. Other tables have only positions.
+        self.index = frame.index if isinstance(data, str | os.PathLike) else index_of(data)
         origin = frame.attrs.get("mejax")
         self._origin = origin if isinstance(origin, Origin) else None
         self._columns: dict[tuple[str, bool], pd.Series] = {}
@@ -28,8 +33,42 @@ class Table:
             return f"row {position + 1} (line {self._origin.lines[position]} of the file)"
         return f"row {index[position]}"
 
+    def find(self, name: str) -> str | None:
+        """The column of this name, or the only one that differs from it in letter case."""
+        if name in self.names:
+            return name
+        alike = [own for own in self.names if own.casefold() == name.casefold()]
+        return alike[0] if len(alike) == 1 else None
+
+    def holds_dates(self, name: str) -> bool:
+        own = self.find(name)
+        if own is None:
+            return False
+        values = self.frame.iloc[:, self.names.index(own)]
+        inferred = values.dtype == object and pd.api.types.infer_dtype(values.dropna())
+        return values.dtype.kind == "M" or inferred in ("date", "datetime")
+
+    def vector(self, name: str, value: Any, labels: bool = False) -> pd.Series | None:
+        """Values from outside the table as a column, if there is one for each row."""
+        if is_series(value):
+            if len(value) < len(self) or (self.index is None and len(value) > len(self)):
+                return None
+            value = aligned(name, value, self.index)
+        elif isinstance(value, np.ma.MaskedArray) and value.ndim == 1:
+            value = pd.Series(value)
+        elif hasattr(value, "__array__") and not isinstance(
+            value, pd.api.extensions.ExtensionArray
+        ):
+            value = np.asarray(value) if np.ndim(value) else None
+        if not hasattr(value, "__len__") or isinstance(value, str | bytes | dict | set):
+            return None
+        if len(value) != len(self) or np.ndim(value[:1]) != 1:
+            return None
+        return self.typed(name, value, labels)
+
     def column(self, name: str, labels: bool = False) -> pd.Series:
         """Floats, booleans or categories, with NaN for missing. `labels` allows any text."""
+        name = self.find(name) or name
         if (name, labels) not in self._columns:
             if name not in self.names:
                 raise unknown("column", name, self.names)
@@ -44,11 +83,19 @@ class Table:
         return self._columns[name, labels]
 
     def typed(self, name: str, values: Any, labels: bool = False) -> pd.Series:
+        if (
+            isinstance(getattr(values, "dtype", None), np.dtype)
+            and values.dtype.kind in "iuf"
+            and not labels
+        ):
+            return pd.Series(np.asarray(values, float), copy=False)
         values = pd.Series(values).reset_index(drop=True)
         values.attrs = {}
         kind = values.dtype.kind
         if isinstance(values.dtype, pd.CategoricalDtype):
             return values
+        if isinstance(values.dtype, pd.PeriodDtype) and not labels:
+            return self.typed(name, values.dt.to_timestamp())
         if kind == "b":
             return values.astype("boolean")
         if kind in "iuf":
@@ -68,7 +115,7 @@ class Table:
             return values.astype("boolean")
         if inferred in ("date", "datetime"):
             return self.typed(name, pd.to_datetime(values, utc=True), labels)
-        text = values.astype("str").str.strip()
+        text = values.astype("str").str.replace("\xa0", " ").str.strip()
         text = text.mask(values.isna() | (text == ""))
         return text.astype("category") if labels else self._numbers_or_labels(name, text)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listed, one_of, unknown, warn, whole_number
+from .._index import aligned, index_of
 from .cells import text, to_frame
 from .delimited import read_delimited
 
@@ -129,6 +130,18 @@ def read_table(
         ) from None
 
 
+def _as_column(values: Any) -> Any:
+    if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:  # what is hidden is missing
+        return pd.Series(values).array
+    if isinstance(values, pd.Series | pd.Index):
+        return values.array
+    return (
+        values
+        if isinstance(values, list | pd.api.extensions.ExtensionArray)
+        else np.asarray(values)
+    )
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas or Polars frame, an Arrow table, a dict of columns or a path, as a pandas frame."""
     if isinstance(data, pd.DataFrame):
@@ -136,16 +149,10 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
         return read_table(data)
     if isinstance(data, Mapping):
-        columns = {
-            name: x.array
-            if isinstance(x, pd.Series)
-            else x
-            if isinstance(x, list | pd.api.extensions.ExtensionArray)
-            else np.asarray(x)
-            for name, x in data.items()
-        }
+        index = index_of(data)
+        columns = {name: _as_column(aligned(f"'{name}'", x, index)) for name, x in data.items()}
         try:
-            return pd.DataFrame(columns)
+            return pd.DataFrame(columns, index)
         except ValueError:
             shapes = listed(
                 f"{name} has shape {np.shape(np.asarray(x, object))}" for name, x in columns.items()

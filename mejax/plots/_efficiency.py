@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._errors import InputError, one_of
-from ._canvas import GUIDE, label, legend, panels, style
+from ..figures.canvas import GUIDE, label, legend, panels, style
 
 
 def efficiency(

@@ -1,1 +1,1 @@
-"""Estimating functions, a file for each model. `methods` stacks them into estimators."""
+"""Error-free and closed-form scores, as plain functions of arrays. `methods` stacks them."""

@@ -77,6 +77,18 @@ class Family:
         return self.name.removeprefix("quasi")
 
     @property
+    def variance_power(self) -> float:
+        """p, where V(μ) = μ^p. Any p gives an unbiased score, so the other families take 1."""
+        return {"gaussian": 0.0, "gamma": 2.0, "inverse_gaussian": 3.0}.get(self.law, 1.0)
+
+    def __reduce__(self) -> Any:
+        """By name where it has one, so that a family is still equal to itself once unpickled."""
+        link = self.link.name if LINKS.get(self.link.name) == self.link else self.link.inverse
+        if self.name in FAMILIES:
+            return as_family, (self.name, link)
+        return Family, (self.name, self.variance, self.link)
+
+    @property
     def is_canonical(self) -> bool:
         return self.link.name == self.canonical[0]
 
@@ -85,7 +97,9 @@ class Family:
 
     def mean(self, eta: Array) -> Array:
         """NaN outside the family's range, so that Newton shortens a step that goes there."""
-        mu = self.link.inverse(eta)
+        return self.within_range(self.link.inverse(eta))
+
+    def within_range(self, mu: Array) -> Array:
         if self.domain == "real" or self.link.name in ("logit", "probit", "cloglog"):
             return mu
         if self.domain == "positive" and self.link.name == "log":

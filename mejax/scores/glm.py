@@ -1,11 +1,16 @@
 """The quasi-score of a GLM (Wedderburn, 1974)."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jax.lax import lgamma
 
-from .._jax import Array
-from .families import Family
+from .._jax import Array, Tree, frozen_tree, static
+from . import poisson, polynomial
+from .families import Family, Link
+from .outcome import Outcome
+from .row import Monomials, Nodes, Row, is_linear
 
 
 def moments(eta: Array, family: Family, theta: Array) -> tuple[Array, Array, Array]:
@@ -14,24 +19,23 @@ def moments(eta: Array, family: Family, theta: Array) -> tuple[Array, Array, Arr
     return mu, slope, family.variance(mu, theta)
 
 
-def quasi_score(
-    beta: Array,
-    x: Array,
-    y: Array,
-    offset: Array,
-    family: Family,
-    theta: Array,
-    fisher: bool = False,
-) -> Array:
-    """ψ = x (dμ/dη) (y - μ) / V(μ).
+def residual(eta: Array, y: Array, family: Family, theta: Array, fisher: bool = False) -> Array:
+    """(dμ/dη) (y - μ) / V(μ), which times the design row is the score.
 
     With `fisher` the weight is held fixed, so the Jacobian is the expected one and Newton is IWLS.
     """
-    mu, slope, variance = moments(x @ beta + offset, family, theta)
+    mu, slope, variance = moments(eta, family, theta)
     if family.is_canonical:
-        return family.canonical[1] * (y - mu) * x
+        return family.canonical[1] * (y - mu)
     weight = slope / variance
-    return (jax.lax.stop_gradient(weight) if fisher else weight) * (y - mu) * x
+    return (jax.lax.stop_gradient(weight) if fisher else weight) * (y - mu)
+
+
+def quasi_score(
+    beta: Array, x: Array, y: Array, offset: Array, family: Family, theta: Array
+) -> Array:
+    """ψ = x (dμ/dη) (y - μ) / V(μ)."""
+    return residual(x @ beta + offset, y, family, theta) * x
 
 
 def starting_score(
@@ -56,3 +60,46 @@ def negative_binomial_log_likelihood(log_theta: Array, y: Array, mu: Array) -> A
     return (
         lgamma(y + theta) - lgamma(theta) - theta * jnp.log1p(mu / theta) - y * jnp.log(theta + mu)
     )
+
+
+@frozen_tree
+class Glm(Outcome):
+    family: Family = static()
+    theta: Array = 1.0  # the negative binomial's
+
+    @property
+    def description(self) -> str:
+        return f"{self.family.name} family, {self.family.link.name} link"
+
+    @property
+    def has_mean(self) -> bool:
+        return True
+
+    def is_(self, law: str) -> bool:
+        return self.family.is_(law)
+
+    def pieces(self, beta: Array, row: Row, nodes: Nodes, fisher: bool = False) -> Tree:
+        values = residual(row.predictors(beta, nodes), row.y, self.family, self.theta, fisher)
+        return row.averaged(values, nodes)
+
+    def can_correct(self, monomials: Monomials | None) -> bool:
+        link = self.family.link.name
+        return (link == "identity" and monomials is not None) or (
+            link == "log" and is_linear(monomials)
+        )
+
+    def corrected(self, beta: Array, row: Row) -> Tree:
+        if self.family.link.name == "log":
+            return poisson.corrected_score(beta, row, self.family.variance_power)
+        return polynomial.corrected_score(beta, row, polynomial.pseudo_powers(row))
+
+    def weighted(self, pieces: Tree, weight: Array) -> Tree:
+        return weight * pieces
+
+    def mislabelled(self, matrix: Array) -> "Glm":
+        """The model of a response that is recorded as j with chance `matrix[j, truth]`."""
+        inner, low, high = self.family.link, matrix[1, 0], matrix[1, 1]
+        link = Link(
+            "mislabelled", lambda eta: low + (high - low) * inner.inverse(eta), inner.forward
+        )
+        return replace(self, family=replace(self.family, link=link))

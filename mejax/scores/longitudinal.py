@@ -7,8 +7,7 @@ import numpy as np
 from .._jax import Array, Tree
 from .._linalg import solve_definite
 from .families import Family
-from .gee import pieces
-from .model import Record
+from .gee import standardised
 
 
 def pair_classes(corr: str, visits: int) -> np.ndarray:
@@ -33,14 +32,14 @@ def correlation(corr: str, alpha: Array, visits: int) -> Array:
     return np.eye(visits) + jnp.tensordot(alpha, pair_classes(corr, visits), 1)
 
 
-def subject_score(corr: str, family: Family, params: Tree, x: Array, y: Array) -> Record:
+def subject_score(corr: str, family: Family, params: Tree, x: Array, y: Array) -> Tree:
     """ψ = D' V⁻¹ (y - μ), with the moment equations r² - φ and r_j r_k - φ α."""
-    rows = jax.vmap(lambda x, y: pieces(params["beta"], x, {"y": y}, family, 1.0))(x, y)
+    slope, r = standardised(x @ params["beta"], y, 1.0, family, 1.0)
     matrix = correlation(corr, jax.lax.stop_gradient(params["alpha"]), len(y))
     classes = pair_classes(corr, len(y))
-    products = jnp.tensordot(classes, jnp.outer(rows.r, rows.r), 2) / classes.sum(axis=(1, 2))
+    products = jnp.tensordot(classes, jnp.outer(r, r), 2) / classes.sum(axis=(1, 2))
     return {
         "alpha": products - params["phi"] * params["alpha"],
-        "beta": rows.d.T @ solve_definite(matrix, rows.r),
-        "phi": rows.rr.mean() - params["phi"],
+        "beta": (x.T * slope) @ solve_definite(matrix, r),
+        "phi": (r * r).mean() - params["phi"],
     }

@@ -6,18 +6,29 @@ import jax
 import jax.numpy as jnp
 
 from .._jax import Array
-from .calibration import Posterior
-from .model import Row
+from .row import Posterior, Row
 
 Cgf = Callable[[Array], Array]
 
 
-def corrected_score(beta: Array, row: Row) -> Array:
-    """ψ = y (z, w) - exp(z'βz + w'b - K_U(b)) (z, w - ∇K_U(b)), with w and U centred by E U."""
-    exact, slopes = row.split(beta)
+def exponential(beta: Array, row: Row, power: float = 1.0) -> tuple[Array, Array]:
+    """r and d such that r d is unbiased for exp(aη) d(x), where a is `power`.
+
+    r = exp(aη - K_U(ak)), and d is the design row at w - ∇K_U(ak).
+    """
+    if not power:
+        return 1.0, row.design(row.w)
+    exact, slopes = row.split(power * beta)
     log_mgf, tilt = jax.value_and_grad(row.error.cgf)(slopes)
-    rate = jnp.exp(exact + slopes @ row.w - log_mgf)
-    return row.y * row.beside(row.w) - rate * row.beside(row.w - tilt)
+    exponent = exact + (power - 1) * row.offset if power != 1 else exact
+    return jnp.exp(exponent + slopes @ row.w - log_mgf), row.design(row.w - tilt)
+
+
+def corrected_score(beta: Array, row: Row, variance_power: float = 1.0) -> Array:
+    """The score (y exp((1 - p)η) - exp((2 - p)η)) d for V(μ) = μ^p, with each part made unbiased."""
+    first, observed = exponential(beta, row, 1 - variance_power)
+    second, tilted = exponential(beta, row, 2 - variance_power)
+    return row.y * first * observed - second * tilted
 
 
 def conditional_mean(beta: Array, row: Row, x: Posterior) -> Array:
@@ -28,14 +39,14 @@ def conditional_mean(beta: Array, row: Row, x: Posterior) -> Array:
 
 def structural_score(beta: Array, row: Row, x: Posterior) -> Array:
     """ψ = (y - m) (z, w)."""
-    return (row.y - conditional_mean(beta, row, x)) * row.beside(row.w)
+    return (row.y - conditional_mean(beta, row, x)) * row.design(row.w)
 
 
 def quasi_score(beta: Array, row: Row, x: Posterior) -> Array:
     """ψ = (y - m) (m/v) (z, c + Tb), with v = m + (exp(b'Tb) - 1) m²."""
     m, slopes = conditional_mean(beta, row, x), row.split(beta)[1]
     shift = x.cov @ slopes
-    return (row.y - m) / (1 + jnp.expm1(slopes @ shift) * m) * row.beside(x.mean + shift)
+    return (row.y - m) / (1 + jnp.expm1(slopes @ shift) * m) * row.design(x.mean + shift)
 
 
 def corrected_naive(beta: Array, naive: Array, row: Row, mean: Array, spread: Cgf) -> Array:

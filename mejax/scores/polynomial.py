@@ -1,83 +1,101 @@
 """Linear and polynomial regression on noisy covariates (Schneeweiss, 2005).
 
-A `Powers` stands in for the powers of the true covariates. In each score `y` is the response less
-any offset, `z` holds the exact covariates, and β lists their coefficients first.
+A `Powers` stands in for the monomials of the true covariates.
 """
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from .._jax import Array
+from .row import Monomials, Posterior, Row
 
 
 class Powers(NamedTuple):
-    vector: Array  # t or μ: one entry for each power of each covariate
+    vector: Array  # t or μ: an entry for each monomial
     products: Array  # T or M: the same for the product of every pair
 
 
-def powers(x: Array, degrees: tuple[int, ...]) -> Array:
-    return jnp.stack([x[a] ** r for a, degree in enumerate(degrees) for r in range(1, degree + 1)])
+def powers(x: Array, monomials: Monomials) -> Array:
+    each = [math.prod(x[a] ** r for a, r in enumerate(own) if r) for own in monomials]
+    return jnp.stack(each) if each else jnp.zeros(0)
 
 
-def pseudo_powers(
+def _lowered(orders: tuple[int, ...], coordinate: int, by: int = 1) -> tuple[int, ...]:
+    return tuple(r - by if a == coordinate else r for a, r in enumerate(orders))
+
+
+def moments(
     centre: Array,
     cov: Array,
-    degrees: tuple[int, ...],
-    cumulant: Callable[[int], Array] | None = None,
+    monomials: Monomials,
+    cumulant: Callable[[int, int], Array | None] = lambda order, coordinate: None,
 ) -> Powers:
-    """A vector's moments from its cumulants, by p_{r+1} = c p_r + r s p_{r-1} and its extensions.
+    """A vector's moments from its cumulants, by p_{r+1} = c p_r + r s p_{r-1} and its extensions."""
 
-    Minus the error's cumulants give t, with E(t_r | ξ) = ξ^r. Those of ξ given x give μ_r = E(ξ^r |
-    x).
-    """
-    known: dict[tuple[int, int, int, int], Array] = {}
+    @cache
+    def moment(orders: tuple[int, ...]) -> Array:
+        if not any(orders):
+            return 1.0
+        a = next(a for a, r in enumerate(orders) if r)
+        rest = _lowered(orders, a)
+        value = centre[a] * moment(rest)
+        for b, r in enumerate(rest):
+            if r:
+                value += r * cov[a, b] * moment(_lowered(rest, b))
+        for j in range(2, rest[a] + 1):
+            if (higher := cumulant(j + 1, a)) is not None:
+                value += math.comb(rest[a], j) * higher * moment(_lowered(rest, a, j))
+        return value
 
-    def moment(a: int, r: int, b: int, s: int) -> Array:
-        """Of coordinate a to the power r, times coordinate b to the power s."""
-        if a == b or s == 0:
-            b, r, s = a, r + s, 0
-        if r == 0:
-            return moment(b, s, b, 0) if s else 1.0
-        if (a, r, b, s) not in known:
-            value = centre[a] * moment(a, r - 1, b, s)
-            if r > 1:
-                value += (r - 1) * cov[a, a] * moment(a, r - 2, b, s)
-            if s:
-                value += s * cov[a, b] * moment(a, r - 1, b, s - 1)
-            if cumulant is not None:
-                for j in range(2, r):
-                    value += math.comb(r - 1, j) * cumulant(j + 1)[a] * moment(a, r - 1 - j, b, s)
-            known[a, r, b, s] = value
-        return known[a, r, b, s]
+    def product(u: tuple[int, ...], v: tuple[int, ...]) -> Array:
+        return moment(tuple(r + s for r, s in zip(u, v, strict=True)))
 
-    terms = [(a, r) for a, degree in enumerate(degrees) for r in range(1, degree + 1)]
+    size = len(monomials)
     return Powers(
-        jnp.stack([moment(*term, 0, 0) for term in terms]),
-        jnp.array([[moment(*min(u, v), *max(u, v)) for v in terms] for u in terms]),
+        jnp.array([moment(u) for u in monomials]).reshape(size),
+        jnp.array([[product(u, v) for v in monomials] for u in monomials]).reshape(size, size),
     )
 
 
-def corrected_score(beta: Array, y: Array, z: Array, t: Powers) -> Array:
+def pseudo_powers(row: Row) -> Powers:
+    """t and T, with E(t_r | x) = x^r. They are the moments that minus the error's cumulants give."""
+
+    def negated(order: int, coordinate: int) -> Array | None:
+        value = row.error.cumulant(order, coordinate)
+        return None if value is None else -value
+
+    assert row.columns.monomials is not None
+    return moments(row.w, -row.error.cov, row.columns.monomials, negated)
+
+
+def expected_powers(row: Row, x: Posterior) -> Powers:
+    """μ and M, with μ_r = E(x^r | w)."""
+    assert row.columns.monomials is not None
+    return moments(x.mean, x.cov, row.columns.monomials)
+
+
+def corrected_score(beta: Array, row: Row, t: Powers) -> Array:
     """ψ = y t - T β, whose mean given the true covariates is the least-squares score."""
-    e, slopes = y - z @ beta[: len(z)], beta[len(z) :]
-    return jnp.concatenate([(e - t.vector @ slopes) * z, e * t.vector - t.products @ slopes])
+    exact, slopes = row.split(beta)
+    e = row.y - exact
+    return row.expected(e - t.vector @ slopes, e * t.vector - t.products @ slopes)
 
 
-def structural_score(beta: Array, y: Array, z: Array, mu: Powers) -> Array:
+def structural_score(beta: Array, row: Row, mu: Powers) -> Array:
     """ψ = (y - μ'β) μ."""
-    x = jnp.concatenate([z, mu.vector])
-    return (y - x @ beta) * x
+    exact, slopes = row.split(beta)
+    return (row.y - exact - mu.vector @ slopes) * row.design(mu.vector)
 
 
-def quasi_score(
-    beta: Array, noise_var: Array, y: Array, z: Array, mu: Powers
-) -> tuple[Array, Array]:
+def quasi_score(beta: Array, noise_var: Array, row: Row, mu: Powers) -> tuple[Array, Array]:
     """ψ = (y - μ'β) μ / v with v = σε² + β'(M - μμ')β, and the equation (y - μ'β)² - v for σε²."""
-    x, slopes = jnp.concatenate([z, mu.vector]), beta[len(z) :]
+    exact, slopes = row.split(beta)
     spread = slopes @ (mu.products - jnp.outer(mu.vector, mu.vector)) @ slopes
-    residual = y - x @ beta
+    residual = row.y - exact - mu.vector @ slopes
     # A negative estimate of σε² must not make a weight negative.
-    return residual / (jnp.maximum(noise_var, 0.0) + spread) * x, residual**2 - noise_var - spread
+    weight = residual / (jnp.maximum(noise_var, 0.0) + spread)
+    return weight * row.design(mu.vector), residual**2 - noise_var - spread

@@ -15,6 +15,7 @@ from .thin_plate import Basis, Split, place_knots, reml
 
 METHODS = ("two_stage", "corrected", "naive")
 WEAK = 5.0  # a strength below this cannot separate X from its error
+FLOOR = 0.8  # of the covariate's knots: the fewest degrees of freedom that `two_stage` gives it
 MAX_KNOT_SITES = 5000
 ROUNDS = 4  # of `corrected`. Two leave it short of its fixed point when the naive start is far off.
 
@@ -62,19 +63,18 @@ def _exact_rows(data: Map, penalty: Array) -> Array:
     return (data.first.to_plane[3:] * data.first.shrink(penalty)) @ data.first.u.T
 
 
-def two_stage(data: Map, penalties: Array, key: Array) -> Result:
+def two_stage(data: Map, penalties: Array, key: Array, floor: Array) -> Result:
     y, w, one, two = data
     n, inside = len(y), w @ two.u
-    # The fourth power undersmooths on purpose: with squares β is biased upward.
-    l2 = _chosen(
-        penalties[1],
-        two.best(
-            lambda at: (
-                jnp.mean((w - two.u @ (two.shrink(at) * inside)) ** 4)
-                / (1 - two.shrink(at).sum() / n) ** 2
-            )
-        ),
-    )
+
+    def criterion(at: Array) -> Array:
+        # The fourth power undersmooths on purpose: with squares β is biased upward.
+        freedom = two.shrink(at).sum()
+        value = jnp.mean((w - two.u @ (two.shrink(at) * inside)) ** 4) / (1 - freedom / n) ** 2
+        # On sparse sites the smooth could be nearly a plane, which L1 would absorb.
+        return jnp.where(floor & (freedom < FLOOR * len(two.knots)), np.inf, value)
+
+    l2 = _chosen(penalties[1], two.best(criterion))
     x = two.smooth(l2, w)
     split = Split.of(one, y, x)
 
@@ -233,12 +233,14 @@ def corrected(data: Map, penalties: Array, start: Result, last: _Round) -> Resul
 
 
 @partial(jax.jit, static_argnames="method")
-def estimate(data: Map, penalties: Array, key: Array, method: str) -> tuple[Result, Array]:
+def estimate(
+    data: Map, penalties: Array, key: Array, method: str, floor: Array
+) -> tuple[Result, Array]:
     """A method's result, and the strength W'BW / (σ̃² √(2 tr B²)). A NaN penalty is searched for."""
     result = naive(data, penalties)
     last = _last_round(data, penalties, result)
     if method == "two_stage":
-        result = two_stage(data, penalties, key)
+        result = two_stage(data, penalties, key, floor)
     elif method == "corrected":
         result = corrected(data, penalties, result, last)
     return result, last.b.strength

@@ -12,19 +12,21 @@ from .._errors import FitError, InputError, warn
 from .._jax import Array, Tree, namespace, traced
 from ..designs import Design
 from ..engine import jumps
-from ..engine.estimator import Estimator, Fitted, HostRunner, Runner, Staged, report_of
+from ..engine.estimator import Estimator, OneByOne, Staged
 from ..engine.layout import Layout
+from ..engine.report import reported_positions
 from ..engine.result import explain, standard_errors
 from ..engine.rows import Batch
+from ..engine.runner import Fitted, HostRunner, Runner
 from ..engine.settings import Settings
 from ..engine.stepping import invert
-from ..scores.methods import ALIASES
+from ..methods import ALIASES
 from ..tracing import Arguments, one_call, run_compiled
 from . import quasi_random
 
 COARSE = 0.7  # the resolution of the second rule, whose gap to the first measures the error
 SCRAMBLES, LOG_POINTS = 8, 14
-START_ROWS = 2000
+START_ROWS, PILOT_ROWS = 2000, 20_000
 
 
 @jax.tree_util.register_dataclass
@@ -69,11 +71,14 @@ def estimator_for(design: Design, method: Any, nuisance: str) -> Estimator:
     if not isinstance(design, Design):
         raise InputError(f"design must be one of mejax.designs, not {type(design).__name__}.")
     estimator = method if isinstance(method, Estimator) else design.estimator(method, nuisance)
-    if not isinstance(estimator, Estimator) or not design._independent_rows:
+    if isinstance(estimator, Estimator) and design._independent_rows:
+        estimator = estimator._for_sample(lambda: design.sample(0, PILOT_ROWS))
+    by_row = isinstance(estimator, Estimator) and not isinstance(estimator, OneByOne)
+    if not by_row or not design._independent_rows:
         raise InputError(
             "An ACM needs independent rows and an estimating function of one row. Use simulate."
         )
-    return estimator
+    return estimator  # type: ignore[return-value]
 
 
 def quadrature(design: Design, resolution: float, built_in: bool) -> tuple[Tree, Array] | None:
@@ -102,25 +107,19 @@ def solve(
     """The root of the population's equations, with no batch axis."""
     needs_data = callable(estimator.init) and not isinstance(estimator, Staged) and start is None
     sample = design.sample(0, START_ROWS) if needs_data else None
-    if traced(rows, weights, estimator.args) or _captures_tracers(estimator, rows, sample):
+    if estimator._is_traced(Runner(rows, sample=sample), rows, weights):
         return Runner(rows, weights, Settings(frequency=True), sample, "auto")(
             estimator, start=start
         )
-    fitted = HostRunner(Batch.single(rows, weights, True), sample=sample)(estimator, start=start)
-    return fitted._replace(solution=jax.tree.map(lambda x: x[0], fitted.solution))
-
-
-def _captures_tracers(estimator: Estimator, rows: Tree, sample: Tree) -> bool:
-    if isinstance(estimator, Staged):
-        return False
-    return bool(Runner(rows, sample=sample).equations(estimator).captured) or traced(estimator.init)
+    return HostRunner(Batch.single(rows, weights, True), sample=sample)(
+        estimator, start=start
+    ).only()
 
 
 def _parts(design: Design, estimator: Estimator, fitted: Fitted, rule: str) -> ACM:
     s, layout = fitted.solution, fitted.psi.layout
     xp = namespace(s)
-    report = report_of(estimator, fitted, design.truth)
-    limit, gradient = report.value_and_gradient(s.theta)
+    limit, gradient, _ = estimator._compared(fitted, design.truth)
     bread, meat, whole = -s.jacobian / s.count, s.meat / s.count, s.cov * s.count
     cov, positions = gradient @ whole @ gradient.T, layout.positions()
     blocks = {}
@@ -128,7 +127,9 @@ def _parts(design: Design, estimator: Estimator, fitted: Fitted, rule: str) -> A
         blocks = {name: positions[name] for name in ("covariates", "error") if name in positions}
         gamma = np.concatenate([np.zeros(0, int), *(x.ravel() for x in jax.tree.leaves(blocks))])
     else:
-        gamma = np.setdiff1d(np.arange(layout.size), report.used)
+        gamma = np.setdiff1d(
+            np.arange(layout.size), reported_positions(estimator.report, layout, design.truth)
+        )
     if not len(gamma) or bread.shape[0] != bread.shape[1]:
         return ACM(
             limit, cov, bread, meat, 0 * cov, xp.zeros((0, len(cov))), xp.zeros((0, 0)), 0.0, rule
@@ -208,7 +209,8 @@ def integrate(
 
     def cov_on(rows: Tree, weights: Array) -> Array:
         other = solve(design, estimator, rows, weights, fitted.last)
-        return report_of(estimator, other, design.truth)(other.solution)[1] * other.solution.count
+        gradient, s = estimator._compared(other, design.truth).gradient, other.solution
+        return gradient @ s.cov @ gradient.T * s.count
 
     xp = namespace(result.cov)
     if population is not None:

@@ -12,10 +12,11 @@ from .. import theory
 from .._errors import FitError, InputError
 from .._jax import Array, Tree
 from ..designs import Design
-from ..engine.estimator import Estimator, Fitted, Staged, report_of
+from ..engine.estimator import Estimator, Staged
 from ..engine.layout import Layout
 from ..engine.problem import Problem
 from ..engine.rows import Batch
+from ..engine.runner import Fitted
 from ..tracing import Arguments, one_call
 from .asymptotics import ACM, acm, estimator_for, quadrature, quasi_sample, solve
 from .simulate import simulate
@@ -194,9 +195,7 @@ def check(
     if jacobian is not None:
         gaps["jacobian"] = _jacobian_gap(design, estimator, fitted, jacobian, tol)
     truth, limit = Layout.of(design.truth).flatten(design.truth), np.asarray(auto.limit)
-    gradient = report_of(estimator, fitted, design.truth).value_and_gradient(fitted.solution.last)[
-        1
-    ]
+    gradient = estimator._compared(fitted, design.truth).gradient
     at_truth = fitted.solution.last + np.linalg.pinv(gradient) @ (truth - limit)
     mean_score = _sums_at(fitted, at_truth, rows, weights, estimator)
     # Quasi-Monte Carlo is at worst as good as its 2^17 points drawn at random.

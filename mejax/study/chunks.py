@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,12 @@ from .._errors import InputError
 from .._jax import Array, real
 from ..designs import Design
 from ..engine import jumps, sharding
-from ..engine.estimator import Estimator, HostRunner, Procedure, Runner, Staged, report_of
+from ..engine.equations import Coupled
+from ..engine.estimator import Estimator, OneByOne, Procedure, Staged
 from ..engine.newton import Status
 from ..engine.result import standard_errors
 from ..engine.rows import Batch, members_in_chunk
+from ..engine.runner import HostRunner, Runner
 from ..engine.settings import USUAL, Settings
 from ..tracing import Arguments, Aval, Program, remembered, trace_program
 from .draws import Draws
@@ -78,11 +81,17 @@ def replicate_program(
                 )
             else:
                 fitted = runner(estimator, given)
-                params, cov = report_of(estimator, fitted, design.truth)(fitted.solution)
+                params, _, cov = estimator._compared(fitted, design.truth, given)
                 rows.append((params, standard_errors(cov), fitted.solution.status))
         return _finish(rows, jnp)
 
     return program
+
+
+def _one_by_one(estimator: OneByOne, batch: Batch) -> tuple[Array, ...]:
+    data = batch.data
+    each = [estimator.psi(jax.tree.map(itemgetter(i), data)) for i in range(batch.members)]
+    return tuple(map(np.array, zip(*each, strict=True)))
 
 
 @dataclass
@@ -101,7 +110,7 @@ class Job:
     def __call__(self, task: Task) -> Outcome:
         label, n = self.plan.conditions[task.condition]
         design = self.plan.designs[label]
-        estimators = self.plan.estimators(design)
+        estimators = self.plan.estimators(label, n)
         size, run = (self._on_host if self.hosted(estimators) else self._by_xla)(
             design, estimators, n
         )
@@ -113,9 +122,11 @@ class Job:
     def signature(self) -> list[str]:
         """What the study computes, to compare with a worker's copy of it."""
         n = min(self.plan.sizes)
-        programs = {
-            self._program(d, self.plan.estimators(d), n): None for d in self.plan.designs.values()
-        }
+        programs = {}
+        for label, design in self.plan.designs.items():
+            traced = [e for e in self.plan.estimators(label, n) if not isinstance(e, OneByOne)]
+            if traced:
+                programs[self._program(design, traced, n)] = None
         return [program.signature() for program in programs]
 
     def hosted(self, estimators: Sequence[Estimator | Procedure]) -> bool:
@@ -125,6 +136,13 @@ class Job:
                 "These methods are not sums over rows, so they have no native kernel. Use "
                 "backend='auto'."
             )
+        if any(isinstance(e, OneByOne) for e in estimators):
+            if self.backend != "auto" or not possible:
+                raise InputError(
+                    "A method here is fitted to one data set at a time, so it needs "
+                    "backend='auto', and cannot share a study with a curve or a map's methods."
+                )
+            return True
         automatic = (
             self.backend == "auto" and jax.default_backend() == "cpu" and real() == np.float64
         )
@@ -136,24 +154,29 @@ class Job:
         draws = Draws(design, self.plan.seed, n)
         size = min(members_in_chunk(n, draws.columns, len(design.terms)), self.reps)
         # XLA compiles for each shape, so a short last chunk is padded if XLA has any part in it.
-        plain_start = all(not callable(e.init) or getattr(e, "after", ()) for e in estimators)
-        pad = draws.kernel is None or not plain_start
+        plain_start = all(not callable(e.init) or e._after for e in estimators)
+        coupled = any(isinstance(e.psi, Coupled) for e in estimators)
+        pad = draws.kernel is None or not plain_start or coupled
         fits = self.reps * len(self.plan.conditions)
 
         def run(indices: np.ndarray) -> Outcome:
             batch = draws(np.resize(indices, size) if pad else indices)
             runner = HostRunner(batch, self.backend, fits, settings=self.settings)
-            rows, doubts, fallbacks = [], set(), set()
+            rows: list[Any] = []
+            doubts: set[str] = set()
+            fallbacks = set()
             backends = {"xla"} if draws.fallback else set()
             if draws.fallback and draws.by_row:
                 fallbacks.add(f"the draw has no native translation ({draws.fallback})")
             for name, estimator in zip(self.plan.methods, estimators, strict=True):
+                if isinstance(estimator, OneByOne):
+                    rows.append(_one_by_one(estimator, batch))
+                    continue
                 fitted = runner(estimator)
-                params, cov = report_of(estimator, fitted, design.truth)(fitted.solution)
+                params, _, cov = estimator._compared(fitted, design.truth)
                 rows.append((params, standard_errors(cov), fitted.solution.status))
                 backends.add(fitted.backend)
-                if not isinstance(estimator, Staged):
-                    doubts.update(f"In method '{name}', {doubt}" for doubt in fitted.doubts())
+                doubts.update(f"In method '{name}', {x}" for x in estimator._doubts(fitted))
                 if fitted.problem and fitted.problem.fallback and not fitted.psi.coupled:
                     fallbacks.add(
                         f"method '{name}' has no native translation ({fitted.problem.fallback})"
@@ -178,7 +201,11 @@ class Job:
         """One replicate, as a function of the seed, the index and the numbers in the study."""
         numbers = Arguments.of((design, [e.args for e in estimators]))
         avals = [Aval((2,), np.uint32), Aval((), np.uint32), *numbers.avals]
-        code = [replace(e, args=()) for e in estimators]
+        # Methods share a stage only if their numbers are equal, so that is part of the code.
+        values = [getattr(e, "values", None) for e in estimators]
+        code = [
+            (replace(e, args=()), values.index(v)) for e, v in zip(estimators, values, strict=True)
+        ]
 
         def compute() -> Program:
             program = replicate_program(design, estimators, n, self.settings)

@@ -1,7 +1,8 @@
 """What a study computes: its conditions, and the methods in each."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import jax
@@ -37,6 +38,7 @@ class Plan:
     seed: int
     nuisance: str
     cov_type: str = "HC0"
+    _chosen: dict[Any, list[Estimator | Procedure]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
@@ -77,8 +79,8 @@ class Plan:
             one_of("nuisance", nuisance, ("estimated", "known")),
             one_of("cov_type", cov_type, COV_TYPES),
         )
-        for one in designs.values():
-            estimators = plan.estimators(one)
+        for label, size in plan.conditions:
+            one, estimators = designs[label], plan.estimators(label, size)
             if cov_type != "HC0" and any(isinstance(e, Procedure) for e in estimators):
                 raise InputError(
                     f"cov_type='{cov_type}' needs methods that are sums over rows, and those of "
@@ -90,11 +92,16 @@ class Plan:
     def conditions(self) -> list[tuple[Any, int]]:
         return [(label, n) for label in self.designs for n in self.sizes]
 
-    def estimators(self, design: Design) -> list[Estimator | Procedure]:
-        return [
-            design.estimator(m, self.nuisance) if isinstance(m, str) else m
-            for m in self.methods.values()
-        ]
+    def estimators(self, label: Any, n: int) -> list[Estimator | Procedure]:
+        """Those of one condition. One that needs a pilot gets the first replicate's data."""
+        if (label, n) not in self._chosen:
+            design = self.designs[label]
+            pilot = cache(lambda: design.sample(replicate_key(seed_words(self.seed), n, 0), n))
+            self._chosen[label, n] = [
+                design.estimator(m, self.nuisance) if isinstance(m, str) else m._for_sample(pilot)
+                for m in self.methods.values()
+            ]
+        return self._chosen[label, n]
 
     def check_size(self, reps: int) -> None:
         terms = sum(len(design.terms) for design in self.designs.values())

@@ -192,7 +192,7 @@ class Study:
 
     def plot(self, kind: str | None = None) -> Figure:
         """A figure of "bias" (the default for a grid), "coverage" or "distribution"."""
-        from ..plots._studies import plot_study
+        from ..figures.studies import plot_study
 
         return plot_study(self, kind)
 

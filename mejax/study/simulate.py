@@ -34,7 +34,7 @@ def _tasks(job: Job, study: Study, parallel: int) -> list[Task]:
     plan, tasks = job.plan, []
     for index, (label, n) in enumerate(plan.conditions):
         design = plan.designs[label]
-        estimators = plan.estimators(design)
+        estimators = plan.estimators(label, n)
         if job.hosted(estimators):
             share = -(-job.reps * len(plan.conditions) // (4 * parallel))
             size = int(np.clip(min(TASK_ROWS // n, max(share, 2**17 // n)), 1, 2**14))
@@ -160,7 +160,7 @@ def simulate(
         parallel = sum(client.nthreads().values()) if hasattr(client, "nthreads") else workers
         tasks = _tasks(job, study, max(parallel, 1))
         if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
-            hosted = job.hosted(plan.estimators(next(iter(plan.designs.values()))))
+            hosted = job.hosted(plan.estimators(*plan.conditions[0]))
             workers = workers if hosted else 1  # one XLA program already fills every device
 
         def record(**extras: Any) -> None:

@@ -9,9 +9,9 @@ import mejax as mj
 @pytest.mark.parametrize("case", FIT_CASES.values(), ids=FIT_CASES)
 def test_reference_fit(case):
     frame, expect, tol = read_data(case["data"]), case["expect"], case["tol"]
-    fit = mj.fit(
-        case["formula"], frame.query(case["query"]) if "query" in case else frame, **case["options"]
-    )
+    other = {"validation": frame.query(case["validation"])} if "validation" in case else {}
+    rows = frame.query(case["query"]) if "query" in case else frame
+    fit = mj.fit(case["formula"], rows, **case["options"], **other)
     for name, value in expect.items():
         if name == "params":
             assert (abs(fit.params - value) < tol * np.array(expect["bse"])).all()

@@ -77,8 +77,8 @@ def test_failures_are_counted():
 
 def test_a_spurious_root_is_not_converged():
     """At this root the corrected likelihood has a saddle, not a maximum."""
-    from mejax.engine.estimator import HostRunner
     from mejax.engine.rows import Batch
+    from mejax.engine.runner import HostRunner
 
     design = counts_design(0.4)
     runner = HostRunner(Batch.single(design.sample(1, 200)))

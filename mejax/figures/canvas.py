@@ -1,0 +1,88 @@
+"""The look that all figures share."""
+
+import io
+import sys
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from .._text import printable
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
+MARKERS = "os^Dv<>P"
+CORRECTED, NAIVE, GUIDE = COLOURS[0], COLOURS[1], "#888888"
+MAX_PANELS, MAX_POINTS = 24, 5000
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def label(text: Any) -> str:
+    """Text from the data, safe from being read as mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def panels(
+    count: int, columns: int | None = None, size: tuple[float, float] = (3.6, 2.9)
+) -> tuple[Figure, list[Any]]:
+    columns = columns or (2 if count == 4 else min(count, 3))
+    rows = -(-count // columns)
+    options: dict[str, Any] = {
+        "figsize": (max(size[0] * columns, 5.5), size[1] * rows + 0.5),
+        "layout": "constrained",
+        "dpi": 110,
+    }
+    # A program that uses pyplot expects plt.show() to show the figure.
+    pyplot = sys.modules.get("matplotlib.pyplot")
+    figure = (
+        pyplot.figure(**options)
+        if pyplot and "ipykernel" not in sys.modules
+        else _Figure(**options)
+    )
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def legend(figure: Figure) -> None:
+    entries = {
+        name: handle
+        for axis in figure.axes
+        for handle, name in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        list(entries.values()),
+        list(entries),
+        loc="outside lower center",
+        ncols=min(len(entries), 4),
+        frameon=False,
+    )
+
+
+def style(index: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "markersize": 4,
+        "linewidth": 1.3,
+    }
+
+
+def scatter(axis: Any, x: Any, y: Any) -> None:
+    """Thinned evenly if there are many points."""
+    step = len(x) // MAX_POINTS + 1
+    axis.scatter(
+        x[::step], y[::step], s=10, color=GUIDE, alpha=0.7 if len(x) < 300 else 0.25, linewidths=0
+    )
+
+
+def band(axis: Any, x: Any, limits: Any, name: str | None, colour: str = CORRECTED) -> None:
+    axis.fill_between(
+        x, limits["lower"], limits["upper"], color=colour, alpha=0.25, linewidth=0, label=name
+    )

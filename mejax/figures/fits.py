@@ -1,0 +1,241 @@
+"""Figures of a fit."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
+from scipy.special import ndtri
+
+from .._errors import one_of
+from .canvas import (
+    COLOURS,
+    CORRECTED,
+    GUIDE,
+    MAX_PANELS,
+    NAIVE,
+    band,
+    label,
+    legend,
+    panels,
+    scatter,
+)
+
+
+def _diagnostics(fit: Any) -> Figure:
+    figure, (residual, normal, spread, leverage) = panels(4)
+    fitted, hat = fit.fittedvalues.to_numpy(), fit.leverage.to_numpy()
+    unit = np.sqrt(fit.scale * np.where(hat < 1 - 1e-9, 1 - hat, np.nan))
+    standard = fit.resid_deviance.to_numpy() / unit
+    for axis, y in ((residual, fit.resid_pearson.to_numpy()), (spread, np.sqrt(abs(standard)))):
+        scatter(axis, fitted, y)
+        bins = np.array_split(np.argsort(fitted), int(np.clip(len(y) // 12, 1, 15)))
+        axis.plot(
+            [fitted[rows].mean() for rows in bins],
+            [y[rows].mean() for rows in bins],
+            color=CORRECTED,
+            label="mean in bins",
+        )
+    residual.axhline(0, color=GUIDE, linewidth=0.8)
+    residual.set(title="Residuals", xlabel="fitted mean", ylabel="Pearson residual")
+    spread.set(title="Scale-location", xlabel="fitted mean", ylabel="√|std. deviance residual|")
+    ordered = np.sort(standard[np.isfinite(standard)])
+    scatter(normal, ndtri((np.arange(len(ordered)) + 0.5) / max(len(ordered), 1)), ordered)
+    normal.axline((0, 0), slope=1, color=GUIDE, linewidth=0.8)
+    normal.set(title="Normal Q-Q", xlabel="normal quantile", ylabel="std. deviance residual")
+    pearson = fit.resid_pearson.to_numpy() / unit
+    scatter(leverage, hat, pearson)
+    for row in np.argsort(np.nan_to_num(pearson**2 * hat / np.maximum(1 - hat, 1e-9)))[-3:]:
+        leverage.plot(
+            hat[row], pearson[row], "o", color=NAIVE, markersize=4, label="largest Cook's distances"
+        )
+        leverage.annotate(
+            label(fit.leverage.index[row]),
+            (hat[row], pearson[row]),
+            (4, 2),
+            textcoords="offset points",
+            fontsize="small",
+        )
+    leverage.set(title="Leverage", xlabel="leverage", ylabel="std. Pearson residual")
+    return figure
+
+
+def _both(fit: Any) -> list[tuple[str, Any, str]]:
+    if fit.naive is fit:
+        return [("estimate", fit, CORRECTED)]
+    return [("naive", fit.naive, NAIVE), (f"corrected ({fit.method})", fit, CORRECTED)]
+
+
+def _reliability(fit: Any, name: str) -> float:
+    return fit.errors.get("reliability", {}).get(name, np.nan)
+
+
+def _coefficients(fit: Any) -> Figure:
+    """Each coefficient on its own axis, since their units differ."""
+    names = [name for name in fit.params.index if name != "Intercept"][:MAX_PANELS] or ["Intercept"]
+    figure, axes = panels(len(names), 1, (6.5, 0.95))
+    fits = _both(fit)
+    for axis, name in zip(axes, names, strict=True):
+        axis.axvline(0, color=GUIDE, linewidth=0.8)
+        for i, (title, own, colour) in enumerate(fits):
+            row = own.table().loc[name]
+            half = row["upper"] - row["estimate"]
+            axis.errorbar(
+                row["estimate"],
+                -i,
+                xerr=half,
+                fmt="o",
+                color=colour,
+                label=f"{title}, 95% interval",
+            )
+        reliability = _reliability(fit, name)
+        note = "" if np.isnan(reliability) else f"  (reliability {reliability:.2f})"
+        axis.set(yticks=[], ylim=(0.3 - len(fits), 0.7))
+        axis.set_title(label(name) + note, loc="left", fontsize="medium")
+        axis.spines["left"].set_visible(False)
+    return figure
+
+
+def _hazard_ratios(fit: Any) -> Figure:
+    names = list(fit.params.index)[:MAX_PANELS]
+    figure, (ratios, curves) = panels(2, size=(4.8, max(3.6, 0.4 * len(names))))
+    fits = _both(fit)
+    for i, (title, own, colour) in enumerate(fits):
+        table = own.hazard_ratios().loc[names]
+        places = 0.12 * (len(fits) - 1 - 2 * i) - np.arange(len(names))
+        ratios.hlines(places, table["lower"], table["upper"], color=colour)
+        ratios.plot(
+            table["hazard_ratio"], places, "o", color=colour, label=f"{title}, 95% interval"
+        )
+    ratios.axvline(1, color=GUIDE, linewidth=0.8)
+    ratios.set(xscale="log", xlabel="hazard ratio", ylim=(0.4 - len(names), 0.6))
+    ratios.xaxis.set_major_formatter("{x:g}")
+    ratios.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1.5, 0.6)))
+    ratios.set_yticks(-np.arange(len(names)), map(label, names))
+    _draw_survival(curves, fit)
+    return figure
+
+
+def _draw_survival(axis: Any, fit: Any) -> None:
+    for own, line in [(fit, "-")] if fit.naive is fit else [(fit, "-"), (fit.naive, ":")]:
+        curves = own._shown_survival()
+        times = np.r_[curves.index[0], curves.index]
+        for colour, (name, values) in zip(COLOURS[2:] + COLOURS[:2], curves.items(), strict=False):
+            title = label(name) if own is fit else None
+            axis.step(times, np.r_[1, values], line, where="post", color=colour, label=title)
+    axis.set(xlabel="time", ylabel="survival", title="" if fit.naive is fit else "Dotted: naive")
+
+
+def _survival(fit: Any) -> Figure:
+    figure, (axis,) = panels(1, size=(6.5, 4))
+    _draw_survival(axis, fit)
+    return figure
+
+
+def _curve(fit: Any) -> Figure:
+    figure, (axis,) = panels(1, size=(6.5, 4))
+    by = fit._curve_groups()
+    curves, (x, y, title) = fit.curve(by=by), fit._curve_points()
+    naive = None if fit.naive is fit else fit.naive.curve(curves["at"].unique(), by=by)
+    groups = [None] if by is None else list(curves["group"].unique())
+    for colour, group in zip(COLOURS, groups, strict=False):
+        rows = slice(None) if by is None else (curves["group"] == group).to_numpy()
+        own, name = curves[rows], "estimate" if naive is None else "corrected"
+        suffix = "" if by is None else label(f", {by}: {group}")
+        band(axis, own["at"], own, "95% pointwise band" if by is None else None, colour)
+        axis.plot(own["at"], own["estimate"], color=colour, label=name + suffix)
+        if naive is not None:
+            shade = NAIVE if by is None else colour
+            axis.plot(own["at"], naive[rows]["estimate"], "--", color=shade, label="naive" + suffix)
+    low, high, shown = curves["at"].min(), curves["at"].max(), curves["estimate"].dropna()
+    if y is None:
+        shown = np.r_[curves["lower"], curves["upper"]]
+    else:
+        scatter(axis, x, y)
+        shown = np.r_[np.quantile(y[(x >= low) & (x <= high)], [0.01, 0.99]), shown]
+    margins = 0.03 * (high - low), 0.08 * np.ptp(shown) or 1.0
+    reliability = _reliability(fit, curves.columns.name)
+    axis.set(
+        xlim=(low - margins[0], high + margins[0]),
+        ylim=(shown.min() - margins[1], shown.max() + margins[1]),
+        xlabel=label(curves.columns.name),
+        ylabel=label(title),
+        title="" if np.isnan(reliability) else f"Reliability {reliability:.2f}",
+    )
+    return figure
+
+
+def _simex(fit: Any) -> Figure:
+    path = fit._simex_path
+    names = list(path)[:MAX_PANELS]
+    figure, axes = panels(len(names), size=(4.2, 3.4))
+    grid = np.linspace(-1, 2, 100)
+    for axis, name in zip(axes, names, strict=True):
+        axis.plot(
+            grid,
+            np.polyval(np.polyfit(path.index, path[name], 2), grid),
+            "--",
+            color=GUIDE,
+            label="quadratic",
+        )
+        axis.plot(path.index[1:], path[name].iloc[1:], "o", color=GUIDE, label="with added error")
+        axis.plot(0, path[name].iloc[0], "o", color=NAIVE, label="naive")
+        axis.errorbar(
+            -1,
+            fit.params[name],
+            fit.conf_int().loc[name, 1] - fit.params[name],
+            fmt="o",
+            color=CORRECTED,
+            label="SIMEX",
+        )
+        axis.set(
+            title=label(name), xlabel="λ: added variance over error variance", ylabel="coefficient"
+        )
+    return figure
+
+
+def _maps(fit: Any) -> Figure:
+    from matplotlib.tri import Triangulation
+
+    surface = fit.surface()
+    east, north = surface.columns[:2]
+    surface = surface.drop_duplicates([east, north])
+    surface = surface.iloc[:: len(surface) // 20_000 + 1]
+    mesh = Triangulation(surface[east], surface[north])
+    figure, axes = panels(2, size=(4.8, 3.8))
+    titles = {
+        "covariate": f"Smoothed {fit.errors.index[0]}",
+        "estimate": "Spatial term of the outcome",
+    }
+    for axis, (column, title) in zip(axes, titles.items(), strict=True):
+        figure.colorbar(axis.tricontourf(mesh, surface[column], levels=14), shrink=0.8)
+        axis.plot(
+            surface[east][:2000],
+            surface[north][:2000],
+            ".",
+            color="white",
+            markersize=1.5,
+            alpha=0.6,
+        )
+        axis.set(title=label(title), xlabel=label(east), ylabel=label(north), aspect="equal")
+        axis.locator_params(nbins=4)
+    return figure
+
+
+_PLOTS = {
+    "diagnostics": _diagnostics,
+    "coefficients": _coefficients,
+    "curve": _curve,
+    "simex": _simex,
+    "maps": _maps,
+    "hazard_ratios": _hazard_ratios,
+    "survival": _survival,
+}
+
+
+def plot_fit(fit: Any, kind: str | None) -> Figure:
+    kind = one_of("plot for this fit:", kind or fit._plots()[0], fit._plots())
+    figure = _PLOTS[kind](fit)
+    if kind != "maps":
+        legend(figure)
+    return figure

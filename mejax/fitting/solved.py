@@ -1,0 +1,119 @@
+"""A solved stack, as plain data, with the coefficients' covariance."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, warn
+from .._jax import Tree
+from ..engine.result import standard_errors
+from ..engine.runner import Fitted, HostRunner
+from ..scores.cox import Cox
+from . import covariance
+from .ordinary import Moments, dispersion
+from .regression import Regression
+from .signal import first_member
+
+SMALL_SAMPLE = 5000  # rows, up to which the plain sandwich is compared with the jackknife
+
+
+def for_the_jackknife(regression: Regression) -> Regression:
+    outcome = regression.model.outcome
+    if isinstance(outcome, Cox):
+        return regression.with_model(outcome=replace(outcome, by_row=True))
+    return regression
+
+
+def _jackknifed(regression: Regression, params: Tree, runner: HostRunner) -> np.ndarray:
+    own = for_the_jackknife(regression)
+    return covariance.jackknifed(own, runner(own.stage, start=params))[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solved:
+    """`beta` and `cov` are in the solver's coordinates."""
+
+    regression: Regression
+    params: Tree  # the stack's blocks
+    combination: np.ndarray  # gives `beta` from all of them
+    beta: np.ndarray
+    cov: np.ndarray
+    block_cov: np.ndarray  # the sandwich of the block "beta", before any combination
+    plain_se: np.ndarray  # the user's standard errors by that sandwich, after the combination
+    cov_type: str
+    backend: str
+    working_correlation: Any = None
+    naive: "Solved | None" = None
+    facts: dict[str, dict[str, Any]] = field(default_factory=dict)  # of each noisy term's error
+    confusions: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, regression: Regression, runner: HostRunner, fitted: Fitted) -> "Solved":
+        kind, model, params = (
+            covariance.choose_type(regression),
+            regression.model,
+            first_member(fitted),
+        )
+        positions, plain = fitted.psi.layout.positions(), covariance.sandwich(regression, fitted)[0]
+        combination = regression.method.combination(plain, positions)
+        beta, is_glm = combination @ fitted.solution.last[0], model.outcome.has_mean
+        alpha, solved = (
+            covariance.working_parts(regression, fitted) if model.is_correlated else (None, None)
+        )
+        if kind == "model":
+            cov = dispersion(regression, beta) * np.linalg.inv(-fitted.solution.jacobian[0])
+        elif kind not in covariance.JACKKNIVES:
+            cov = plain * covariance.small_sample_factor(regression, kind)
+        elif is_glm and not regression.is_corrected:
+            d = Moments.of(regression, beta).whitened(regression.observed, regression.inputs.prior)
+            cov = covariance.leverage_corrected(
+                regression, fitted, d, d if solved is None else solved
+            )
+        else:
+            cov = _jackknifed(regression, params, runner)
+        family = regression.options.family
+        if family and regression.inputs.nobs == len(beta) and (family.dispersed or kind != "model"):
+            warn(
+                "The model is saturated: it leaves no residuals from which to estimate standard "
+                "errors."
+            )
+            cov = np.nan * cov
+        to_user = regression.basis.to_user @ combination
+        return cls(
+            regression=regression,
+            params=params,
+            combination=combination,
+            beta=beta,
+            cov=combination @ cov @ combination.T,
+            block_cov=plain[np.ix_(positions["beta"], positions["beta"])],
+            plain_se=standard_errors(to_user @ plain @ to_user.T),
+            cov_type=kind,
+            backend=fitted.backend,
+            working_correlation=alpha,
+        )
+
+    @property
+    def estimates(self) -> np.ndarray:
+        return self.regression.basis.to_user @ self.beta
+
+    def for_the_user(self, cov: np.ndarray) -> np.ndarray:
+        to_user = self.regression.basis.to_user
+        return to_user @ cov @ to_user.T
+
+    @property
+    def se(self) -> np.ndarray:
+        return standard_errors(self.for_the_user(self.cov))
+
+    def jackknife_se(self) -> np.ndarray | None:
+        """To compare with a small fit's plain sandwich. None if it is not one, or if undefined."""
+        regression, inputs = self.regression, self.regression.inputs
+        small = inputs.n <= SMALL_SAMPLE and inputs.n * self.combination.shape[1] ** 3 < 2e9
+        if not small or self.cov_type not in ("HC0", "HC1", "cluster"):
+            return None
+        try:
+            cov = _jackknifed(regression, self.params, regression.runner())
+        except InputError:  # one row alone determines a parameter
+            return None
+        return standard_errors(self.for_the_user(self.combination @ cov @ self.combination.T))

@@ -1,0 +1,62 @@
+"""A measurement whose unknowns are estimated in another study, as `validation=` gives."""
+
+import operator
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax
+from jax.flatten_util import ravel_pytree
+
+from .._jax import Array, Tree, frozen_tree
+from ..scores.row import Posterior
+from .base import Evidence, Measurement, Observed, Offer
+
+
+@frozen_tree
+class Borrowed(Measurement):
+    """The other study's equations are linear about their root, so a slope and a root carry them.
+
+    Each row here takes a share of them, and their meat is added to the sandwich afterward. Any
+    checked rows here count too.
+    """
+
+    title: ClassVar[str] = "a validation study in another table"
+    example: ClassVar[str] = "truth=x, with validation="
+
+    inner: Measurement
+    root: Array
+    slope: Array  # the other study's Jacobian, over the total weight of the rows here
+
+    @property
+    def offers(self) -> Offer:  # type: ignore[override]
+        return self.inner.offers & ~Offer.TRUTH
+
+    @property
+    def exclusive(self) -> bool:  # type: ignore[override]
+        return self.inner.exclusive
+
+    @property
+    def assumes(self) -> str:  # type: ignore[override]
+        return f"{self.inner.assumes}, and errors like those of the validation study"
+
+    def take(self, observed: Sequence[Observed], centres: Array) -> Tree:
+        return self.inner.take(observed, centres)
+
+    def start(self, regressors: int) -> Tree:
+        return self.inner.start(regressors)
+
+    def equations(self, params: Tree, row: Evidence) -> Tree:
+        flat, rebuild = ravel_pytree(params)
+        other = rebuild(self.slope @ (flat - self.root))
+        return jax.tree.map(operator.add, self.inner.equations(params, row), other)
+
+    def posterior(self, params: Tree, row: Evidence) -> Posterior:
+        return self.inner.posterior(params, row)
+
+    def matrix(self, params: Tree) -> Array:
+        return self.inner.matrix(params)
+
+    def assuming(
+        self, name: str, observed: Observed, **values: float
+    ) -> tuple[Measurement, Observed]:
+        return self.inner.assuming(name, observed, **values)

@@ -1,0 +1,127 @@
+"""X = A'z + ξ, where ξ is a mixture of normals, by penalised maximum likelihood on the readings."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._jax import Array, Tree, frozen_tree
+from .._linalg import solve_definite
+from ..scores.row import Posterior
+from .covariates import Components, NormalCovariates, Reading, updated
+
+MAX_COMPONENTS = 4
+
+
+class Parameters(NamedTuple):
+    """The first component has the odds 1 and the shift 0. The means are then centred on zero."""
+
+    slope: Array
+    log_odds: Array
+    shifts: Array
+    log_variances: Array  # of each coordinate, given the earlier ones
+    loadings: Array  # on the earlier ones: Σ = L diag(variances) L', with L unit triangular
+
+
+def _covariance(log_variances: Array, loadings: Array) -> Array:
+    size, entries = len(log_variances), iter(loadings)
+    lower = jnp.array(
+        [[next(entries) if j < i else float(i == j) for j in range(size)] for i in range(size)]
+    )
+    return (lower * jnp.exp(log_variances)) @ lower.T
+
+
+def _log_density(r: Array, cov: Array) -> Array:
+    """Of N(0, cov) at r, but for a constant. Each coordinate is taken given the earlier ones."""
+    total = 0.0
+    for _ in range(len(r)):
+        total -= (jnp.log(cov[0, 0]) + r[0] ** 2 / cov[0, 0]) / 2
+        slope = cov[1:, 0] / cov[0, 0]
+        r, cov = r[1:] - slope * r[0], cov[1:, 1:] - jnp.outer(slope, cov[0, 1:])
+    return total
+
+
+@frozen_tree
+class Mixture(NormalCovariates):
+    """The penalty Σ log p - Σ (tr T Σ⁻¹ + log |Σ|) / 4 keeps weights and variances from zero."""
+
+    by_likelihood: ClassVar[bool] = True
+
+    first: Parameters  # where the search starts
+    anchor: Array  # T
+    share: Array  # of the penalty, for one row
+
+    @classmethod
+    def of(
+        cls, size: int, slope: np.ndarray, spread: np.ndarray, residuals: np.ndarray, rows: float
+    ) -> "Mixture":
+        """With `size` components, from the normal model's A and Σ and its residuals."""
+        sd = np.sqrt(np.diag(spread))
+        axis = np.linalg.eigh(spread / np.outer(sd, sd))[1][:, -1]
+        scores = residuals / sd @ axis
+        levels = np.quantile(scores, (np.arange(size) + 0.5) / size)
+        means = np.outer(
+            levels * np.sqrt(axis @ (spread / np.outer(sd, sd)) @ axis) / scores.std(), axis * sd
+        )
+        root = np.linalg.cholesky(spread if size == 1 else spread / 2)
+        lower = (root / np.diag(root))[np.tril_indices(len(sd), -1)]
+        first = Parameters(
+            slope=slope,
+            log_odds=np.zeros(size - 1),
+            shifts=means[1:] - means[0],
+            log_variances=np.tile(2 * np.log(np.diag(root)), (size, 1)),
+            loadings=np.tile(lower, (size, 1)),
+        )
+        return cls(first=first, anchor=spread / size**2, share=1 / rows)
+
+    @property
+    def size(self) -> int:
+        return self.first.log_variances.shape[-2]
+
+    def start(self, regressors: int, size: int) -> Tree:
+        return self.first
+
+    def _priors(self, params: Parameters, z: Array) -> tuple[Array, list[Posterior]]:
+        """The log weights, and the components."""
+        log_odds = jnp.append(0.0, params.log_odds)
+        log_weights = log_odds - jnp.log(jnp.exp(log_odds).sum())
+        shifts = jnp.concatenate([jnp.zeros((1, params.slope.shape[1])), params.shifts])
+        means = shifts - jnp.exp(log_weights) @ shifts
+        centre = z @ params.slope
+        return log_weights, [
+            Posterior(centre + means[c], _covariance(params.log_variances[c], params.loadings[c]))
+            for c in range(self.size)
+        ]
+
+    def _memberships(self, params: Parameters, row: Reading) -> tuple[Array, Array]:
+        """The chance of each component given the reading, and the reading's log-likelihood."""
+        log_weights, priors = self._priors(params, row.z)
+        each = [_log_density(row.w - x.mean, x.cov + row.error) for x in priors]
+        joint = log_weights + jnp.stack(each)
+        top = jax.lax.stop_gradient(joint.max())
+        scaled = jnp.exp(joint - top)
+        return scaled / scaled.sum(), top + jnp.log(scaled.sum())
+
+    def log_likelihood(self, params: Parameters, row: Reading) -> Array:
+        return self._memberships(params, row)[1]
+
+    def _penalty(self, params: Parameters, z: Array) -> Array:
+        if self.size == 1:
+            return 0.0
+        log_weights, priors = self._priors(params, z)
+        ratios = sum(jnp.trace(solve_definite(x.cov, self.anchor)) for x in priors)
+        return log_weights.sum() - (ratios + params.log_variances.sum()) / 4
+
+    def equations(self, params: Tree, row: Reading) -> Tree:
+        def objective(at: Parameters) -> Array:
+            return self.log_likelihood(at, row) + self.share * self._penalty(at, row.z)
+
+        return jax.grad(objective)(params)
+
+    def posterior(self, params: Tree, row: Reading) -> Components:
+        chances, priors = self._memberships(params, row)[0], self._priors(params, row.z)[1]
+        return [(chances[c], updated(prior, row)) for c, prior in enumerate(priors)]
+
+    def has_signal(self, params: Tree) -> np.ndarray:
+        return np.isfinite(params.log_variances).all(axis=(1, 2))

@@ -1,0 +1,1 @@
+"""What a user holds after a fit. A result may call `fitting` again to refit."""

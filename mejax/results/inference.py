@@ -1,0 +1,44 @@
+"""Wald intervals and tests."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._errors import confidence_level
+
+
+def critical_value(alpha: float, df: Any) -> Any:
+    """Student's t, which with infinite degrees of freedom is the normal."""
+    return special.stdtrit(df, (1 + confidence_level(alpha)) / 2)
+
+
+def wald_columns(estimate: Any, se: Any, df: Any, alpha: float, null: Any = 0.0) -> dict[str, Any]:
+    with np.errstate(all="ignore"):
+        statistic, half = (estimate - null) / se, critical_value(alpha, df) * se
+    p_value = 2 * special.stdtr(df, -abs(statistic))
+    return {
+        "estimate": estimate,
+        "se": se,
+        "statistic": statistic,
+        "p_value": p_value,
+        "lower": estimate - half,
+        "upper": estimate + half,
+    }
+
+
+def test_result(statistic: float, df: int, df_resid: float) -> pd.Series:
+    """A chi-squared statistic, as an F test if the dispersion was estimated."""
+    if np.isinf(df_resid):
+        return pd.Series(
+            {"statistic": statistic, "df": df, "p_value": special.chdtrc(df, statistic)},
+            name="chi-squared",
+        )
+    values = {
+        "statistic": statistic / df,
+        "df": df,
+        "df_resid": df_resid,
+        "p_value": special.fdtrc(df, df_resid, statistic / df),
+    }
+    return pd.Series(values, name="F")

@@ -1,0 +1,113 @@
+"""The mean and variance of a GLM's response when its covariates are normal, by Gauss-Hermite."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._jax import Array, Tree, real
+from .._linalg import square_root
+from ..laws._rules import hermite_cube
+from . import polynomial
+from .glm import Glm
+from .row import Posterior, Row
+
+MAX_CURVED = 3  # noisy covariates in a product rule
+NODES = {1: 12, 2: 7, 3: 5}  # on each axis
+
+
+def normal_mean(function: Callable[[Array], Tree], dim: int, count: int | None = None) -> Tree:
+    """E function(ξ) for a standard normal vector ξ."""
+    points, weights = (np.asarray(x, real()) for x in hermite_cube(count or NODES[dim], dim))
+
+    def add(total: Tree, node: tuple[Array, Array]) -> tuple[Tree, None]:
+        return jax.tree.map(lambda s, x: s + node[1] * x, total, function(node[0])), None
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, points[0]))
+    return jax.lax.scan(add, zeros, (points, weights))[0]
+
+
+def mean_features(row: Row, x: Posterior) -> Array:
+    """E f(X), exactly for monomials."""
+    if row.columns.monomials is not None:
+        return polynomial.expected_powers(row, x).vector
+    root = square_root(x.cov)
+    return normal_mean(lambda xi: row.columns.features(x.mean + root @ xi), len(x.mean))
+
+
+class Moments(NamedTuple):
+    mean: Array  # m = E μ
+    spread: Array  # the variance of μ
+    variance: Array  # E V(μ)
+    gradient: Array  # ∂m/∂β
+
+
+def _at_node(glm: Glm, eta: Array, centre: Array) -> tuple[Array, Array, Array]:
+    """μ, dμ/dη and V(μ). A far node may lie outside the family's range, and must do no harm."""
+    link = glm.family.link
+
+    def mean(at: Array) -> Array:
+        if link.name in ("inverse", "inverse_square", "sqrt"):  # they end at zero
+            at = centre * jnp.maximum(at / centre, 0.05)
+        return link.inverse(at)
+
+    mu, slope = jax.jvp(mean, (eta,), (jnp.ones_like(eta),))
+    variance = glm.family.variance(mu, glm.theta)
+    return mu, slope, jnp.where(variance > 0, variance, 0.0)
+
+
+def response_moments(glm: Glm, beta: Array, row: Row, x: Posterior) -> Moments:
+    exact, slopes = row.split(beta)
+    if not len(x.mean):
+        mu, slope, variance = _at_node(glm, exact, exact)
+        return Moments(mu, 0 * mu, variance, slope * row.design(x.mean))
+    middle = row.columns.features(x.mean)
+    centre = exact + slopes @ middle
+    level = jax.lax.stop_gradient(glm.family.link.inverse(centre))  # so that nothing large cancels
+
+    def sums(eta: Array, carried: Array) -> Tree:
+        mu, slope, variance = _at_node(glm, eta, centre)
+        return mu - level, (mu - level) ** 2, variance, slope, slope * carried
+
+    if row.is_linear:  # only the law of k'X matters, so one row of nodes serves any number of terms
+        shift = x.cov @ slopes
+        sd = jnp.sqrt(slopes @ shift + (1e-7 * jax.lax.stop_gradient(centre)) ** 2 + 1e-60)
+        first, second, variance, slope, tilt = normal_mean(
+            lambda xi: sums(centre + sd * xi[0], xi[0]), 1
+        )
+        moment = slope * middle + tilt / sd * shift
+    else:
+        root = square_root(x.cov)
+
+        def at(xi: Array) -> Tree:
+            features = row.columns.features(x.mean + root @ xi)
+            return sums(exact + slopes @ features, features)
+
+        first, second, variance, slope, moment = normal_mean(at, len(x.mean))
+    return Moments(level + first, second - first**2, variance, row.expected(slope, moment))
+
+
+def mixed(parts: Sequence[tuple[Array, Moments]]) -> Moments:
+    """Of a mixture, from each part's weight and moments."""
+    if len(parts) == 1:
+        return parts[0][1]
+    mean = sum(weight * part.mean for weight, part in parts)
+    return Moments(
+        mean=mean,
+        spread=sum(weight * (part.spread + (part.mean - mean) ** 2) for weight, part in parts),
+        variance=sum(weight * part.variance for weight, part in parts),
+        gradient=sum(weight * part.gradient for weight, part in parts),
+    )
+
+
+def quasi_score(glm: Glm, y: Array, moments: Moments, dispersion: Array) -> tuple[Array, Array]:
+    """ψ = (y - m)/v ∂m/∂β with v = φ E V(μ) + Var μ, and ((y - m)² - v) / E V(μ) for φ."""
+    residual = y - glm.family.within_range(moments.mean)
+    if glm.family.law == "binomial":
+        variance = glm.family.variance(moments.mean, glm.theta)
+    else:  # a negative estimate of φ must not make a weight negative
+        variance = jnp.maximum(dispersion, 0.0) * moments.variance + moments.spread
+    excess = (residual**2 - moments.spread) / moments.variance - dispersion
+    return residual / variance * moments.gradient, excess
