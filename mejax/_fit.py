@@ -8,9 +8,11 @@ from .fitting.curves import solve_curve
 from .fitting.groups import fit_groups
 from .fitting.maps import solve_map
 from .fitting.options import Options
+from .fitting.request import Request
 from .fitting.solved import Solved
 from .fitting.solving import solve
-from .formula.inputs import read_inputs, start_reading
+from .formula.evaluate import Scope
+from .formula.inputs import Inputs
 from .formula.roles import Roles
 from .formula.smooth import read_curve, read_map
 from .results.cox import CoxFit
@@ -79,30 +81,36 @@ def fit(
         InputError: The input cannot be used.
         FitError: No estimate exists.
     """
-    roles = Roles(
-        weights=weights,
-        weight_type=weight_type,
-        cluster=cluster,
-        strata=strata,
-        time=time,
-        by=by,
-        sampled=sampled,
-        validation=validation,
+    request = Request(
+        formula=formula,
+        context=context,
+        roles=Roles(
+            weights=weights,
+            weight_type=weight_type,
+            cluster=cluster,
+            strata=strata,
+            time=time,
+            by=by,
+            sampled=sampled,
+            validation=validation,
+        ),
+        choices={
+            "family": family,
+            "link": link,
+            "method": method,
+            "corr": corr,
+            "cov_type": cov_type,
+            "error_cov": error_cov,
+            "theta": theta,
+            "components": components,
+            "ties": ties,
+        },
     )
-    recipe, scope = start_reading(formula, data, roles, context)
-    options = Options.of(
-        recipe.is_survival,
-        family=family,
-        link=link,
-        method=method,
-        corr=corr,
-        cov_type=cov_type,
-        error_cov=error_cov,
-        theta=theta,
-        components=components,
-        ties=ties,
-    )
-    inputs, keys = read_inputs(recipe, scope, options.family, roles)
+    return result_of(*request.read(data))
+
+
+def result_of(inputs: Inputs, options: Options, scope: Scope, keys: Any) -> Any:
+    recipe = inputs.recipe
     curves, maps = recipe.formula.special("s"), recipe.formula.special("spatial")
     if len(curves + maps) > 1 or (curves + maps and keys is not None):
         raise InputError("A model can have one s() or spatial() term, and then no by=.")

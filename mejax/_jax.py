@@ -82,7 +82,7 @@ def pytree(cls: C) -> C:
     return cls
 
 
-def static(default: Any = MISSING) -> Any:
+def static(*, default: Any = MISSING) -> Any:
     """A field of a `frozen_tree` that shapes the computation, and so is not traced."""
     return field(default=default, metadata={"static": True})
 

@@ -10,7 +10,8 @@ from .._errors import InputError
 from .output import format_option, plot_option, print_frame
 
 _SHOWN = (
-    "design n method term truth bias bias_mcse sd rmse mean_se asymptotic_sd coverage failed"
+    "design n method term truth bias predicted_bias bias_mcse sd rmse mean_se asymptotic_sd "
+    "coverage failed"
 ).split()
 _study = click.argument("study", required=False)
 _nuisance = click.option(
@@ -51,6 +52,8 @@ def _client(address: str | None) -> Any:
 @click.option("--seed", type=int, help="The seed.")
 @_methods
 @_nuisance
+@click.option("--cov-type", type=click.Choice(["HC0", "HC3"]), help="The standard errors.")
+@click.option("--predicted-bias", is_flag=True, help="Set the bias that theory predicts beside it.")
 @click.option("--out", metavar="DIR", help="Save as it runs, and resume from what is there.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster.")
 @click.option("--workers", type=int, help="The number of threads.")
@@ -64,6 +67,7 @@ def simulate(
     study: str | None,
     n: tuple[int, ...],
     scheduler: str | None,
+    predicted_bias: bool,
     plot: str | None,
     plot_kind: str | None,
     form: str,
@@ -71,7 +75,7 @@ def simulate(
 ) -> None:
     """Run a Monte Carlo study, and print its summary.
 
-    STUDY is a TOML file, or one of poisson-normal, poisson-gumbel, polynomial, gee,
+    STUDY is a TOML file, or one of poisson-normal, poisson-gumbel, polynomial, gee, cox,
     partially-linear and spatial. The formats json and csv have more columns than the table.
     """
     from ..study.simulate import simulate
@@ -80,8 +84,8 @@ def simulate(
     with _client(scheduler) as client:
         result = simulate(**settings, client=client)
     click.echo(f"{repr(result)[1:-1]}; back end: {result.backend}.", err=True)
-    summary = result.summary()
-    print_frame(summary[_SHOWN] if form == "table" else summary, form)
+    summary = result.summary(predicted_bias=predicted_bias)
+    print_frame(summary.filter(_SHOWN) if form == "table" else summary, form)
     if plot:
         result.plot(plot_kind).savefig(plot)
 
@@ -95,7 +99,8 @@ def acm(study: str | None, form: str, **given: Any) -> None:
     """Print each method's limit, asymptotic standard deviation and relative efficiency.
 
     STUDY is as for simulate. The standard deviation is for one row: divide it by the root of n.
-    Efficiency is the least variance among the consistent methods over the method's own.
+    Efficiency is the least variance among the consistent methods over the method's own. In a
+    sample of n, the mean estimate is about the limit plus n_bias over n.
     """
     from ..study.summary import asymptotic_table
 

@@ -1,6 +1,7 @@
 """Data-generating models, each with its estimators. Each is a pytree."""
 
 from ._base import Custom, Design
+from ._cox import Cox
 from ._glm import GLM
 from ._longitudinal import Longitudinal
 from ._regression import Poisson, Polynomial
@@ -8,6 +9,7 @@ from ._smooth import PartiallyLinear, Spatial
 
 __all__ = [
     "GLM",
+    "Cox",
     "Custom",
     "Design",
     "Longitudinal",

@@ -1,5 +1,6 @@
 """The designs of the two semiparametric models."""
 
+import copy
 from functools import lru_cache
 from typing import Any
 
@@ -225,6 +226,11 @@ class Spatial(Design):
             args=(self.floor,),
             prepare=_map_preparation(self.knots),
         )
+
+    def _without_floor(self) -> "Spatial":
+        other = copy.copy(self)
+        other.floor = False
+        return other
 
     def _working_bytes(self, n: int) -> int:
         return 8 * n * (5 * n + 2000)

@@ -16,13 +16,29 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
+class TwoPasses:
+    """Coupled equations as functions of one row, with one step between them that sees all rows.
+
+    `gather(pieces, data, *args)` runs in NumPy on what `pieces(params, row, *args)` gave, and
+    returns a context for each row. `psi(params, (row, context), *args)` then gives the equations.
+    With the contexts held fixed, the derivative of their sum must still be the whole Jacobian.
+    """
+
+    pieces: Callable[..., Any]
+    gather: Callable[..., Any]
+    psi: Callable[..., Any]
+
+
+@dataclass(frozen=True)
 class Coupled:
     """An estimating function of all the rows at once, for rows that depend on their neighbours.
 
-    `function(params, data, *args)` returns a row of equations for each row of data.
+    `function(params, data, *args)` returns a row of equations for each row of data. It runs on
+    XLA. The same equations in two `passes` run on the native kernels.
     """
 
     function: Callable[..., Any]
+    passes: TwoPasses | None = None
 
 
 @dataclass(eq=False)

@@ -110,7 +110,7 @@ class Estimator:
     def _doubts(self, fitted: Fitted) -> list[str]:
         return fitted.doubts()
 
-    def _for_sample(self, sample: Callable[[], Tree]) -> "Estimator":
+    def _for_sample(self, sample: Callable[[], Tree], cov_type: str = "HC0") -> "Estimator":
         """The estimator to use on data sets like `sample()`. Most need not look."""
         return self
 

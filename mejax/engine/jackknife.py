@@ -43,6 +43,7 @@ def applied(
 
     For one small data set, a kernel of its own would cost more than it saves; see `compiles`.
     """
+    problem = problem.at(solution.last)
     psi, batch, jacobian = problem.psi, problem.batch, solution.jacobian
     square = psi.count == psi.layout.size
     with np.errstate(all="ignore"):

@@ -86,6 +86,10 @@ class Problem:
     def on(self, batch: Batch, args: Sequence[Array] | None = None) -> "Problem":
         return Problem(self.psi, batch, self.args if args is None else args, self.batched)
 
+    def at(self, theta: np.ndarray) -> "Problem":
+        """The problem as a plain sum over rows, near these parameters."""
+        return self
+
     def kernel_operands(self, theta: np.ndarray) -> list[np.ndarray]:
         batch = self.batch
         operands = [theta, *batch.columns, *constants(self.args, self.batched)]

@@ -68,7 +68,7 @@ def transformed(solution: Solution, program: Program) -> Reported:
     return Reported(value + failure, gradient, gradient @ solution.cov @ gradient.mT)
 
 
-def _program(function: Callable[[Tree], Tree], layout: Layout) -> Program:
+def flat_report(function: Callable[[Tree], Tree], layout: Layout) -> Program:
     def flat(theta: Array) -> Array:
         leaves = jax.tree.leaves(function(layout.unflatten(theta)))
         return jnp.concatenate([jnp.ravel(x) for x in leaves])
@@ -84,7 +84,7 @@ def report(function: Callable[[Tree], Tree] | None, fitted: Fitted, truth: Tree)
     layout = fitted.psi.layout
     if function is None:
         return picked(fitted.solution, _positions(layout, truth))
-    return transformed(fitted.solution, _program(function, layout))
+    return transformed(fitted.solution, flat_report(function, layout))
 
 
 def reported_positions(
@@ -94,5 +94,7 @@ def reported_positions(
     if function is None:
         return _positions(layout, truth)
     with jax.core.eval_context():
-        slopes = jax.jacfwd(_program(function, layout).jitted)(np.linspace(0.3, 0.7, layout.size))
+        slopes = jax.jacfwd(flat_report(function, layout).jitted)(
+            np.linspace(0.3, 0.7, layout.size)
+        )
     return np.flatnonzero((np.asarray(slopes) != 0).any(axis=0))

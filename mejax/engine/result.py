@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from .._errors import confidence_level
 from .._jax import Array, Tree, namespace
 from .layout import Layout, as_arrays
 from .newton import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Solution(NamedTuple):
@@ -61,6 +64,13 @@ def standard_errors(cov: Array) -> Array:
     variance = xp.diagonal(cov, axis1=-2, axis2=-1)
     flat = variance <= 0
     return xp.where(flat, 0.0, xp.sqrt(xp.where(flat, 1.0, variance)))
+
+
+def _name(path: str, place: tuple[int, ...]) -> str:
+    name = (
+        path if path[:1].isalpha() or path[:1] == "_" else ".".join(filter(None, ("params", path)))
+    )
+    return f"{name}{list(place)}" if place else name
 
 
 @jax.tree_util.register_dataclass
@@ -150,6 +160,24 @@ class Estimate:
             jax.tree.map(lambda x, se: x - z * se, self.params, self.se),
             jax.tree.map(lambda x, se: x + z * se, self.params, self.se),
         )
+
+    def table(self, alpha: float = 0.05) -> "pd.DataFrame":
+        """A row for each parameter, named by its place in the pytree, as "beta[1]".
+
+        The columns are estimate, se, statistic, p_value, lower and upper. A batch has a row for
+        each data set and parameter.
+        """
+        from .._tables import parameter_table
+
+        batch = np.shape(self.status)
+        paths = jax.tree.leaves_with_path(self.params)
+        names = [
+            _name(jax.tree_util.keystr(path, simple=True, separator="."), place)
+            for path, leaf in paths
+            for place in np.ndindex(leaf.shape[len(batch) :])
+        ]
+        layout = Layout.of(self.params, len(batch))
+        return parameter_table(names, layout.flatten(self.params), layout.flatten(self.se), alpha)
 
     def transform(self, function: Callable[[Tree], Tree]) -> "Estimate":
         """The estimate of `function(params)`, with its covariance by the delta method."""

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._errors import InputError
 from .._jax import Array, Tree
 from ..tracing import (
     Arguments,
@@ -17,7 +18,7 @@ from ..tracing import (
     program_for,
 )
 from . import jumps, xla
-from .equations import Equations, trace, trace_on
+from .equations import Coupled, Equations, trace, trace_on
 from .layout import Layout, as_arrays
 from .newton import Status
 from .problem import Problem
@@ -25,6 +26,7 @@ from .result import Solution, standard_errors
 from .rows import Batch
 from .settings import USUAL, Settings
 from .single import solve_members, solve_traced
+from .two_passes import two_pass_problem
 
 
 class Stage(Protocol):
@@ -73,6 +75,15 @@ class Fitted(NamedTuple):
         x = self.problem.take(np.array([member])).operands()[0]
         theta, se = self.solution.last[member], standard_errors(self.solution.cov[member])
         return jumps.doubts(self.psi, theta, se, x.rows, x.args)
+
+
+def _require_native_jackknife(psi: Any, settings: Settings) -> None:
+    """It holds the other rows' sums fixed, which only the two passes keep apart."""
+    if settings.cov_type == "HC3" and isinstance(psi, Coupled) and psi.passes:
+        raise InputError(
+            "cov_type='HC3' for a Cox model needs the native kernel, so it cannot be under jit, "
+            "vmap or grad, or have backend='xla'."
+        )
 
 
 class Runner:
@@ -164,6 +175,7 @@ class Runner:
         settings: Settings,
         cluster: Array,
     ) -> Fitted:
+        _require_native_jackknife(psi, settings)
         equations = trace_on(psi, layout, self.data, args)
         x = xla.Operands(
             jax.tree.leaves(self.data), [*args.values, *equations.captured], self.weights
@@ -217,6 +229,10 @@ class HostRunner(Runner):
 
     def _problem(self, psi: Any, layout: Layout, args: Arguments) -> Problem:
         batch, batched = self.batch, [any(x is y for y in self.varying) for x in args.values]
+        passes = psi.passes if isinstance(psi, Coupled) else None
+        if passes and (problem := two_pass_problem(passes, layout, batch, args, batched)):
+            return problem
+        _require_native_jackknife(psi, self.settings)
         equations = trace(
             psi, layout, batch.tree, batch.row, args, list(map(aval, args.values, batched)), batch.n
         )

@@ -89,7 +89,8 @@ def warn_of_few_units(regression: Regression, kind: str) -> None:
                 "freedom."
             )
     elif inputs.cluster is not None and kind in ("cluster", "HC1"):
-        if (count := inputs.cluster.max() + 1) < max(FEW_CLUSTERS, size + 1):
+        count = inputs.cluster.max() + 1
+        if count < max(FEW_CLUSTERS, size + 1):
             warn(
                 f"With {count} clusters the sandwich understates the standard errors. Try "
                 "cov_type='HC3', which for an ordinary fit is 'mancl_derouen'."

@@ -2,42 +2,32 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._jax import Array, Tree
+from ..engine.rowwise import at_rows
 from ..methods import METHODS
 from ..methods.model import Model, Record
 from ..methods.view import View
 from ..scores.cox import Cox, Pieces, hazard_steps
-from ..tracing import run_compiled
 from .solved import Solved
 
 
-def _pieces(table: Record, model: Model, params: Tree, beta: Array, method: str) -> Pieces:
+def _row(record: Record, model: Model, params: Tree, beta: Array, method: str) -> Pieces:
     pieces = METHODS[method].pieces
     assert pieces is not None
-    return jax.vmap(lambda record: pieces(View(model, params, record), beta))(table)
+    return pieces(View(model, params, record), beta)._replace(d=None, moment=None)
 
 
-def _steps(table: Record, *rest: Tree) -> Array:
-    rows = _pieces(table, *rest)
-    return hazard_steps(jnp.round(rows.event), rows.risk, rows.weight, table.place)
-
-
-def _log_likelihood(table: Record, model: Model, *rest: Tree) -> Array:
-    assert isinstance(model.outcome, Cox)
-    return model.outcome.log_likelihood(_pieces(table, model, *rest), table.place)
-
-
-def _arguments(solved: Solved) -> tuple[Tree, ...]:
+def _pieces(solved: Solved) -> Pieces:
     own = solved.regression
-    return own.record, own.model, solved.params, solved.beta, own.method_name
+    return at_rows(_row, own.record, own.model, solved.params, solved.beta, own.method_name)
 
 
 def log_likelihood(solved: Solved) -> float:
-    return float(run_compiled(_log_likelihood, *_arguments(solved)))
+    outcome = solved.regression.model.outcome
+    assert isinstance(outcome, Cox)
+    return float(outcome.log_likelihood(_pieces(solved), solved.regression.record.place))
 
 
 class Baseline(NamedTuple):
@@ -52,7 +42,8 @@ class Baseline(NamedTuple):
         inputs = solved.regression.inputs
         stop, stratum = inputs.response.stop, inputs.covariates.stratum
         assert stop is not None
-        steps = np.asarray(run_compiled(_steps, *_arguments(solved)))
+        rows = _pieces(solved)
+        steps = hazard_steps(inputs.y, rows.risk, rows.weight, solved.regression.record.place)
         events = np.flatnonzero(inputs.y)
         events = events[np.argsort(stop[events], kind="stable")]
         strata = np.zeros(len(events), int) if stratum is None else stratum[events]

@@ -8,6 +8,7 @@ from .._errors import warn
 from .regression import Regression
 
 MATTERS = 0.25  # standard errors
+MANY = 0.1  # a mean leverage at which the checks on the signal allow for it too
 
 
 def absorbed(regression: Regression) -> int:

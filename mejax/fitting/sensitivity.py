@@ -11,17 +11,17 @@ import numpy as np
 from .. import methods
 from .._errors import InputError, collected
 from .._jax import Tree
-from ..engine.equations import Coupled
+from ..engine.equations import Coupled, TwoPasses
 from ..engine.newton import Status
 from ..engine.result import standard_errors
 from ..engine.runner import Fitted, HostRunner
 from ..engine.stepping import invert
 from ..formula.inputs import Inputs
-from ..methods.model import Model, Record
+from ..methods.model import Model
 from . import covariance
 from .regression import Regression, measurements_of
 from .signal import batch_signal
-from .solved import Solved, for_the_jackknife
+from .solved import Solved
 
 
 class Refits(NamedTuple):
@@ -77,16 +77,27 @@ def _replaced(model: Model, i: int, measurement: Any) -> Model:
 @lru_cache(maxsize=64)
 def _nudged(stack: Any, i: int) -> Any:
     """The stack with one more parameter, held at zero, that moves the assumed value."""
-    inner = stack.function if isinstance(stack, Coupled) else stack
 
-    def psi(params: Tree, record: Record, model: Model, direction: Tree) -> Tree:
-        moved = jax.tree.map(lambda x, d: x + params["nudge"] * d, model.measurements[i], direction)
-        return {
-            "nudge": params["nudge"] * jnp.ones_like(record.y),
-            "stack": inner(params["stack"], record, _replaced(model, i, moved)),
-        }
+    def moved(params: Tree, model: Model, direction: Tree) -> Model:
+        own = jax.tree.map(lambda x, d: x + params["nudge"] * d, model.measurements[i], direction)
+        return _replaced(model, i, own)
 
-    return Coupled(psi) if isinstance(stack, Coupled) else psi
+    def wrapped(inner: Any) -> Any:
+        def psi(params: Tree, row: Tree, *args: Any) -> Tree:
+            y = jax.tree.leaves(row)[0]
+            equations = inner(params["stack"], row, moved(params, *args))
+            return {"nudge": params["nudge"] * jnp.ones_like(y), "stack": equations}
+
+        return psi
+
+    if not isinstance(stack, Coupled):
+        return wrapped(stack)
+    passes = stack.passes and TwoPasses(
+        lambda params, row, *args: stack.passes.pieces(params["stack"], row, moved(params, *args)),
+        lambda pieces, table, model, _: stack.passes.gather(pieces, table, model),
+        wrapped(stack.passes.psi),
+    )
+    return Coupled(wrapped(stack.function), passes)
 
 
 def _slopes(runner: HostRunner, psi: Any, fitted: Fitted, args: Any) -> np.ndarray:
@@ -100,8 +111,6 @@ def _slopes(runner: HostRunner, psi: Any, fitted: Fitted, args: Any) -> np.ndarr
 def refit(solved: Solved, a: int, values: dict[str, np.ndarray]) -> Refits:
     """For the noisy term at position `a`. The arrays of values have one length."""
     base, i, directions = _base(solved, a, list(values))
-    if solved.cov_type == "HC3":
-        base = for_the_jackknife(base)
 
     def moved(at_one: np.ndarray, *slopes: np.ndarray) -> np.ndarray:
         at_zero = at_one - sum(slopes)

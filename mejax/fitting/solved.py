@@ -1,6 +1,6 @@
 """A solved stack, as plain data, with the coefficients' covariance."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,8 @@ import pandas as pd
 
 from .._errors import InputError, warn
 from .._jax import Tree
-from ..engine.result import standard_errors
-from ..engine.runner import Fitted, HostRunner
-from ..scores.cox import Cox
+from ..engine.result import Solution, standard_errors
+from ..engine.runner import Fitted
 from . import covariance
 from .ordinary import Moments, dispersion
 from .regression import Regression
@@ -19,24 +18,13 @@ from .signal import first_member
 SMALL_SAMPLE = 5000  # rows, up to which the plain sandwich is compared with the jackknife
 
 
-def for_the_jackknife(regression: Regression) -> Regression:
-    outcome = regression.model.outcome
-    if isinstance(outcome, Cox):
-        return regression.with_model(outcome=replace(outcome, by_row=True))
-    return regression
-
-
-def _jackknifed(regression: Regression, params: Tree, runner: HostRunner) -> np.ndarray:
-    own = for_the_jackknife(regression)
-    return covariance.jackknifed(own, runner(own.stage, start=params))[0]
-
-
 @dataclass(frozen=True, kw_only=True)
 class Solved:
     """`beta` and `cov` are in the solver's coordinates."""
 
     regression: Regression
-    params: Tree  # the stack's blocks
+    solution: Solution
+    params: Tree  # its blocks
     combination: np.ndarray  # gives `beta` from all of them
     beta: np.ndarray
     cov: np.ndarray
@@ -50,7 +38,7 @@ class Solved:
     confusions: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, regression: Regression, runner: HostRunner, fitted: Fitted) -> "Solved":
+    def of(cls, regression: Regression, fitted: Fitted) -> "Solved":
         kind, model, params = (
             covariance.choose_type(regression),
             regression.model,
@@ -72,7 +60,7 @@ class Solved:
                 regression, fitted, d, d if solved is None else solved
             )
         else:
-            cov = _jackknifed(regression, params, runner)
+            cov = covariance.jackknifed(regression, fitted)[0]
         family = regression.options.family
         if family and regression.inputs.nobs == len(beta) and (family.dispersed or kind != "model"):
             warn(
@@ -83,6 +71,7 @@ class Solved:
         to_user = regression.basis.to_user @ combination
         return cls(
             regression=regression,
+            solution=fitted.only().solution,
             params=params,
             combination=combination,
             beta=beta,
@@ -113,7 +102,8 @@ class Solved:
         if not small or self.cov_type not in ("HC0", "HC1", "cluster"):
             return None
         try:
-            cov = _jackknifed(regression, self.params, regression.runner())
+            fitted = regression.runner()(regression.stage, start=self.params)
+            cov = covariance.jackknifed(regression, fitted)[0]
         except InputError:  # one row alone determines a parameter
             return None
         return standard_errors(self.for_the_user(self.combination @ cov @ self.combination.T))

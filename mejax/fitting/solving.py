@@ -107,7 +107,7 @@ def _allowing_for_leverage(solved: Solved, naive: Solved, signal: Signal) -> Sol
         return None
     own = leverage.adjusted(regression)
     runner = own.runner()
-    other = Solved.of(own, runner, _run(own, runner, {}))
+    other = Solved.of(own, _run(own, runner, {}))
     se = np.minimum(solved.se, other.se)
     return (
         other if (abs(other.estimates - solved.estimates) > leverage.MATTERS * se).any() else None
@@ -129,12 +129,14 @@ def _corrected(
         reach.require_few_terms(regression)
         fitted = _run(regression, runner, facts)
     _warn_of_assumptions(regression)
-    solved, model = Solved.of(regression, runner, fitted), regression.model
+    solved, model = Solved.of(regression, fitted), regression.model
     if signal is not None:
         if regression.record.kept is None and (
             other := _allowing_for_leverage(solved, naive, signal)
         ):
-            solved, signal = other, Signal.of(other.regression, other.regression.runner())
+            solved = other
+            if leverage.share(regression) > leverage.MANY:
+                signal = Signal.of(other.regression, other.regression.runner())
         elif (
             regression.method_name == "cs" and model.is_("gaussian") and not model.columns.is_plain
         ):
@@ -151,13 +153,33 @@ def _with_signal(
     regression: Regression, runner: HostRunner, signal: Signal
 ) -> tuple[Regression, HostRunner, Signal]:
     """Many exact columns can seem to leave no signal, when they have only taken part of the error."""
-    if signal.weakest <= 0 and leverage.can_adjust(regression) and leverage.share(regression) > 0.1:
+    if (
+        signal.weakest <= 0
+        and leverage.can_adjust(regression)
+        and leverage.share(regression) > leverage.MANY
+    ):
         own = leverage.adjusted(regression)
         other = own.runner()
         if (left := Signal.of(own, other)).weakest > 0:
             return own, other, left
     signal.require_some(regression)
     return regression, runner, signal
+
+
+def decided(inputs: Inputs, options: Options) -> Regression:
+    """With every choice made that `solve` takes from the data, but with no fit of the response."""
+    regression = Regression.of(inputs, options)
+    reach.require_row_by_row(regression)
+    if regression.is_corrected and regression.method.models_the_error:
+        reach.require_smooth(regression)
+        reach.require_few_terms(regression)
+    _warn_of_assumptions(regression)
+    if regression.method_name != "mixture":
+        return regression
+    runner = regression.runner()
+    signal = Signal.of(regression, runner)
+    signal.require_some(regression)
+    return with_mixture(regression, runner, signal, error_params(regression, runner))
 
 
 def solve(inputs: Inputs, options: Options) -> Solved:
@@ -186,7 +208,7 @@ def solve(inputs: Inputs, options: Options) -> Solved:
         fitted = _run(plain, runner, facts)
     covariance.warn_of_few_units(regression, kind)
     if not regression.is_corrected:
-        return replace(Solved.of(plain, runner, fitted), facts=facts, confusions=confusions)
+        return replace(Solved.of(plain, fitted), facts=facts, confusions=confusions)
     with collected():  # the corrected fit gives the same warnings
-        naive = replace(Solved.of(plain, runner, fitted), facts=facts, confusions=confusions)
+        naive = replace(Solved.of(plain, fitted), facts=facts, confusions=confusions)
     return _corrected(regression, runner, naive, fitted, signal)

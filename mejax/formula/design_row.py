@@ -38,7 +38,7 @@ class Products(Columns):
     products: tuple[Product, ...] = static()
     size: int = static()  # the number of me() covariates
     sizes: tuple[int, ...] = static()
-    powers: Monomials | None = static(None)
+    powers: Monomials | None = static(default=None)
     expressions: tuple[Expression, ...]  # of the true covariates, and then the carried values
     tables: tuple[Array, ...]  # a row of codes for each level
     # The solver's coordinates: x is centres + u, and its columns are (g - shift) rotation + z beside.
@@ -96,7 +96,7 @@ class Products(Columns):
                 for own in self.polynomials(carried)
             ]
             rows = dict(zip([(), *self.distinct], [np.eye(len(keys))[0], *each], strict=True))
-            features = super(Products, self).at(record, levels).features
+            features = super().at(record, levels).features
         scaled = []
         for carrier, codes, curves in self.products:
             scale = math.prod(levels[term] @ self.tables[i][:, j] for term, i, j in codes)

@@ -8,6 +8,7 @@ import ast
 import operator
 from collections.abc import Callable, Mapping
 from functools import lru_cache, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +69,7 @@ class Expression:
     """In the source, v0 is the first of the values, k0 the first constant, and f0 a user's function."""
 
     source: str = static()
-    functions: tuple[Callable[..., Any], ...] = static(())
+    functions: tuple[Callable[..., Any], ...] = static(default=())
     constants: tuple[Any, ...] = ()
 
     def __call__(self, values: list[Any]) -> list[Any]:
@@ -115,7 +116,7 @@ def _spline(scope: Scope, node: ast.Call) -> tuple[Spline, bool]:
     ends = np.unique(state["knots"]) if name in SPLINES else np.array([x.min(), x.max()])
     centre, scale = ends.mean(), np.ptp(ends) / 2
     marks = [ends[0] - scale / 2, *ends, ends[-1] + scale / 2]
-    grid = np.concatenate([np.linspace(a, b, 16) for a, b in zip(marks, marks[1:], strict=False)])
+    grid = np.concatenate([np.linspace(a, b, 16) for a, b in pairwise(marks)])
     value = scope.value(node, grid)
     value = getattr(value, "__wrapped__", value)
     columns = np.column_stack(list(value.values()) if isinstance(value, dict) else [value])

@@ -1,5 +1,6 @@
 """The functions that a formula may call: NumPy's, formulaic's, and some that do what R's do."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ def _interval_names(breaks: np.ndarray, right: bool, closed: bool) -> list[str]:
     )
     ends = [f"{b:.{digits}g}".replace("inf", "Inf") for b in breaks]
     opening, closing = "(]" if right else "[)"
-    names = [f"{opening}{a},{b}{closing}" for a, b in zip(ends, ends[1:], strict=False)]
+    names = [f"{opening}{a},{b}{closing}" for a, b in pairwise(ends)]
     if closed and right:
         names[0] = f"[{names[0][1:]}"
     elif closed:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ MISSING = (
 )
 _SPACES = " \t\r\n\u00a0\u202f\u2009\ufeff\u200b"
 _GROUPERS = " \u00a0\u202f\u2009'\u2019"
+_ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}[0-9:.]*(?:Z| ?[-+][0-9:]{2,5})?)?"
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
@@ -134,7 +136,12 @@ def to_frame(
     frame.columns = pd.Index([name or f"column_{i + 1}" for i, name in enumerate(names)])
     problems = {}
     for i, column in enumerate(columns):
-        if not (known or column.mark) and (row := column.ambiguous(usual)) is not None:
+        if (row := column.not_a_date()) is not None:
+            problems[frame.columns[i]] = (
+                f"Column '{frame.columns[i]}' holds dates, but line {lines[kept[row]]} has "
+                f"'{column.cells[row]:.60}'. Correct it or leave it empty."
+            )
+        elif not (known or column.mark) and (row := column.ambiguous(usual)) is not None:
             frame.isetitem(i, column.cells)
             problems[frame.columns[i]] = (
                 f"In column '{frame.columns[i]}', '{column.cells[row]}' on line {lines[kept[row]]} "
@@ -181,10 +188,33 @@ class _Column:
         rows = np.flatnonzero(marked & self.fits["."] & self.fits[","])
         return int(rows[0]) if self.numeric and len(rows) else None
 
+    @cached_property
+    def dates(self) -> pd.Series | None:
+        """If most cells are ISO dates, as a spreadsheet's are once written. The rest are NaT."""
+        if self.numeric:
+            return None
+        iso = self.cells.str.fullmatch(_ISO_DATE).to_numpy(bool, na_value=False)
+        if 2 * iso.sum() <= self.count:
+            return None
+        dates = pd.to_datetime(self.cells.where(iso), format="ISO8601", errors="coerce", utc=True)
+        return dates.dt.tz_localize(None)
+
+    def not_a_date(self) -> int | None:
+        """A row of other text among dates."""
+        if self.dates is None or self.dates.count() == self.count:
+            return None
+        return int(np.argmax(self.dates.isna() & self.cells.notna()))
+
     def values(self, mark: str) -> pd.Series:
+        if self.dates is not None and self.not_a_date() is None:
+            return self.dates
         if not self.numeric:
             truth = self.cells.str.lower().map({"true": True, "false": False})
-            return truth.astype("boolean") if truth.count() == self.count else self.cells
+            return (
+                truth.astype("boolean")
+                if truth.count() == self.count
+                else self.cells.str.replace("\xa0", " ")
+            )
         plain = self.digits.str.replace(
             f"[{',' if mark == '.' else '.'}{_GROUPERS}]", "", regex=True
         )

@@ -58,8 +58,8 @@ def decode(content: bytes, source: str, encoding: str | None) -> str:
     decoded = decoded.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in decoded or re.search("[\ud800-\udfff]", decoded):
         raise InputError(
-            f"{source} is not a text table. mejax reads CSV, TSV, Excel, Parquet, Stata and SAS "
-            "files."
+            f"{source} is not a text table. mejax reads CSV, TSV, Excel, Parquet, Stata, SAS "
+            "and SPSS files."
         )
     return decoded
 

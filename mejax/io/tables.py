@@ -11,6 +11,8 @@ import pandas as pd
 
 from .._errors import InputError, listed, one_of, unknown, warn, whole_number
 from .._index import aligned, index_of
+from . import packages
+from .archives import ZIP, unpacked
 from .cells import text, to_frame
 from .delimited import read_delimited
 
@@ -51,33 +53,11 @@ def _excel(
     return to_frame(padded, list(range(1, len(rows) + 1)), source, decimal, skip_rows, None)
 
 
-def _stata(content: bytes) -> pd.DataFrame:
-    plain, labelled = (
-        pd.read_stata(io.BytesIO(content), convert_categoricals=flag) for flag in (False, True)
-    )
-    # A number with labels for only some values, such as 99 for "refused", is still a number.
-    for name, column in labelled.select_dtypes("category").items():
-        texts = [level for level in column.cat.categories if isinstance(level, str)]
-        if len(texts) == len(column.cat.categories):
-            plain[name] = column
-        elif texts:
-            codes = listed(
-                f"{plain[name][column == level].iloc[0]:g} is '{level}'" for level in texts
-            )
-            warn(
-                f"In column '{name}', {codes}. They are used as numbers; if they stand for missing "
-                "values, recode them."
-            )
-    return plain
-
-
-def _sas(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
-    frame = pd.read_sas(io.BytesIO(content), format=kind, encoding=encoding or "latin-1")
-    numbers = frame.select_dtypes("float").columns
-    frame[numbers] = frame[numbers].mask(
-        frame[numbers].abs() == 16.0**-65, 0.0
-    )  # how pandas reads a transport zero
-    return frame
+def _parquet(content: bytes) -> pd.DataFrame:
+    """An index that has a name was a column to whoever saved it."""
+    frame = pd.read_parquet(io.BytesIO(content))
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    return frame.reset_index(named) if named else frame
 
 
 def read_table(
@@ -89,7 +69,9 @@ def read_table(
     skip_rows: int | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata or SAS file. Options left out are detected.
+    """Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file. Options left out are detected.
+
+    It may be compressed by gzip, bzip2, xz or zip, if it unpacks to at most 512 MB.
 
     Args:
         path: The file.
@@ -101,23 +83,27 @@ def read_table(
     """
     decimal = None if decimal is None else one_of("decimal mark", decimal, (".", ","))
     skip_rows = None if skip_rows is None else whole_number("skip_rows", skip_rows, 0)
-    source, suffix = Path(path).name, Path(path).suffix.lower()
+    source = Path(path).name
     try:
         content = Path(path).read_bytes()
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+    content, inner = unpacked(content, source)
+    suffix = Path(inner).suffix.lower()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source} is an old or protected Excel file. Save it as .xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith(ZIP):
         kind, read = "Excel", lambda: _excel(content, source, sheet, decimal, skip_rows)
     elif suffix == ".parquet" or (content.startswith(b"PAR1") and content.endswith(b"PAR1")):
-        kind, read = "Parquet", lambda: pd.read_parquet(io.BytesIO(content))
+        kind, read = "Parquet", lambda: _parquet(content)
     elif suffix == ".dta" or content.startswith(b"<stata_dta>"):
-        kind, read = "Stata", lambda: _stata(content)
+        kind, read = "Stata", lambda: packages.read_stata(content, encoding)
+    elif suffix in (".sav", ".zsav") or content.startswith((b"$FL2@", b"$FL3@")):
+        kind, read = "SPSS", lambda: packages.read_spss(content, encoding)
     elif suffix == ".sas7bdat":
-        kind, read = "SAS", lambda: _sas(content, "sas7bdat", encoding)
+        kind, read = "SAS", lambda: packages.read_sas(content, encoding)
     elif suffix == ".xpt" or content.startswith(b"HEADER RECORD*******LIB"):
-        kind, read = "SAS transport", lambda: _sas(content, "xport", encoding)
+        kind, read = "SAS transport", lambda: packages.read_transport(content, encoding)
     else:
         return read_delimited(content, source, sep, decimal, encoding, skip_rows)
     try:

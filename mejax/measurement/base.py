@@ -86,7 +86,7 @@ class Measurement:
     # Whether it says more than the readings do, which a spatial model would have to ignore.
     informed: ClassVar[bool] = True
 
-    terms: tuple[int, ...] = static((0,))
+    terms: tuple[int, ...] = static(default=(0,))
 
     # From a table to a row
 

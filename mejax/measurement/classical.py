@@ -24,7 +24,7 @@ def normal_error(variances: Sequence[Array]) -> RowError:
 class Classical(Measurement):
     offers: ClassVar[Offer] = Offer.ERROR
 
-    spelt: str = static("")  # "var" or "sd", if the user gave one of those
+    spelt: str = static(default="")  # "var" or "sd", if the user gave one of those
 
     def if_too_large(self, variance: float) -> str:
         if self.spelt == "var" and variance < 1:

@@ -42,7 +42,7 @@ class Replicates(Classical):
     example: ClassVar[str] = "me(w1, w2)"
     informed: ClassVar[bool] = False
 
-    correlated: bool = static(False)  # whether readings in one position share their errors
+    correlated: bool = static(default=False)  # whether readings in one position share their errors
 
     def _pairs(self) -> list[tuple[int, int]]:
         own = range(len(self.terms))

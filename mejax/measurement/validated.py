@@ -69,7 +69,7 @@ class Validated(WithTruth):
     assumes: ClassVar[str] = "readings that say nothing of the response beyond the true values"
     exclusive: ClassVar[bool] = True
 
-    joint: bool = static(False)  # whether to estimate the covariances of the residuals too
+    joint: bool = static(default=False)  # whether to estimate the covariances of the residuals too
 
     def joined(self, other: Measurement) -> Measurement | None:
         if isinstance(other, Validated):

@@ -36,7 +36,7 @@ class Record(NamedTuple):
 class Columns:
     """The design's noisy columns. Here they are the powers of each covariate, up to its degree."""
 
-    degrees: tuple[int, ...] = static(())
+    degrees: tuple[int, ...] = static(default=())
 
     @property
     def count(self) -> int:
@@ -89,7 +89,7 @@ class Model:
     columns: Columns = Columns()
     measurements: tuple[Measurement, ...] = ()
     covariates: NormalCovariates = NormalCovariates()
-    related: int = static(0)
+    related: int = static(default=0)
     reader: Reader | None = None
 
     @property

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax import Array, Tree
-from ..engine.equations import Coupled
+from ..engine.equations import Coupled, TwoPasses
 from ..engine.estimator import Staged
 from ..scores import glm
 from .model import Model, Record
@@ -30,12 +30,17 @@ class Partial(NamedTuple):
     pieces: Tree
 
 
+def _is_partial(block: Any) -> bool:
+    return isinstance(block, Partial)
+
+
 def merged(*stages: Blocks) -> Blocks:
     return {name: block for stage in stages for name, block in stage.items()}
 
 
 def _nuisance_equations(view: View) -> Blocks:
-    model, params, blocks = view.model, view.params, {}
+    model, params = view.model, view.params
+    blocks: Blocks = {}
     if "error" in params:
         blocks["error"] = [own.equations(*view.evidence(own)) for own in model.measurements]
     if "covariates" in params:
@@ -56,11 +61,11 @@ def _finished(blocks: Blocks, combine: Callable[[Tree], Array], weight: Array) -
         own = weight.reshape(weight.shape + (1,) * (jnp.ndim(value) - weight.ndim))
         return jnp.where(own != 0, own * value, 0.0)  # a row of no weight may hold anything
 
-    return jax.tree.map(finish, blocks, is_leaf=lambda block: isinstance(block, Partial))
+    return jax.tree.map(finish, blocks, is_leaf=_is_partial)
 
 
 @cache
-def _psi(score: Score, coupled: bool) -> Any:
+def _psi(score: Score, coupled: bool = False, has_contexts: bool = False) -> Any:
     """One function for each score, so that methods which have a stage in common can tell."""
 
     def blocks(params: Blocks, record: Record, model: Model) -> Blocks:
@@ -75,7 +80,22 @@ def _psi(score: Score, coupled: bool) -> Any:
         each = jax.vmap(lambda record: blocks(params, record, model))(table)
         return _finished(each, lambda x: model.outcome.combine(x, table.place), table.weight)
 
-    return Coupled(of_table) if coupled else of_row
+    def pieces(params: Blocks, record: Record, model: Model) -> list[Tree]:
+        own = jax.tree.leaves(score(View(model, params, record)), is_leaf=_is_partial)
+        return [block.pieces for block in own if _is_partial(block)]
+
+    def in_context(params: Blocks, row: tuple[Record, list[Tree]], model: Model) -> Blocks:
+        record, contexts = row[0], iter(row[1])
+        each = blocks(params, record, model)
+        return _finished(each, lambda x: model.outcome.in_context(x, next(contexts)), record.weight)
+
+    if not coupled:
+        return of_row
+    return Coupled(of_table, TwoPasses(pieces, _contexts, in_context) if has_contexts else None)
+
+
+def _contexts(pieces: list[Tree], table: Record, model: Model) -> list[Tree]:
+    return [model.outcome.contexts(own, table.place) for own in pieces]
 
 
 def as_table(data: Tree, model: Model) -> Record:
@@ -89,7 +109,8 @@ def stack(
 ) -> Staged:
     """A stage whose own blocks have the equations `score(view)`. `options` are for `Staged`."""
     prepare = as_table if model.outcome.coupled and model.reader is not None else None
-    return Staged(_psi(score, model.outcome.coupled), init, after=after, prepare=prepare, **options)
+    psi = _psi(score, model.outcome.coupled, model.outcome.has_contexts)
+    return Staged(psi, init, after=after, prepare=prepare, **options)
 
 
 def _first_step(view: View) -> Blocks:
@@ -125,7 +146,7 @@ def _nothing(view: View) -> Blocks:
 
 
 def _alone(blocks: Blocks, **options: Any) -> Staged:
-    return Staged(_psi(_nothing, False), blocks, **options)
+    return Staged(_psi(_nothing), blocks, **options)
 
 
 def error_stages(model: Model) -> tuple[Staged, ...]:
@@ -149,4 +170,4 @@ def structural_stages(model: Model) -> tuple[Staged, ...]:
         return errors
     if not errors or not (climbs or levels):  # Newton then solves them all at once
         return (_alone(merged(*(stage.init for stage in errors), own), climbs=climbs),)
-    return (Staged(_psi(_nothing, False), merged, after=errors, beside=own, climbs=climbs),)
+    return (Staged(_psi(_nothing), merged, after=errors, beside=own, climbs=climbs),)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from .._tables import critical_value
 from ..fitting.curves import GRID_BLOCK, SolvedCurve
 from .fit import Fit, Points
-from .inference import critical_value
 from .prediction import curve_points, labelled_prediction, prediction_choices
 
 _TITLES = {

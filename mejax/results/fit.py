@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listed, unknown
+from .._tables import test_result, wald_columns
 from .._version import __version__
 from ..engine.result import standard_errors
 from ..formula.inputs import Inputs
 from .bootstrap import Bootstrap
 from .contrasts import read_contrasts
-from .inference import test_result, wald_columns
 from .sensitivity import Sensitivity
 from .summary import Summary
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from .._tables import wald_columns
 from ..fitting.groups import GroupFits
-from .inference import wald_columns
 
 
 def group_table(labels: pd.DataFrame, fits: GroupFits) -> pd.DataFrame:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, one_of
+from .._tables import test_result
 from ..fitting.ordinary import Moments, dispersion, null_means, pearson_chi2
 from . import likelihood
 from .fit import Fit
 from .glm import GlmFit
-from .inference import test_result
 
 
 class OrdinaryFit(GlmFit):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, one_of
+from .._tables import critical_value
 from ..fitting import covariance, profiles
 from ..fitting.resampling import resample, unit_of
 from ..fitting.solved import Solved
@@ -16,7 +17,6 @@ from ..scores import simex
 from . import notes
 from .bootstrap import Bootstrap
 from .fit import Fit, Points
-from .inference import critical_value
 from .prediction import curve_points, labelled_prediction, prediction_choices
 from .sensitivity import Sensitivity
 from .sensitivity import sensitivity as vary

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._errors import InputError, collected, listed, one_of
 from .._jax import numbers, require
+from .._tables import wald_columns
 from .._text import text_table
 from ..engine.newton import Status
 from ..fitting.covariance import degrees_of_freedom
@@ -17,7 +18,6 @@ from ..fitting.sensitivity import Refits, refit
 from ..fitting.solved import Solved
 from ..measurement.classical import Reliability
 from ..measurement.labels import LEAST_SINGULAR_VALUE, checked_rate, impossible_level, of_rates
-from .inference import wald_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,16 +4,17 @@ With risk r, covariates d, and sums over the rows at risk, R(t) = Σ r and ē(t)
 
     ψ_i = event_i (d_i - ē(t_i)) - r_i Σ over the events while i is at risk of (d_i - ē) / R
 
-Every sum over time is a cumulative sum, so the cost is linear once the times are sorted.
+Every sum over time is a cumulative sum, so the cost is linear once the times are sorted. The sums
+run in NumPy or in JAX. With them held fixed, the derivative of Σ ψ_i is still the whole Jacobian.
 """
 
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.lax import stop_gradient
+import numpy as np
 
-from .._jax import Array, Tree, frozen_tree, namespace, static
+from .._jax import Array, Tree, frozen_tree, namespace, static, traced
 from . import poisson
 from .outcome import Outcome
 from .row import Monomials, Nodes, Row, is_linear
@@ -48,6 +49,15 @@ class Pieces(NamedTuple):
     weight: Array
 
 
+class Context(NamedTuple):
+    """What a row's score residual needs of the others."""
+
+    event: Array
+    mean: Array  # ē at its event
+    hazard: Array  # Σ 1/R over the events while it is at risk
+    drift: Array  # Σ ē/R over the same
+
+
 def slots(spell: Spell) -> Slot:
     xp, n = namespace(spell), len(spell.stop)
     key, since = spell.stop, spell.start
@@ -68,7 +78,16 @@ def slots(spell: Spell) -> Slot:
 
 def _gathered(values: Array, places: Array) -> Array:
     """The total at each position. A place before the first is dropped."""
-    return jax.ops.segment_sum(values, places, len(values))
+    if traced(values, places):
+        return jax.ops.segment_sum(values, places, len(values))
+    if values.ndim > 1:
+        return np.stack([_gathered(column, places) for column in values.T]).T
+    return np.bincount(places + 1, values, len(values) + 1)[1:]
+
+
+def _picked(values: Array, places: Array) -> Array:
+    """`values[places]`. NumPy is faster a column at a time, and leaves the columns contiguous."""
+    return values[places] if traced(values, places) else values.T.take(places, axis=-1).T
 
 
 def _times(weight: Array, values: Array) -> Array:
@@ -80,19 +99,19 @@ def at_risk(values: Array, slot: Slot) -> Array:
     changes = _gathered(values, slot.first)
     if slot.entry is not None:
         changes -= _gathered(values, slot.entry - 1)
-    return jax.lax.cumsum(changes, reverse=True)[slot.first]
+    return _picked(changes[::-1].cumsum(axis=0)[::-1], slot.first)
 
 
 def while_at_risk(values: Array, slot: Slot) -> Array:
     """For each row, the sum over the rows at whose times it is at risk."""
-    running = jnp.cumsum(_gathered(values, slot.first), axis=0)
+    running = _gathered(values, slot.first).cumsum(axis=0)
     if slot.entry is None:
-        return running[slot.first]
-    return running[slot.first] - _times(slot.entry > 0, running[slot.entry - 1])
+        return _picked(running, slot.first)
+    return _picked(running, slot.first) - _times(slot.entry > 0, _picked(running, slot.entry - 1))
 
 
 def _tied(values: Array, slot: Slot) -> Array:
-    return _gathered(values, slot.first)[slot.first]
+    return _picked(_gathered(values, slot.first), slot.first)
 
 
 class Steps(NamedTuple):
@@ -106,12 +125,13 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, event: Array, weight: Array, slot: Slot, efron: bool) -> "Steps":
-        event = jnp.where(weight != 0, event, 0.0)
-        if not efron:
+        xp = namespace(event, weight, slot)
+        event = xp.where(weight != 0, event, 0.0)
+        count = xp.maximum(_tied(event, slot), 1.0)
+        if not efron or (xp is np and count.max() == 1):  # without ties the two rules are one
             return cls(slot, event, weight, event * weight, None)
-        count = jnp.maximum(_tied(event, slot), 1.0)
-        counted = jnp.cumsum(_gathered(event, slot.position))
-        before = jnp.where(slot.first > 0, counted[slot.first - 1], 0.0)
+        counted = _gathered(event, slot.position).cumsum()
+        before = xp.where(slot.first > 0, counted[slot.first - 1], 0.0)
         gone = event * (counted[slot.position] - before - 1) / count
         return cls(slot, event, weight, event * _tied(event * weight, slot) / count, gone)
 
@@ -135,21 +155,21 @@ class Steps(NamedTuple):
         values = _times(self.event, values)
         if self.gone is None:
             return values
-        count = jnp.maximum(_tied(self.event, self.slot), 1.0)
+        count = namespace(self).maximum(_tied(self.event, self.slot), 1.0)
         return _times(self.event / count, _tied(values, self.slot))
 
     def risk_set(self, risk: Array) -> Array:
         """R at each step. It is NaN if negative, so that Newton shortens a step that goes there."""
-        total = self.total(risk)
-        return jnp.where(self.event > 0, jnp.where(total > 0, total, jnp.nan), 1.0)
+        total, xp = self.total(risk), namespace(self, risk)
+        return xp.where(self.event > 0, xp.where(total > 0, total, np.nan), 1.0)
 
 
 @frozen_tree
 class Cox(Outcome):
     coupled: ClassVar[bool] = True
+    has_contexts: ClassVar[bool] = True
 
-    efron: bool = static(True)
-    by_row: bool = static(False)  # whether each row's own Jacobian is needed, as for HC3
+    efron: bool = static(default=True)
 
     @property
     def description(self) -> str:
@@ -177,26 +197,34 @@ class Cox(Outcome):
     def resampled(self, place: Slot, copies: Array) -> Slot:
         return place._replace(weight=place.weight * copies)
 
-    def combine(self, pieces: Tree, place: Slot) -> Array:
-        # A mean over the levels of a label leaves these two off by rounding.
-        event, own = jnp.round(stop_gradient(pieces.event)), stop_gradient(pieces.weight)
-        risk, moment = pieces.risk, pieces.moment
+    def contexts(self, pieces: Tree, place: Slot) -> Context:
+        # A mean over the levels of a label leaves the event off by rounding.
+        event, risk, moment, size = pieces.event.round(), pieces.risk, pieces.moment, 1.0
         if place.stratum is not None:  # one stratum's rounding must not swamp another's sums
-            size = _gathered(stop_gradient(abs(risk)), place.stratum)[place.stratum]
+            size = _gathered(abs(risk), place.stratum)[place.stratum]
             risk, moment = risk / size, moment / size[:, None]
-        steps = Steps.of(event, own * place.weight, place, self.efron)
+        steps = Steps.of(event, pieces.weight * place.weight, place, self.efron)
         total = steps.risk_set(risk)
-        hazard = steps.share / total
-        mean = steps.total(moment) / total[:, None]
-        direct = _times(steps.event, pieces.d) - _times(steps.exposure(hazard), moment)
-        rest = _times(risk, steps.exposure(_times(hazard, mean))) - steps.at_event(mean)
-        # The rest sums to zero at every β, so it adds nothing to the Jacobian but its cost.
-        return _times(own, direct + (rest if self.by_row else stop_gradient(rest)))
+        hazard, mean = steps.share / total, steps.total(moment) / total[:, None]
+        drift = steps.exposure(_times(hazard, mean))
+        return Context(
+            event=steps.event,
+            mean=steps.at_event(mean),
+            hazard=steps.exposure(hazard) / size,
+            drift=drift if place.stratum is None else drift / size[:, None],
+        )
 
-    def log_likelihood(self, pieces: Pieces, place: Slot) -> Array:
+    def in_context(self, pieces: Tree, context: Tree) -> Array:
+        expected = context.hazard * pieces.moment - pieces.risk * context.drift
+        return pieces.weight * (context.event * pieces.d - context.mean - expected)
+
+    def combine(self, pieces: Tree, place: Slot) -> Array:
+        return jax.vmap(self.in_context)(pieces, self.contexts(pieces, place))
+
+    def log_likelihood(self, pieces: Pieces, place: Slot) -> float:
         steps = Steps.of(pieces.event, place.weight, place, self.efron)
-        own = steps.event * steps.weight * jnp.log(pieces.risk)
-        return (own - steps.share * jnp.log(steps.risk_set(pieces.risk))).sum()
+        own = steps.event * steps.weight * np.log(pieces.risk)
+        return (own - steps.share * np.log(steps.risk_set(pieces.risk))).sum()
 
 
 def hazard_steps(event: Array, risk: Array, weight: Array, slot: Slot) -> Array:

@@ -157,8 +157,10 @@ class Gee(Glm):
     coupled: ClassVar[bool] = True
 
     corr: str = static()
-    shared: tuple[bool, ...] = static(())  # for each noisy covariate: one reading for a cluster?
-    regular: bool = static(True)  # whether the gaps in time are whole steps
+    shared: tuple[bool, ...] = static(
+        default=()
+    )  # for each noisy covariate: one reading for a cluster?
+    regular: bool = static(default=True)  # whether the gaps in time are whole steps
     matrix: Array = None  # a fixed correlation
     patterns: Array = None  # the distinct sets of visits that clusters have
     pattern: Array = None  # each cluster's

@@ -14,6 +14,7 @@ class Outcome:
     """
 
     coupled: ClassVar[bool] = False
+    has_contexts: ClassVar[bool] = False  # whether `combine` is `contexts`, and then `in_context`
 
     @property
     def description(self) -> str:
@@ -60,3 +61,11 @@ class Outcome:
     def combine(self, pieces: Tree, place: Any) -> Array:
         """Each row's part of the score, from the pieces of every row."""
         return pieces
+
+    def contexts(self, pieces: Tree, place: Any) -> Tree:
+        """What each row needs of the others, from the pieces of every row."""
+        raise NotImplementedError
+
+    def in_context(self, pieces: Tree, context: Tree) -> Array:
+        """One row's part of the score."""
+        raise NotImplementedError

@@ -1,7 +1,8 @@
 """Asymptotic covariances by autodiff: the stacked ψ, integrated over a design's population."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -11,10 +12,11 @@ import numpy as np
 from .._errors import FitError, InputError, warn
 from .._jax import Array, Tree, namespace, traced
 from ..designs import Design
-from ..engine import jumps
+from ..engine import jumps, xla
+from ..engine.equations import Coupled
 from ..engine.estimator import Estimator, OneByOne, Staged
 from ..engine.layout import Layout
-from ..engine.report import reported_positions
+from ..engine.report import flat_report, reported_positions
 from ..engine.result import explain, standard_errors
 from ..engine.rows import Batch
 from ..engine.runner import Fitted, HostRunner, Runner
@@ -23,6 +25,7 @@ from ..engine.stepping import invert
 from ..methods import ALIASES
 from ..tracing import Arguments, one_call, run_compiled
 from . import quasi_random
+from .bias import bias_of
 
 COARSE = 0.7  # the resolution of the second rule, whose gap to the first measures the error
 SCRAMBLES, LOG_POINTS = 8, 14
@@ -60,6 +63,26 @@ class ACM:
     def sd(self) -> Array:
         """The asymptotic standard deviations; divide by √n for a sample of n."""
         return standard_errors(self.cov)
+
+    @property
+    def bias(self) -> Array:
+        """n times the bias about `limit`, as n grows: a sample of n has about `limit + bias / n`.
+
+        It is computed when asked for. Under `vmap` or `jit`, ask inside the function.
+        """
+        if "_bias" not in vars(self):
+            raise InputError(
+                "This ACM has been through vmap, jit or pickle, which keep only its arrays. Ask for "
+                "the bias first, as in jax.vmap(lambda v: mejax.acm(design(v), 'cs').bias)."
+            )
+        return vars(self)["_bias"]()
+
+    def _with_bias(self, compute: Callable[[], Array]) -> "ACM":
+        vars(self)["_bias"] = cache(compute)  # not a field, so the pytree holds arrays only
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_bias"}
 
     @property
     def information(self) -> Array:
@@ -204,8 +227,22 @@ def integrate(
     _require_moments(exists, name)
     if traced(exists):
         result = replace(result, cov=jnp.where(exists, result.cov, jnp.nan))
+    args = [*Arguments.given(estimator.args).values, *fitted.psi.captured]
+    operands = xla.Operands(jax.tree.leaves(rows), args, weights)
+    report = estimator.report and flat_report(estimator.report, fitted.psi.layout).jitted
+    gradient = estimator._compared(fitted, design.truth).gradient
+
+    def bias() -> Array:
+        if isinstance(estimator.psi, Coupled) or fitted.psi.count > fitted.psi.layout.size:
+            raise InputError(
+                "The bias of order 1/n needs a sum over independent rows with as many equations as "
+                "parameters, which a Cox model and GMM are not. Use simulate."
+            )
+        values = bias_of(fitted.psi, fitted.solution, operands, gradient, report)
+        return jnp.where(exists, values, np.nan)
+
     if not with_error:
-        return result
+        return result._with_bias(bias)
 
     def cov_on(rows: Tree, weights: Array) -> Array:
         other = solve(design, estimator, rows, weights, fitted.last)
@@ -223,7 +260,7 @@ def integrate(
             for i in range(0, len(weights), size)
         ]
         gap = xp.std(xp.stack(each), axis=0, ddof=1) / SCRAMBLES**0.5
-    return replace(result, error=gap.max() / abs(result.cov).max())
+    return replace(result, error=gap.max() / abs(result.cov).max())._with_bias(bias)
 
 
 @one_call()
@@ -247,4 +284,4 @@ def acm(design: Design, method: str | Estimator, *, nuisance: str = "estimated")
             f"The ACM is unreliable: its integration error is {result.error:.0%} of its largest "
             "entry. The variance may not exist, if the design has heavy tails."
         )
-    return jax.device_put(result)
+    return jax.device_put(result)._with_bias(lambda: result.bias)

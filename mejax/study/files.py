@@ -15,7 +15,18 @@ from .plan import Plan
 
 VERSION = 1
 MAX_BYTES, MAX_CONDITIONS = 2**20, 10_000
-_KEYS = ("version", "title", "design", "grid", "methods", "n", "reps", "seed", "nuisance")
+_KEYS = (
+    "version",
+    "title",
+    "design",
+    "grid",
+    "methods",
+    "n",
+    "reps",
+    "seed",
+    "nuisance",
+    "cov_type",
+)
 _NAMED = resources.files("mejax.designs") / "studies"
 
 
@@ -127,10 +138,15 @@ def read_study(study: Any) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{study} is nested too deeply.") from None
     plan = Plan.of(
-        designs, table.get("methods"), n, table.get("seed", 0), table.get("nuisance", "estimated")
+        designs,
+        table.get("methods"),
+        n,
+        table.get("seed", 0),
+        table.get("nuisance", "estimated"),
+        table.get("cov_type", "HC0"),
     )
     reps = whole_number("reps", table.get("reps", 1000))
-    return {
+    arguments = {
         "design": designs,
         "methods": plan.methods,
         "n": plan.sizes,
@@ -138,3 +154,5 @@ def read_study(study: Any) -> dict[str, Any]:
         "seed": plan.seed,
         "nuisance": plan.nuisance,
     }
+    # Only if the file has it, so that a caller can pass their own beside these.
+    return arguments | {"cov_type": plan.cov_type} if "cov_type" in table else arguments

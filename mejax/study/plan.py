@@ -98,7 +98,9 @@ class Plan:
             design = self.designs[label]
             pilot = cache(lambda: design.sample(replicate_key(seed_words(self.seed), n, 0), n))
             self._chosen[label, n] = [
-                design.estimator(m, self.nuisance) if isinstance(m, str) else m._for_sample(pilot)
+                design.estimator(m, self.nuisance)
+                if isinstance(m, str)
+                else m._for_sample(pilot, self.cov_type)
                 for m in self.methods.values()
             ]
         return self._chosen[label, n]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -176,19 +177,61 @@ class Study:
     def _asymptotics_as_data(self) -> list[Any]:
         return [np.ma.masked_invalid(self._asymptotic_sd(x)).tolist() for x in self._designs]
 
+    def _predicted_bias(self, label: Any, n: int) -> np.ndarray:
+        """By method and term; NaN where it cannot be had."""
+        own, plan = self._designs[label], self._plan
+        values = np.full((len(self.methods), len(own["terms"])), np.nan)
+        for i, name in enumerate(self.methods):
+            with suppress(InputError, FitError):
+                design = plan.designs[label] if plan else rebuild(own["design"])
+                method = plan.methods[name] if plan else name
+                result = integrate(design, method, self._description["nuisance"])
+                if result.error < 0.05:
+                    values[i] = result.limit - np.array(own["truth"]) + result.bias / n
+        return values
+
     def summary(
-        self, alpha: float = 0.05, null: Any = 0.0, asymptotic: bool = True
+        self,
+        alpha: float = 0.05,
+        null: Any = 0.0,
+        asymptotic: bool = True,
+        predicted_bias: bool = False,
     ) -> pd.DataFrame:
         """A tidy table, with a row for each design, n, method and term.
 
         `failed` counts the fits that did not converge; the other columns describe the rest.
         `coverage` is that of Wald intervals, and `rejection` is how often they leave out `null`.
         A column ending in `_mcse` is a Monte Carlo standard error. `asymptotic=False` leaves
-        `asymptotic_sd` empty, which saves its integration.
+        `asymptotic_sd` empty, which saves its integration. `predicted_bias=True` adds that column
+        beside `bias`: the limit less the truth, plus the bias of order 1/n.
         """
+        import pandas as pd
+
         from .summary import summarise
 
-        return summarise(self, alpha, null, asymptotic)
+        tables = []
+        for (label, n), results in zip(self.conditions, self._results, strict=True):
+            table = summarise(self._designs[label], n, self.methods, results, alpha, null)
+            if asymptotic:
+                table["asymptotic_sd"] = self._asymptotic_sd(label).ravel() / np.sqrt(n)
+            if predicted_bias:
+                place = list(table).index("bias") + 1
+                table.insert(place, "predicted_bias", self._predicted_bias(label, n).ravel())
+            tables.append(table)
+        return pd.concat(tables, ignore_index=True)
+
+    def table(self) -> pd.DataFrame:
+        """Every estimate, with a row for each design, n, method, replicate and term.
+
+        The other columns are truth, estimate, se and status.
+        """
+        import pandas as pd
+
+        from .summary import replicates
+
+        each = zip(self.conditions, self._results, strict=True)
+        tables = [replicates(self._designs[label], n, self.methods, x) for (label, n), x in each]
+        return pd.concat(tables, ignore_index=True)
 
     def plot(self, kind: str | None = None) -> Figure:
         """A figure of "bias" (the default for a grid), "coverage" or "distribution"."""

@@ -13,7 +13,7 @@ import numpy as np
 from .._errors import one_of, warn, whole_number
 from .._jax import real
 from ..compiler import switched_on
-from ..designs import Design
+from ..designs import Design, Spatial
 from ..engine.estimator import Estimator, Procedure
 from ..engine.settings import BACKENDS
 from ..engine.workers import run_tasks, thread_count
@@ -84,6 +84,26 @@ def _resume(folder: Path, job: Job, study: Study) -> None:
     store.tidy(folder, damaged)
 
 
+def _as_begun(plan: Plan, folder: Path) -> Plan:
+    """A spatial study that was saved without the floor goes on without it."""
+    if not (folder / store.MANIFEST).is_file():
+        return plan
+    saved = {own["label"]: own["design"] for own in store.read_manifest(folder)["study"]["designs"]}
+    changed = {
+        label: design._without_floor()
+        for label, design in plan.designs.items()
+        if isinstance(design, Spatial)
+        and design.floor
+        and saved.get(label, {}).get("floor") is False
+    }
+    if changed and "two_stage" in plan.methods.values():
+        warn(
+            f"The study in {folder} began without the floor on the smoother of 'two_stage', so it "
+            "goes on without it. For the default estimator, choose a new folder."
+        )
+    return replace(plan, designs=plan.designs | changed, _chosen={}) if changed else plan
+
+
 def _warnings(outcome: Outcome, job: Job) -> set[str]:
     rows = job.reps * sum(n for _, n in job.plan.conditions)
     if rows < LONG_STUDY or not switched_on():
@@ -150,9 +170,10 @@ def simulate(
     plan, reps = Plan.of(design, methods, n, seed, nuisance, cov_type), whole_number("reps", reps)
     workers = thread_count(workers)
     plan.check_size(reps)
+    folder = None if out is None else Path(out)
+    plan = plan if folder is None else _as_begun(plan, folder)
     job, description = Job(plan, one_of("backend", backend, BACKENDS), reps), plan.description()
     study = Study(description, reps, plan)
-    folder = None if out is None else Path(out)
     with store.claimed(folder, description) if folder else nullcontext() as manifest:
         if folder and manifest:
             _resume(folder, job, study)

@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,9 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from .. import __version__
 from .._errors import InputError, warn
 from .._files import PARTIAL, write_atomically
+from .._version import __version__
 from .chunks import Results, Task
 
 FORMAT, VERSION = "mejax-study", 1
@@ -54,7 +55,12 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         or not {"designs", "methods", "n", "seed"} <= study.keys()
     ):
         raise InputError(f"{path} is damaged: a part of it is missing.")
+    # A study that lacks a choice was saved when there was only one.
     study.setdefault("cov_type", "HC0")
+    for entry in study["designs"] if isinstance(study["designs"], list) else ():
+        design = entry.get("design") if isinstance(entry, dict) else None
+        if isinstance(design, dict) and design.get("model") == "Spatial":
+            design.setdefault("floor", False)
     return manifest
 
 
@@ -111,13 +117,14 @@ def _check(folder: Path, study: dict[str, Any]) -> dict[str, Any] | None:
     """The folder's manifest, or None if it is empty."""
     if (folder / MANIFEST).exists():
         manifest, own = read_manifest(folder), json.loads(json.dumps(study))
-        changed = [
-            key for key in own if json.dumps(manifest["study"].get(key)) != json.dumps(own[key])
-        ]
-        if changed:
-            raise different(
-                folder, f"its {' and '.join(changed)} differ{'s' * (changed in (['seed'], ['n']))}"
+        text = partial(json.dumps, sort_keys=True)
+        if changed := [key for key in own if text(manifest["study"].get(key)) != text(own[key])]:
+            verb = (
+                "differs"
+                if len(changed) == 1 and changed[0] not in ("designs", "methods")
+                else "differ"
             )
+            raise different(folder, f"its {' and '.join(changed)} {verb}")
         return manifest
     if any(not path.name.startswith(".") for path in folder.iterdir()):
         raise InputError(f"{folder} holds other files and no study. Choose a new or empty folder.")

@@ -1,10 +1,9 @@
 """Performance measures with their Monte Carlo errors (Morris, White and Crowther, 2019)."""
 
-from __future__ import annotations
-
 import warnings
+from contextlib import suppress
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +11,8 @@ import pandas as pd
 from .._errors import InputError, confidence_level
 from .._jax import numbers
 from ..designs import Design
-from .asymptotics import acm
-
-if TYPE_CHECKING:
-    from .result import Study
+from .asymptotics import ACM, acm
+from .chunks import Results
 
 
 def _measures(
@@ -46,34 +43,51 @@ def _measures(
     }
 
 
-def summarise(study: Study, alpha: float, null: Any, asymptotic: bool) -> pd.DataFrame:
+def summarise(
+    design: dict[str, Any], n: int, methods: list[str], results: Results, alpha: float, null: Any
+) -> pd.DataFrame:
+    """One condition, from its design's description."""
     z, null = NormalDist().inv_cdf((1 + confidence_level(alpha)) / 2), numbers("null", null, (0, 1))
-    tables = []
-    for (label, n), results in zip(study.conditions, study._results, strict=True):
-        terms, truth = study._designs[label]["terms"], np.array(study._designs[label]["truth"])
-        if null.ndim and len(null) != len(terms):
-            raise InputError(f"null has {len(null)} values for {len(terms)} terms.")
-        for i, (method, params, se, status) in enumerate(zip(study.methods, *results, strict=True)):
-            with warnings.catch_warnings(
-                action="ignore", category=RuntimeWarning
-            ):  # every fit may have failed
-                measures = _measures(params[status == 0], se[status == 0], truth, null, z)
-            measures["failed"] = int((status > 0).sum())
-            if asymptotic:
-                measures["asymptotic_sd"] = study._asymptotic_sd(label)[i] / np.sqrt(n)
-            tables.append(
-                pd.DataFrame(
-                    {
-                        "design": label,
-                        "n": n,
-                        "method": method,
-                        "term": terms,
-                        "truth": truth,
-                        **measures,
-                    }
-                )
-            )
+    terms, truth, tables = design["terms"], np.array(design["truth"]), []
+    if null.ndim and len(null) != len(terms):
+        raise InputError(f"null has {len(null)} values for {len(terms)} terms.")
+    for method, params, se, status in zip(methods, *results, strict=True):
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all may fail
+            measures = _measures(params[status == 0], se[status == 0], truth, null, z)
+        labels = {
+            "design": design["label"],
+            "n": n,
+            "method": method,
+            "term": terms,
+            "truth": truth,
+        }
+        tables.append(pd.DataFrame(labels | measures | {"failed": int((status > 0).sum())}))
     return pd.concat(tables, ignore_index=True)
+
+
+def replicates(
+    design: dict[str, Any], n: int, methods: list[str], results: Results
+) -> pd.DataFrame:
+    method, replicate, term = np.indices(results.params.shape).reshape(3, -1)
+    return pd.DataFrame(
+        {
+            "design": design["label"],
+            "n": n,
+            "method": pd.array(methods, "str").take(method),
+            "replicate": replicate,
+            "term": pd.array(design["terms"], "str").take(term),
+            "truth": np.take(design["truth"], term),
+            "estimate": results.params.ravel(),
+            "se": results.se.ravel(),
+            "status": results.status[method, replicate],
+        }
+    )
+
+
+def _bias_if_defined(result: ACM) -> np.ndarray:
+    with suppress(InputError):
+        return np.asarray(result.bias)
+    return np.full(len(result.limit), np.nan)
 
 
 def asymptotic_table(designs: dict[Any, Design], methods: list[str], nuisance: str) -> pd.DataFrame:
@@ -97,6 +111,7 @@ def asymptotic_table(designs: dict[Any, Design], methods: list[str], nuisance: s
                 "asymptotic_sd": sd[i],
                 "efficiency": efficiency[i],
                 "integration_error": float(results[i].error),
+                "n_bias": _bias_if_defined(results[i]),
             }
             tables.append(
                 pd.DataFrame(

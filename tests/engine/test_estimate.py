@@ -203,7 +203,7 @@ def test_an_exact_fit_converges():
 )
 def test_each_failure_has_its_status(backend, change, options, status):
     est = mj.estimate(poisson, np.zeros(3), COUNTS | change, backend=backend, **options)
-    assert est.status == status and not est.converged and est.message == status.message
+    assert est.status == status and not est.converged and est.message.startswith(status.message)
     assert np.isnan(est.params).all() and np.isnan(est.se).all() and np.isfinite(est.last).all()
 
 

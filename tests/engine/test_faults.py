@@ -379,7 +379,7 @@ def test_poisson_draws_are_those_of_jax(mean):
     study = mj.simulate(design, mj.Estimator(lambda t, r: r - t, 0.0), 20_000, 5)
     expected = [study.data(i).sum() / 20_000 for i in range(5)]
     assert study.backend == "native"
-    assert study.params["estimator"][:, 0] == pytest.approx(expected, rel=1e-13)
+    assert study.params["estimator"][:, 0] == pytest.approx(np.array(expected), rel=1e-13)
 
 
 def test_the_back_end_says_when_the_draws_ran_on_xla():

@@ -147,7 +147,9 @@ def test_calibration_with_another_link_is_the_glm_on_shrunken_readings():
     )
     expected = sm.Probit(FRAME["event"], sm.add_constant(shrunk)).fit(disp=0)
     close(
-        mj.fit("event ~ me(w, var=0.25)", FRAME, family="binomial", link="probit").params,
+        mj.fit(
+            "event ~ me(w, var=0.25)", FRAME, family="binomial", link="probit", method="rc"
+        ).params,
         expected.params,
     )
 

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -105,13 +107,15 @@ def test_one_huge_cluster_among_small_ones(corr):
 @pytest.mark.parametrize("method", ["rc", "simex"])
 def test_corrections_under_an_identity_matrix_are_the_cluster_robust_ones(method):
     options = {"formula": "count ~ me(w, w2) + z", "family": "poisson", "method": method}
-    fit, plain = gee(FULL, np.eye(4), **options), gee(FULL, None, **options)
+    with pytest.warns(mj.MejaxWarning, match="not used") if method == "rc" else nullcontext():
+        fit = gee(FULL, np.eye(4), **options)
+    plain = gee(FULL, None, **options)
     close(fit.params, plain.params, 1e-6)
     close(fit.bse, plain.bse, 0.02)
 
 
 def test_a_gee_is_corrected_and_resampled_by_cluster():
     fit = gee(FULL, "exchangeable", "y ~ me(w, var=0.25) + z")
-    assert fit.method == "rc" and fit.params["w"] > 1.15 * fit.naive.params["w"]
+    assert fit.method == "cs" and fit.params["w"] > 1.15 * fit.naive.params["w"]
     close(fit.bootstrap(300).bse, fit.bse, 4 / np.sqrt(600))
     close(fit.sensitivity(var=[0.25]).table()["estimate"], fit.params, 1e-6)

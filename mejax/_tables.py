@@ -1,4 +1,4 @@
-"""Wald intervals and tests."""
+"""Wald intervals and tests, as tables."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import confidence_level
+from ._errors import confidence_level
 
 
 def critical_value(alpha: float, df: Any) -> Any:
@@ -42,3 +42,12 @@ def test_result(statistic: float, df: int, df_resid: float) -> pd.Series:
         "p_value": special.fdtrc(df, df_resid, statistic / df),
     }
     return pd.Series(values, name="F")
+
+
+def parameter_table(names: list[str], estimate: Any, se: Any, alpha: float) -> pd.DataFrame:
+    """With normal limits. Any leading axes are those of a batch."""
+    index, batch = pd.Index(names, name="term"), np.shape(estimate)[:-1]
+    if batch:
+        levels = ["data_set"] if len(batch) == 1 else [f"axis_{i}" for i in range(len(batch))]
+        index = pd.MultiIndex.from_product([*map(range, batch), names], names=[*levels, "term"])
+    return pd.DataFrame(wald_columns(np.ravel(estimate), np.ravel(se), np.inf, alpha), index)
