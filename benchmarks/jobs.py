@@ -46,6 +46,36 @@ def logistic(p: int) -> tuple[designs.Custom, dict[str, mj.Estimator]]:
     return designs.Custom(draw, beta), {"mine": mj.Estimator(logistic_score, np.zeros(p))}
 
 
+def gamma_score(beta: jax.Array, row: Any, shrink: Any = 0.0) -> jax.Array:
+    x = jnp.append(1.0, row["x"])
+    return (row["y"] * jnp.exp(-x @ beta) - 1) * x - shrink * beta
+
+
+def _sizes(key: jax.Array, x: jax.Array) -> Any:
+    mean = jnp.exp(peers.GAMMA_BETA[0] + x @ peers.GAMMA_BETA[1:])
+    return {"x": x, "y": mean * jax.random.gamma(key, float(peers.SHAPE)) / peers.SHAPE}
+
+
+def draw_sizes(key: jax.Array) -> Any:
+    first, second = jax.random.split(key)
+    return _sizes(second, jax.random.normal(first, (3,)))
+
+
+def draw_by_samplers(key: jax.Array) -> Any:
+    a, b, c, d = jax.random.split(key, 4)
+    x = [jax.random.beta(a, 2.0, 3.0), jax.random.t(b, 8.0), jax.random.truncated_normal(c, -1, 2)]
+    return _sizes(d, jnp.array(x))
+
+
+def gamma(draw: Any) -> tuple[designs.Custom, dict[str, mj.Estimator]]:
+    return designs.Custom(draw, peers.GAMMA_BETA), {"mine": mj.Estimator(gamma_score, np.zeros(4))}
+
+
+def instrumented(beta: jax.Array, row: Any) -> jax.Array:
+    """Four equations for two parameters."""
+    return (row["y"] * jnp.exp(-beta[0] - beta[1] * row["x"][0]) - 1) * jnp.append(1.0, row["x"])
+
+
 def glm_table(n: int = 1_000_000) -> pd.DataFrame:
     data = peers.draw_binary(np.random.default_rng(0), n, 11)
     return pd.DataFrame({"y": data["y"], **{f"x{j}": data["x"][:, j] for j in range(10)}})
@@ -89,6 +119,36 @@ def statsmodels_gee(table: pd.DataFrame) -> Any:
         cov_struct=sm.cov_struct.Exchangeable(),
     ).fit()
     return np.array([fit.params, fit.bse])
+
+
+def cox_table(n: int = 100_000) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((10, n))
+    wait, lost = rng.exponential(np.exp(-np.linspace(-0.3, 0.3, 10) @ x)), rng.exponential(2, n)
+    columns = {"time": np.minimum(wait, lost), "event": (wait < lost) + 0}
+    return pd.DataFrame(columns | {f"x{j}": x[j] for j in range(10)})
+
+
+def mejax_cox(table: pd.DataFrame) -> Any:
+    fit = mj.fit("Surv(time, event) ~ .", table)
+    return np.array([fit.params, fit.bse])
+
+
+def lifelines_cox(table: pd.DataFrame) -> Any:
+    from lifelines import CoxPHFitter
+
+    fit = CoxPHFitter().fit(table, "time", "event", fit_options={"r_precision": 1e-13})
+    return np.array([fit.params_, fit.standard_errors_])
+
+
+def skewed_table(n: int = 5000) -> pd.DataFrame:
+    """A probit response, a reading w with error variance 0.5, and a label that can be wrong."""
+    rng = np.random.default_rng(0)
+    z, g, noise = rng.standard_normal(n), rng.integers(0, 2, n), rng.standard_normal((2, n))
+    x = 0.3 * z + rng.gamma(2, 0.5**0.5, n)
+    label = (rng.random(n) < np.where(g, 0.85, 0.1)) + 0
+    y = (x - 0.3 * z + 0.5 * g + noise[0] > 1.6) + 0
+    return pd.DataFrame({"y": y, "w": x + 0.5**0.5 * noise[1], "z": z, "g": g, "label": label})
 
 
 def curve_table(n: int) -> dict[str, np.ndarray]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtr, ndtri
 
 Data = dict[str, np.ndarray]
 BETA, MEAN, VAR = np.array([0.1, 0.1, 0.2, 0.3]), np.array([1, 1.2, 0.5]), 0.5
@@ -143,3 +143,31 @@ def numpy_quadratic(data: Data, var: float = 0.3) -> np.ndarray:
         if np.abs(beta - old).max() < 1e-8:
             break
     return np.array([*results, stacked(beta, weight)])
+
+
+GAMMA_BETA, SHAPE = np.array([0.5, 0.3, -0.2, 0.1]), 4
+
+
+def draw_sizes(rng: np.random.Generator, n: int) -> Data:
+    x = rng.standard_normal((3, n))
+    mean = np.exp(GAMMA_BETA[0] + GAMMA_BETA[1:] @ x)
+    return {"y": mean * rng.gamma(SHAPE, 1 / SHAPE, n), "x": x.T}
+
+
+def draw_by_samplers(rng: np.random.Generator, n: int) -> Data:
+    """The same response, on covariates that are beta, t and truncated normal."""
+    truncated = ndtri(rng.uniform(ndtr(-1), ndtr(2), n))
+    x = np.array([rng.beta(2, 3, n), rng.standard_t(8, n), truncated])
+    mean = np.exp(GAMMA_BETA[0] + GAMMA_BETA[1:] @ x)
+    return {"y": mean * rng.gamma(SHAPE, 1 / SHAPE, n), "x": x.T}
+
+
+def numpy_sizes(data: Data) -> np.ndarray:
+    """A gamma regression with a log link."""
+    y, x = data["y"], with_ones(data["x"])
+
+    def rows(beta: np.ndarray, each: bool) -> Any:
+        ratio = y * np.exp(-(beta @ x))
+        return x * (ratio - 1) if each else (x @ (ratio - 1), (x * ratio) @ x.T)
+
+    return newton(rows, np.zeros(len(x)))[None]

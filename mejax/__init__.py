@@ -88,7 +88,9 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f".{name}", __name__)
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(home, __name__), name)
+            return globals().setdefault(
+                name, getattr(importlib.import_module(home, __name__), name)
+            )
     raise AttributeError(f"module 'mejax' has no attribute '{name}'")
 
 

@@ -10,9 +10,24 @@ from typing import Any
 import numpy as np
 
 from .elementwise import maximum, minimum
-from .graph import BOOL, I64, MAX_NODES, Node, Unsupported, apply, const, convert, select, total
+from .graph import (
+    BOOL,
+    F64,
+    I64,
+    MAX_NODES,
+    TANGENT,
+    Node,
+    Unsupported,
+    apply,
+    const,
+    convert,
+    make,
+    select,
+    total,
+)
 
 Nodes = Any  # a NumPy array of nodes, or of random keys
+SHORT = 12  # up to this length, an array is indexed by comparing with each position
 
 
 def build(shape: Sequence[int], element: Callable[..., Any]) -> Nodes:
@@ -117,13 +132,54 @@ def _placements(
     ]
 
 
+def _table(x: Nodes) -> Any:
+    """Where a kernel finds these numbers in memory: as constants, or in a row of one operand."""
+    first = x.flat[0]
+    if not isinstance(first, Node) or first.level:
+        return None
+    if all(v.op == "const" and float(v.value) == v.value for v in x.flat):
+        return "constants", tuple(float(v.value) for v in x.flat)
+    if first.op == "load" and all(
+        v.op == "load" and v.value == (first.value[0], first.value[1] + i)
+        for i, v in enumerate(x.flat)
+    ):
+        return "operand", first.value
+    return None
+
+
+def _looked_up(
+    x: Nodes, table: Any, starts: Sequence[Node | int], sizes: Sequence[int], fill: Node | None
+) -> Nodes:
+    """As `_read`, with one load for each element of the window."""
+    inside, corner = const(True, BOOL), const(0, I64)
+    for start, size, length in zip(starts, sizes, x.shape, strict=True):
+        at = convert(start, I64) if isinstance(start, Node) else const(start, I64)
+        within = minimum(maximum(at, const(0, I64)), const(length - size, I64))
+        inside, corner = inside & apply("eq", at, within), corner * length + within
+
+    def element(*index: int) -> Node:
+        place = corner + int(np.ravel_multi_index(index, x.shape))
+        value = convert(make("lookup", F64, (place,), table), x.flat[0].dtype)
+        return value if fill is None else select(inside, value, fill)
+
+    return build(sizes, element)
+
+
 def _read(x: Nodes, starts: Sequence[Node | int], sizes: Sequence[int], fill: Node | None) -> Nodes:
     """A window of x. Out of range it is `fill`, or without one is moved into range."""
-    result = None if fill is None else np.full(tuple(sizes), fill, object)
-    for hit, at in _placements(starts, np.subtract(x.shape, sizes).tolist(), fill is None):
-        window = x[(*(slice(i, i + size) for i, size in zip(at, sizes, strict=True)), ...)]
-        result = window if result is None else each(partial(select, hit), window, result)
-    assert result is not None
+    moves = any(isinstance(start, Node) and start.op != "const" for start in starts)
+    if moves and x.size > SHORT * math.prod(sizes) and (table := _table(x)):
+        return _looked_up(x, table, starts, sizes, fill)
+    windows = [
+        (hit, x[(*(slice(i, i + size) for i, size in zip(at, sizes, strict=True)), ...)])
+        for hit, at in _placements(starts, np.subtract(x.shape, sizes).tolist(), fill is None)
+    ]
+    if len(windows) > SHORT and any(getattr(v, "level", 0) & TANGENT for v in x.flat):
+        # A chain of selections would mask each earlier tangent again at every link.
+        return build(sizes, lambda *i: total(select(hit, own[i], 0.0) for hit, own in windows))
+    result = windows.pop(0)[1] if fill is None else np.full(tuple(sizes), fill, object)
+    for hit, window in windows:
+        result = each(partial(select, hit), window, result)
     return result
 
 
@@ -204,18 +260,6 @@ def _replace(old: Node, new: Node) -> Node:
     return new
 
 
-def _cholesky(out: Any, a: Nodes) -> Nodes:
-    if a.ndim != 2:
-        raise Unsupported("a batch of Cholesky factors")
-    root = np.full(a.shape, const(0, out.dtype), object)
-    fine = const(True, BOOL)
-    for i, j in zip(*np.tril_indices(len(a)), strict=True):
-        rest = a[i, j] - total(map(operator.mul, root[i, :j], root[j, :j]), out.dtype)
-        root[i, j] = apply("sqrt", rest) if i == j else rest / root[j, j]
-        fine = fine & (rest > 0) if i == j else fine
-    return each(lambda x: select(fine, x, math.nan), root)
-
-
 def _polynomial(out: Any, x: Nodes, *terms: Nodes, **_: Any) -> Nodes:
     return each(lambda v, *cs: reduce(lambda value, c: value * v + c, reversed(cs)), x, *terms)
 
@@ -249,7 +293,6 @@ ARRAY_RULES: dict[str, Callable[..., Any]] = {
     "scatter-sub": partial(_scatter, operator.sub),
     "scatter-mul": partial(_scatter, operator.mul),
     "dot_general": _dot_general,
-    "cholesky": _cholesky,
     "polynomial": _polynomial,
     "reduce_sum": lambda out, x, axes, **_: _over(x, axes, partial(total, dtype=out.dtype)),
     "reduce_prod": partial(_reduce, operator.mul, 1),
@@ -261,4 +304,6 @@ ARRAY_RULES: dict[str, Callable[..., Any]] = {
     "argmin": partial(_arg_extreme, operator.lt),
     "cumsum": partial(_cumulate, operator.add),
     "cumprod": partial(_cumulate, operator.mul),
+    "cummax": partial(_cumulate, maximum),
+    "cummin": partial(_cumulate, minimum),
 }

@@ -5,8 +5,10 @@ import operator
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from . import special
-from .graph import BOOL, F64, Node, apply, const, convert, select
+from .graph import BOOL, F64, Node, apply, bitcast, const, convert, select
 
 
 def _in_float64(function: Callable[..., Node]) -> Callable[..., Node]:
@@ -50,6 +52,14 @@ def _shift(op: str, x: Node, by: Node) -> Node:
     return select((by >= 0) & (by < width), apply(op, x, by), beyond)
 
 
+def _next_after(x: Node, toward: Node) -> Node:
+    bits = bitcast(x, np.dtype(f"i{x.dtype.itemsize}"))
+    grows = apply("eq", x < toward, x > 0.0)
+    least = apply("copysign", const(np.finfo(x.dtype).smallest_subnormal, x.dtype), toward)
+    moved = select(apply("eq", x, 0.0), least, bitcast(select(grows, bits + 1, bits - 1), x.dtype))
+    return select((x < toward) | (x > toward), moved, select(apply("eq", x, x), toward, x))
+
+
 def _select_n(which: Node, *cases: Node) -> Node:
     if which.dtype == BOOL:
         return select(which, cases[-1], cases[0])
@@ -81,6 +91,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "abs": _absolute,
     "sign": _sign,
+    "nextafter": _next_after,
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1.0 + x) * (1.0 - x),
     "log2": _in_float64(lambda x: special.log(x) / math.log(2)),

@@ -237,14 +237,13 @@ def loop(
     return [make("result", x.dtype, (node,), i) for i, x in enumerate(start)]
 
 
-def rarely(condition: Node, function: Callable[[Node], Node], x: Node, otherwise: Node) -> Node:
-    """`function(x)` where `condition` holds, computed only when some row in the vector needs it."""
+def rarely(condition: Node, function: Callable[..., Node], otherwise: Node, *args: Node) -> Node:
+    """`function(*args)` where `condition` holds, computed only if a row in the vector needs it."""
     if not condition.level:
-        return select(condition, function(x), otherwise)
+        return select(condition, function(*args), otherwise)
     done = const(False, BOOL)
-    return loop([condition, x, otherwise], lambda s: s[0], lambda s: [done, s[1], function(s[1])])[
-        2
-    ]
+    start = [condition, otherwise, *args]
+    return loop(start, lambda s: s[0], lambda s: [done, function(*s[2:]), *s[2:]])[1]
 
 
 def in_order(roots: Iterable[Node], skip: Callable[[Node], bool] = lambda _: False) -> list[Node]:

@@ -80,6 +80,8 @@ class _Kernel(Emitter):
     def instruction(self, node: Node, args: list[str]) -> str:
         if node.op == "row":
             return self.numbers
+        if node.op == "lookup":
+            return self._gather(*node.value, args[0])
         if node.op != "load":
             return super().instruction(node, args)
         pointer = self.element(*node.value)
@@ -95,6 +97,23 @@ class _Kernel(Emitter):
             ("ptr", pointer),
             ("i32", "8"),
             (self.flags, self.live),
+            (self.real, "zeroinitializer"),
+        )
+
+    def _gather(self, source: str, table: Any, places: str) -> str:
+        """Each lane's element of a table. `arrays` has kept the places within it."""
+        whole, pointers = self.type(I64), f"<{self.lanes} x ptr>"
+        if source == "constants":
+            start = self.constants(np.array(table).view(np.int32).tolist())
+        else:
+            start, stride = self.element(*table), self.spread("i64", self.strides[table[0]][1])
+            places = self.let(f"mul {whole} {places}, {stride}")
+        return self.call(
+            self.real,
+            f"llvm.masked.gather.{self.suffix(F64)}.v{self.lanes}p0",
+            (pointers, self.let(f"getelementptr double, ptr {start}, {whole} {places}")),
+            ("i32", "4"),
+            (self.flags, "splat (i1 true)"),
             (self.real, "zeroinitializer"),
         )
 

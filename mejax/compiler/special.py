@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 from . import coefficients
 from .graph import (
@@ -61,7 +62,8 @@ def exp(x: Node) -> Node:
 
 
 def expm1(x: Node) -> Node:
-    return select(apply("fabs", x) < 0.35, _expm1_near_zero(x), exp(x) - 1.0)
+    value = select(apply("fabs", x) < 0.35, _expm1_near_zero(x), exp(x) - 1.0)
+    return apply("copysign", value, x)
 
 
 def _log_of_normal_number(x: Node) -> Node:
@@ -84,7 +86,9 @@ def log(x: Node) -> Node:
 
 def log1p(x: Node) -> Node:
     u = 1.0 + x
-    return log(u) + select((u > 0.0) & (u < math.inf), (x - (u - 1.0)) / u, 0.0)
+    value = log(u) + select((u > 0.0) & (u < math.inf), (x - (u - 1.0)) / u, 0.0)
+    # With the sign of a zero lost, jax.random.binomial would never end at a chance of 0.
+    return apply("copysign", value, x)
 
 
 def logistic(x: Node) -> Node:
@@ -118,13 +122,16 @@ def erf_inv(x: Node) -> Node:
 
     gap = (1.0 - x) * (1.0 + x)
     centre = polynomial(-3.125 - _log_of_normal_number(gap), coefficients.ERFINV_CENTRE)
-    return x * rarely(gap < math.exp(-6.25), tail, gap, centre)
+    return x * rarely(gap < math.exp(-6.25), tail, centre, gap)
 
 
 def power(x: Node, y: Node) -> Node:
     if y.op == "const" and abs(y.value) <= 8 and y.value == int(y.value):
         return integer_power(x, int(y.value))
-    return libm("pow", x, y)
+    # exp(y log x) loses as many ulp as its exponent is large, and needs a positive x.
+    exponent = y * _log_of_normal_number(x)
+    plain = (x > 2.0**-1022) & (x < math.inf) & (apply("fabs", exponent) < 16.0)
+    return rarely(~plain, partial(libm, "pow"), exp(exponent), x, y)
 
 
 def integer_power(x: Node, y: int) -> Node:
@@ -153,7 +160,7 @@ def digamma(x: Node) -> Node:
     def reflection(v: Node) -> Node:
         return select(apply("eq", _turn(v), 0.0), math.nan, math.pi / libm("tan", _turn(v)))
 
-    return value - rarely(x <= 0.0, reflection, x, const(0))
+    return value - rarely(x <= 0.0, reflection, const(0), x)
 
 
 def polygamma(order: Node, x: Node) -> Node:
@@ -164,6 +171,6 @@ def polygamma(order: Node, x: Node) -> Node:
     value = far * (0.5 * far + polynomial(far * far, [1.0, *_BERNOULLI]))
     value = value + total(integer_power(a + k, -2) for k in range(_SHIFT))
     pole = rarely(
-        x <= 0.0, lambda v: integer_power(math.pi / libm("sin", _turn(v)), 2), x, const(0)
+        x <= 0.0, lambda v: integer_power(math.pi / libm("sin", _turn(v)), 2), const(0), x
     )
     return select(x <= 0.0, pole - value, value)

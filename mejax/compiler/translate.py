@@ -15,7 +15,9 @@ from .arrays import ARRAY_RULES, Nodes, build, each
 from .doubt import doubt
 from .elementwise import ELEMENTWISE
 from .graph import BOOL, F32, F64, Node, Unsupported, apply, bitcast, const, convert, loop, select
+from .linalg import LINALG_RULES
 from .rolling import rolled
+from .sorting import SORTING_RULES
 from .threefry import Key
 
 _CALLS = (
@@ -103,7 +105,11 @@ def _equation(equation: Any, args: list[Nodes]) -> Any:
         return _scan([var.aval for var in equation.outvars], *args, **params)
     if name in _IDENTITIES:
         return args if equation.primitive.multiple_results else args[0]
-    rule = ARRAY_RULES.get(name) or _RULES.get(name)
+    if name == "random_gamma":  # JAX's own rejection loop, and so its own stream
+        avals = [var.aval for var in equation.invars]
+        sampler = jax.make_jaxpr(partial(equation.primitive.impl, **params))(*avals)
+        return translate(sampler, args)[0]
+    rule = _RULES.get(name)
     if rule is None:
         raise Unsupported(f"the primitive '{name}'")
     try:
@@ -223,7 +229,17 @@ def _platform_index(out: Any, platforms: Any) -> Node:
     )
 
 
+def _linear_solve(out: Any, *args: Nodes, const_lengths: Any, jaxprs: Any) -> list[Nodes]:
+    first = const_lengths.matvec + const_lengths.vecmat
+    own, right = args[first : first + const_lengths.solve], args[sum(const_lengths) :]
+    return translate(jaxprs.solve, [*own, *right])
+
+
 _RULES: dict[str, Callable[..., Any]] = {
+    **ARRAY_RULES,
+    **LINALG_RULES,
+    **SORTING_RULES,
+    "custom_linear_solve": _linear_solve,
     "platform_index": _platform_index,
     "convert_element_type": lambda out, x, **_: each(partial(convert, dtype=out.dtype), x),
     "bitcast_convert_type": lambda out, x, **_: each(partial(bitcast, dtype=out.dtype), x),

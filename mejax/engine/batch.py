@@ -22,7 +22,7 @@ from .rows import (
     checked_weights,
     cluster_codes,
     common_shape,
-    members_in_chunk,
+    members_in_task,
     numeric_tree,
 )
 from .settings import Limits, Settings
@@ -257,8 +257,7 @@ def estimate_batch(
 
     def size(n: int) -> int:
         if native:
-            share = max(-(-members // (2 * threads)), 2**17 // n)
-            return min(members_in_chunk(n, columns, p), share)
+            return members_in_task(members, n, columns, p, threads)
         return sharding.chunk_size(
             sharding.working_bytes(n, columns, p), members, jax.local_devices()
         )

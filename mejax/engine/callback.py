@@ -2,7 +2,7 @@
 
 It is one primitive, whose operands have a leading axis of members. `vmap` widens that axis, so a
 batch reaches the threads as one job. The back end is chosen when the program is lowered: for
-another platform, or for export, it is plain XLA and holds no callback.
+another platform, for several devices or for export, it is plain XLA and holds no callback.
 """
 
 from collections.abc import Sequence
@@ -72,7 +72,10 @@ def _on_host(*leaves: Array, psi: Equations, settings: Settings, tree: Any) -> l
     arrays = [np.asarray(leaf) for leaf in leaves]
     members = _members(arrays)
     rows = jax.tree.unflatten(tree, arrays)[1].rows
-    size = members_in_task(members, rows, psi.layout.size, cores())
+    size = 1
+    if members > 1:
+        columns = sum(x[0, 0].size for x in rows)
+        size = members_in_task(members, rows[0].shape[1], columns, psi.layout.size, cores())
 
     def fit(first: int) -> Solution:
         start, x, cluster, limits = jax.tree.unflatten(
@@ -83,13 +86,10 @@ def _on_host(*leaves: Array, psi: Equations, settings: Settings, tree: Any) -> l
         start = np.broadcast_to(start, (min(size, members - first), start.shape[1]))
         return host.solve(problem, start, settings, limits, cluster, may_compile=False)
 
-    results = [np.empty(aval.shape, aval.dtype) for aval in _shapes(*arrays, psi=psi)]
-    firsts = range(0, members, size)
-    for first, solution in zip(firsts, on_threads(fit, firsts), strict=True):
-        fields = (solution.last, *solution[1:8], solution.fault)
-        for result, field in zip(results, fields, strict=True):
-            result[first : first + size] = field
-    return results
+    solutions = on_threads(fit, range(0, members, size))
+    fields = zip(*((own.last, *own[1:8], own.fault) for own in solutions), strict=True)
+    *floats, fault = fields
+    return [*(np.concatenate(x, dtype=float) for x in floats), np.concatenate(fault, dtype="int32")]
 
 
 def _by_xla(*leaves: Array, psi: Equations, settings: Settings, tree: Any) -> list[Array]:
@@ -102,22 +102,28 @@ def _by_xla(*leaves: Array, psi: Equations, settings: Settings, tree: Any) -> li
         return jax.vmap(one, axes)(*(leaf if len(leaf) == members else leaf[0] for leaf in leaves))
 
 
-def _by_callback(*leaves: Array, **params: Any) -> list[Array]:
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in _shapes(*leaves, **params)]
-    return jax.pure_callback(partial(_on_host, **params), shapes, *leaves)
-
-
 def _prepare(avals: Sequence[Any], psi: Equations, settings: Settings, tree: Any) -> None:
     _, x, cluster, _ = jax.tree.unflatten(tree, avals)
     host.prepare(psi, settings, x.weights is not None, cluster is not None)
 
 
 def _lower(context: Any, *operands: Any, **params: Any) -> Any:
-    exported = context.module_context.lowering_parameters.for_export
-    if not exported:
-        _prepare(context.avals_in, **params)
-    function = partial(_by_xla if exported else _by_callback, **params)
-    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+    module = context.module_context
+    on_several_devices = getattr(module.axis_context, "num_devices", None) != 1
+    if module.lowering_parameters.for_export or on_several_devices:
+        return mlir.lower_fun(partial(_by_xla, **params), multiple_results=True)(context, *operands)
+    _prepare(context.avals_in, **params)
+    # Unlike `jax.pure_callback`, this hands over XLA's own buffers, with no copy.
+    return mlir.emit_python_callback(
+        context,
+        partial(_on_host, **params),
+        None,
+        list(operands),
+        context.avals_in,
+        context.avals_out,
+        has_side_effect=False,
+        returns_token=False,
+    )[0]
 
 
 def _eagerly(*leaves: Array, **params: Any) -> list[Array]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,20 +12,18 @@ from .._errors import InputError
 from .._jax import Array, Tree, namespace, real, unmasked
 
 
+def _is_vector(x: Any) -> bool:
+    if not isinstance(x, list) or not x:
+        return False
+    return all(isinstance(v, int | float) or _is_vector(v) for v in x)
+
+
 def as_arrays(tree: Tree, what: str = "A value") -> Tree:
     """Treat a plain list of numbers as the vector that its writer meant."""
-
-    def is_vector(x: Any) -> bool:
-        return (
-            isinstance(x, list)
-            and bool(x)
-            and all(isinstance(v, int | float) or is_vector(v) for v in x)
-        )
-
-    def convert(x: Any) -> Array:
-        return x if isinstance(x, jax.Array) else np.asarray(unmasked(what, x))
-
-    return jax.tree.map(convert, tree, is_leaf=is_vector)
+    leaves, structure = jax.tree_util.tree_flatten(tree, _is_vector)
+    return structure.unflatten(
+        x if isinstance(x, jax.Array) else np.asarray(unmasked(what, x)) for x in leaves
+    )
 
 
 @dataclass(frozen=True)
@@ -43,11 +42,13 @@ class Layout:
             )
         return cls(tree, tuple(x.shape[batch_axes:] for x in leaves))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
     def flatten(self, params: Tree) -> Array:
+        if isinstance(params, np.ndarray) and len(self.shapes[0]) == 1:
+            return params.astype(real())
         xp = namespace(params)
         parts = [
             xp.reshape(xp.asarray(x, real()), (*x.shape[: x.ndim - len(shape)], math.prod(shape)))
@@ -57,6 +58,8 @@ class Layout:
         return xp.concatenate([xp.broadcast_to(x, (*batch, x.shape[-1])) for x in parts], axis=-1)
 
     def unflatten(self, flat: Array) -> Tree:
+        if self.shapes == (flat.shape[-1:],):
+            return jax.tree.unflatten(self.tree, [flat])
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)

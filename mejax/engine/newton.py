@@ -79,25 +79,25 @@ def control(
     xp: Any, tol: Any, max_steps: Any, count: Array, dtype: Any, linear: bool = False
 ) -> Control:
     tolerance = xp.maximum(tol, 100 * np.finfo(dtype).eps) * xp.sqrt(count)
-    return Control(*(xp.asarray(x, dtype) for x in (tolerance, max_steps, linear)))
+    return Control(*[xp.asarray(x, dtype) for x in (tolerance, max_steps, linear)])
 
 
 def begin(xp: Any, theta: Array) -> State:
     vector, scalar = xp.zeros_like(theta), xp.zeros_like(theta[..., 0])
     matrix = xp.zeros((*theta.shape, theta.shape[-1]), theta.dtype)
     return State(
-        theta,
-        theta,
-        vector,
-        matrix,
-        matrix,
-        vector,
-        vector,
-        scalar,
-        scalar,
-        scalar,
-        scalar,
-        scalar + RUNNING,
+        trial=theta,
+        theta=theta,
+        step=vector,
+        inverse=matrix,
+        cov=matrix,
+        spread=vector,
+        noise=vector,
+        residual=scalar,
+        fraction=scalar,
+        steps=scalar,
+        passes=scalar,
+        status=scalar + RUNNING,
     )
 
 
@@ -124,48 +124,56 @@ def advance(
     settled = within(step, 1e-2) | (within(old.step, 1.0) & ~first) | (old.steps >= rule.max_steps)
     converged = usable & ((small & settled) | (rule.linear > 0))
 
-    # Progress is a shorter step under the old Jacobian (Deuflhard's test), or smaller equations.
-    margin = 1 - 1e-4 * old.fraction
-    shorter = _size(xp, times(old.inverse, sums.score), old.spread) < margin * _size(
-        xp, old.step, old.spread
-    )
-    smaller = _size(xp, sums.score, old.noise) < margin * old.residual
-    accept = usable & (first | shorter | smaller | small)
+    accept = usable & (first | small)
+    if not _surely(xp, accept):
+        accept |= usable & _makes_progress(xp, old, sums.score)
 
     noise = xp.sqrt(diagonal(xp, sums.meat))
-    moved = State(
-        old.trial - step,
-        old.trial,
-        step,
-        inverse,
-        cov,
-        se + abs(step) + rounding,
-        noise,
-        _size(xp, sums.score, noise),
-        xp.ones_like(old.fraction),
-        old.steps + 1,
-        old.passes + 1,
-        xp.where(
-            converged,
-            0.0,
-            xp.where(old.steps >= rule.max_steps, float(Status.STEP_LIMIT), old.status),
-        ),
+    out_of_steps = xp.where(old.steps >= rule.max_steps, float(Status.STEP_LIMIT), old.status)
+    new = State(
+        trial=old.trial - step,
+        theta=old.trial,
+        step=step,
+        inverse=inverse,
+        cov=cov,
+        spread=se + abs(step) + rounding,
+        noise=noise,
+        residual=_size(xp, sums.score, noise),
+        fraction=xp.ones_like(old.fraction),
+        steps=old.steps + 1,
+        passes=old.passes + 1,
+        status=xp.where(converged, 0.0, out_of_steps),
     )
-    # Halve the step, and faster once that has failed a few times.
+    if not _surely(xp, accept):
+        cause = xp.where(finite & ~usable, float(Status.SINGULAR), float(Status.NO_PROGRESS))
+        cause = xp.where(first & ~finite, float(Status.NON_FINITE), cause)
+        new = choose(xp, accept, new, _shortened(xp, old, rule, cause))
+    return choose(xp, old.status == RUNNING, new, old)
+
+
+def _surely(xp: Any, condition: Array) -> bool:
+    """NumPy can look, and skip the other branch."""
+    return xp is np and condition.all()
+
+
+def _makes_progress(xp: Any, old: State, score: Array) -> Array:
+    """A shorter step under the old Jacobian (Deuflhard's test), or smaller equations."""
+    margin = 1 - 1e-4 * old.fraction
+    smaller = _size(xp, score, old.noise) < margin * old.residual
+    if _surely(xp, smaller):
+        return smaller
+    before, after = (_size(xp, x, old.spread) for x in (old.step, times(old.inverse, score)))
+    return smaller | (after < margin * before)
+
+
+def _shortened(xp: Any, old: State, rule: Control, cause: Array) -> State:
+    """Halve the step, and faster once that has failed a few times. At last, fail for the cause."""
     fraction = old.fraction * xp.where(old.fraction > 0.1, 0.5, 0.125)
     trial = old.theta - fraction[..., None] * old.step
-    stuck = (
-        (trial == old.theta).all(-1) | (fraction < 1e-30) | (old.passes > 4 * rule.max_steps + 40)
-    )
-    cause = xp.where(finite & ~usable, float(Status.SINGULAR), float(Status.NO_PROGRESS))
-    cause = xp.where(first & ~finite, float(Status.NON_FINITE), cause)
-    halved = old._replace(
-        trial=trial,
-        fraction=fraction,
-        passes=old.passes + 1,
-        status=xp.where(first | stuck, cause, old.status),
-    )
-    return choose(xp, old.status == RUNNING, choose(xp, accept, moved, halved), old)
+    stuck = (old.passes == 0) | (trial == old.theta).all(-1) | (fraction < 1e-30)
+    stuck |= old.passes > 4 * rule.max_steps + 40
+    status = xp.where(stuck, cause, old.status)
+    return old._replace(trial=trial, fraction=fraction, passes=old.passes + 1, status=status)
 
 
 def checked_inverse(
@@ -186,6 +194,8 @@ def checked_inverse(
 
 def choose(xp: Any, condition: Array, yes: Fields, no: Fields) -> Fields:
     """For each member of a batch, the fields of one named tuple or of the other."""
+    if _surely(xp, condition):
+        return yes
 
     def pick(a: Array, b: Array) -> Array:
         return xp.where(condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b)
@@ -198,6 +208,8 @@ def times(matrix: Array, vector: Array) -> Array:
 
 
 def diagonal(xp: Any, matrix: Array) -> Array:
+    if xp is np:
+        return matrix.diagonal(0, -2, -1)
     return xp.where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0.0).sum(-1)
 
 

@@ -43,10 +43,11 @@ def values_kernel(psi: Equations) -> RowMap | Unsupported:
 
 def views(store: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     """Consecutive parts of the first axis, each reshaped, with any second axis moved first."""
-    parts, start = [], 0
+    store, parts, start = store.T, [], 0
+    members = store.shape[:-1]
     for shape in shapes:
         stop = start + math.prod(shape)
-        parts.append(store[start:stop].T.reshape((*store.shape[1:], *shape)))
+        parts.append(store[..., start:stop].reshape(members + shape))
         start = stop
     return parts
 

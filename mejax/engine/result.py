@@ -1,7 +1,10 @@
 """What a fit returns."""
 
+import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -9,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import confidence_level
-from .._jax import Array, Tree, namespace
+from .._jax import Array, Tree, namespace, real
 from .layout import Layout, as_arrays
 from .newton import Status
 
@@ -60,10 +63,43 @@ def explain(status: Array, fault: Array, of: str = "") -> str:
 
 
 def standard_errors(cov: Array) -> Array:
-    xp = namespace(cov)
-    variance = xp.diagonal(cov, axis1=-2, axis2=-1)
-    flat = variance <= 0
-    return xp.where(flat, 0.0, xp.sqrt(xp.where(flat, 1.0, variance)))
+    if not isinstance(cov, jax.core.Tracer):
+        return np.sqrt(np.maximum(np.asarray(cov).diagonal(0, -2, -1), 0.0))
+    variance = jnp.diagonal(cov, 0, -2, -1)
+    flat = variance <= 0  # where the root's derivative would be infinite
+    return jnp.where(flat, 0.0, jnp.sqrt(jnp.where(flat, 1.0, variance)))
+
+
+def _fields(solution: Solution, layout: Layout) -> dict[str, Tree]:
+    count = solution.count[..., None, None]
+    return {
+        "params": layout.unflatten(solution.theta),
+        "se": layout.unflatten(standard_errors(solution.cov)),
+        "cov": solution.cov,
+        "status": solution.status.astype("int32"),
+        "steps": solution.steps.astype("int32"),
+        "last": layout.unflatten(solution.last),
+        "bread": -solution.jacobian / count,
+        "meat": solution.meat / count,
+        "nobs": solution.count,
+        "j_stat": solution.j_stat,
+        "fault": None if solution.fault is None else solution.fault.astype("int32"),
+    }
+
+
+# `jax.device_put` takes longer than a small fit does, so a loop of fits gets a compiled one.
+LOOP = 100
+_seen: Counter[Layout] = Counter()
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _unpacked(packed: Array, shapes: tuple[Any, ...], layout: Layout) -> dict[str, Tree]:
+    parts, start = [], 0
+    for shape in shapes:
+        size = 0 if shape is None else math.prod(shape)
+        parts.append(None if shape is None else packed[start : start + size].reshape(shape))
+        start += size
+    return _fields(Solution(*parts), layout)
 
 
 def _name(path: str, place: tuple[int, ...]) -> str:
@@ -108,22 +144,14 @@ class Estimate:
 
     @classmethod
     def _of(cls, solution: Solution, layout: Layout, backend: str) -> "Estimate":
-        count = solution.count[..., None, None]
-        result = cls(
-            params=layout.unflatten(solution.theta),
-            se=layout.unflatten(standard_errors(solution.cov)),
-            cov=solution.cov,
-            status=solution.status.astype("int32"),
-            steps=solution.steps.astype("int32"),
-            last=layout.unflatten(solution.last),
-            bread=-solution.jacobian / count,
-            meat=solution.meat / count,
-            nobs=solution.count,
-            j_stat=solution.j_stat,
-            backend=backend,
-            fault=None if solution.fault is None else solution.fault.astype("int32"),
-        )
-        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), result)
+        if isinstance(solution.theta, jax.Array):
+            return cls(**_fields(solution, layout), backend=backend)
+        _seen[layout] += 1
+        if solution.status.ndim or _seen[layout] < LOOP:
+            return cls(**jax.device_put(_fields(solution, layout)), backend=backend)
+        shapes = tuple(None if x is None else x.shape for x in solution)
+        packed = np.concatenate([x.ravel() for x in solution if x is not None], dtype=real())
+        return cls(**_unpacked(packed, shapes, layout), backend=backend)
 
     @property
     def converged(self) -> Array:

@@ -1,7 +1,6 @@
 """Data sets as the engine holds them."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
@@ -97,13 +96,13 @@ def numeric_tree(data: Any) -> Tree:
 
 def common_shape(data: Tree, axes: int) -> tuple[int, ...]:
     """The leading axes, which every leaf must share."""
-    shapes = {
-        f"data{jax.tree_util.keystr(path)}": x.shape for path, x in jax.tree.leaves_with_path(data)
-    }
-    leading = {shape[:axes] for shape in shapes.values()}
+    leading = {x.shape[:axes] for x in jax.tree.leaves(data)}
     first = next(iter(leading))
     if len(leading) > 1 or len(first) < axes:
-        described = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        described = ", ".join(
+            f"data{jax.tree_util.keystr(path)} has shape {x.shape}"
+            for path, x in jax.tree.leaves_with_path(data)
+        )
         needed = "number of rows" if axes == 1 else "leading axes (batch, rows)"
         raise InputError(
             f"The data have unequal lengths: every array needs the same {needed}, but {described}."
@@ -189,7 +188,7 @@ class Batch:
         """Each leaf as (members, elements, rows), contiguous by row. Copied only if need be."""
         return [_by_column(x) for x in self.leaves]
 
-    @cached_property
+    @property
     def counts(self) -> np.ndarray:
         """The number of observations in each member."""
         if self.weights is None:
@@ -242,8 +241,11 @@ def members_in_chunk(rows: int, columns: int, parameters: int) -> int:
     return min(max(room // (8 * (rows * columns + 8 * parameters**2)), 1), 1024)
 
 
-def members_in_task(members: int, leaves: Sequence[Array], parameters: int, threads: int) -> int:
-    """For leaves of shape (members, rows, ...): a share of the job that is worth a thread."""
-    rows, columns = leaves[0].shape[1], sum(math.prod(x.shape[2:]) for x in leaves)
-    share = max(-(-members // (2 * threads)), 2**17 // rows)
+def worth_a_thread(rows: int, parameters: int) -> int:
+    """The fewest fits whose arithmetic outweighs the cost of handing them over."""
+    return max(2**17 // (rows * (1 + parameters**2 // 64)), 1)
+
+
+def members_in_task(members: int, rows: int, columns: int, parameters: int, threads: int) -> int:
+    share = max(-(-members // (2 * threads)), worth_a_thread(rows, parameters))
     return min(members_in_chunk(rows, columns, parameters), share)

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,11 +38,16 @@ def numpy_inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def _numpy_step(state: State, sums: Sums, rule: Control) -> None:
-    going = np.flatnonzero(state.status == RUNNING)
-    own = [type(group)(*(x[going] for x in group)) for group in (state, sums, rule)]
+    running = state.status == RUNNING
+    going: Any = slice(None)
+    own: Any = state, sums, rule
+    if not running.all():
+        going = np.flatnonzero(running)
+        own = [type(group)(*(x[going] for x in group)) for group in own]
     with np.errstate(all="ignore"):
-        new = newton.advance(np, numpy_inverse, *own)  # type: ignore[arg-type]
-    for old, value in zip(state, new, strict=True):
+        new = newton.advance(np, numpy_inverse, *own)
+    # Backward, since the new `theta` may be a view of the old `trial`.
+    for old, value in zip(reversed(state), reversed(new), strict=True):
         old[going] = value
 
 
@@ -107,7 +113,7 @@ def iterate(
         advance = step.bind([store[None], totals[None], rules[None]], store[None])
     else:
         advance = partial(_numpy_step, state, sums, Control(*rules))
-    while state.status.min() == RUNNING:
+    while RUNNING in (state.status.tolist() if members < 64 else state.status):
         evaluate()
         advance()
     return state, sums

@@ -82,7 +82,9 @@ def _on_threads(
 
 def on_threads(job: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
     """The results of a few tasks, in their order."""
-    results = dict(run_tasks(job, tasks, min(cores(), max(len(tasks), 1))))
+    if len(tasks) == 1:
+        return [job(tasks[0])]
+    results = dict(run_tasks(job, tasks))
     return [results[i] for i in range(len(tasks))]
 
 

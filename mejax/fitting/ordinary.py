@@ -141,6 +141,8 @@ def _solve_glm(regression: Regression, runner: HostRunner) -> Fitted:
     model, family = regression.model, regression.model.glm.family
     stage = ordinary(model).given(model.independent)
     fitted = runner(stage)
+    if not fitted.solution.status[0] and fitted.solution.steps[0] <= 7:
+        return fitted  # under separation, it takes many more steps to come near infinity
     if fitted.solution.status[0]:
         _refuse_separation(regression, fitted.last["beta"][0])
         constant = regression.basis.constant

@@ -167,8 +167,8 @@ class Scope:
         return np.where(present, values, np.nan) if gaps else values
 
     def require_finite(self, values: np.ndarray, label: str) -> None:
-        bad = np.flatnonzero(~np.isfinite(values.reshape(len(values), -1)).all(axis=1))
-        if len(bad):
+        if not (finite := np.isfinite(values)).all():
+            bad = np.flatnonzero(~finite.reshape(len(values), -1).all(axis=1))
             self.refuse(
                 bad,
                 f"{label} is not finite",
@@ -217,6 +217,8 @@ class Scope:
                 return values[self.rows].reset_index(drop=True).astype("category")
             if values.dtype.kind == "b" and not values[self.rows].hasnans:
                 return values[self.rows].to_numpy(bool)
+            if values.dtype == np.float64:
+                return values.to_numpy()[self.rows]
             return values.to_numpy(float, na_value=np.nan)[self.rows]
         if name in self.context:
             return self.memory.context.setdefault(name, self.context[name])

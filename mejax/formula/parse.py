@@ -54,7 +54,9 @@ class Formula:
         return [node for node in calls if call_name(node) == name]
 
     def label(self, node: ast.AST | str) -> str:
-        text = node if isinstance(node, str) else ast.unparse(node)
+        text = node if isinstance(node, str) else getattr(node, "id", None) or ast.unparse(node)
+        if not self.aliases:
+            return text
         return re.sub(r"_column\d+_", lambda match: self.aliases.get(match[0], match[0]), text)
 
 

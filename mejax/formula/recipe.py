@@ -56,7 +56,7 @@ def presence(scope: Scope, roots: list[ast.expr]) -> dict[str, np.ndarray]:
         elif isinstance(root, ast.Call) and call_name(root) in ("s", "spatial"):
             present |= presence(scope, root.args)
         else:
-            present |= {name: pd.notna(x.array) for name, x in scope.variables(root).items()}
+            present |= {name: pd.notna(x.values) for name, x in scope.variables(root).items()}
             for node in ast.walk(root):  # as in R, a value outside the breaks is missing
                 if call_name(node) == "cut" and not scope.noisy_in(node) and scope.variables(node):
                     present[scope.formula.label(node)] = np.asarray(pd.notna(scope.value(node)))

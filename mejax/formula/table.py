@@ -23,6 +23,8 @@ class Table:
         origin = frame.attrs.get("mejax")
         self._origin = origin if isinstance(origin, Origin) else None
         self._columns: dict[tuple[str, bool], pd.Series] = {}
+        self._raw: dict[str, pd.Series] = {}
+        self._is_numbered = frame.index.equals(pd.RangeIndex(len(frame)))
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -40,11 +42,20 @@ class Table:
         alike = [own for own in self.names if own.casefold() == name.casefold()]
         return alike[0] if len(alike) == 1 else None
 
+    def _values(self, name: str) -> pd.Series:
+        """As the table has them. Of several columns with this name, the first."""
+        if name not in self._raw:
+            position = self.names.index(name)
+            label = self.frame.columns[position]
+            plain = isinstance(label, str) and self.frame.columns.is_unique
+            self._raw[name] = self.frame[label] if plain else self.frame.iloc[:, position]
+        return self._raw[name]
+
     def holds_dates(self, name: str) -> bool:
         own = self.find(name)
         if own is None:
             return False
-        values = self.frame.iloc[:, self.names.index(own)]
+        values = self._values(own)
         inferred = values.dtype == object and pd.api.types.infer_dtype(values.dropna())
         return values.dtype.kind == "M" or inferred in ("date", "datetime")
 
@@ -78,8 +89,9 @@ class Table:
                 )
             if self._origin and name in self._origin.problems and not labels:
                 raise InputError(self._origin.problems[name])
-            values = self.frame.iloc[:, self.names.index(name)]
-            self._columns[name, labels] = self.typed(name, values, labels)
+            values = self._values(name)
+            is_ready = self._is_numbered and values.dtype == np.float64 and not labels
+            self._columns[name, labels] = values if is_ready else self.typed(name, values, labels)
         return self._columns[name, labels]
 
     def typed(self, name: str, values: Any, labels: bool = False) -> pd.Series:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -72,7 +73,10 @@ class Fit:
         self.df_resid = inputs.nobs - len(names)
         self.dropped = dict(inputs.dropped)
         self.formula, self.method, self.cov_type = inputs.recipe.text, method, cov_type
-        self.errors = pd.DataFrame(columns=["error_var", "reliability"])
+
+    @cached_property
+    def errors(self) -> pd.DataFrame:
+        return pd.DataFrame(columns=["error_var", "reliability"])
 
     def __getattr__(self, name: str) -> NoReturn:
         hint = (

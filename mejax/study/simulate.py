@@ -15,6 +15,7 @@ from .._jax import real
 from ..compiler import switched_on
 from ..designs import Design, Spatial
 from ..engine.estimator import Estimator, Procedure
+from ..engine.rows import worth_a_thread
 from ..engine.settings import BACKENDS
 from ..engine.workers import run_tasks, thread_count
 from ..tracing import one_call
@@ -37,7 +38,8 @@ def _tasks(job: Job, study: Study, parallel: int) -> list[Task]:
         estimators = plan.estimators(label, n)
         if job.hosted(estimators):
             share = -(-job.reps * len(plan.conditions) // (4 * parallel))
-            size = int(np.clip(min(TASK_ROWS // n, max(share, 2**17 // n)), 1, 2**14))
+            share = max(share, worth_a_thread(n, len(design.terms)))
+            size = int(np.clip(min(TASK_ROWS // n, share), 1, 2**14))
         else:
             size = job.device_chunk(design, estimators, n) * (
                 4 if isinstance(estimators[0], Procedure) else 1
