@@ -12,6 +12,8 @@ from ._jax import Array
 def solve_definite(matrix: Array, right: Array) -> Array:
     """matrix⁻¹ right, for a positive definite matrix, which needs no pivoting."""
     size = len(matrix)
+    if size == 1:
+        return right / matrix[0, 0]
     rows = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
     for k in range(size):
         pivot = rows[k] / rows[k, k]

@@ -78,6 +78,14 @@ def _expanded(inputs: Inputs) -> tuple[Inputs, np.ndarray]:
     return copies, np.cumsum(counts) - counts
 
 
+def _order(inputs: Inputs, outcome: Outcome) -> np.ndarray:
+    """By cluster for a GEE. By time for a Cox model, so that its sums read memory in order."""
+    if isinstance(outcome, Gee):
+        return working.sorted_rows(inputs, outcome.corr)
+    keys = inputs.response.stop, inputs.covariates.stratum
+    return np.lexsort([key for key in keys if key is not None])
+
+
 @dataclass(frozen=True, kw_only=True)
 class Regression:
     """Its rows may be sorted or repeated. `restore` picks those of the table, in their order."""
@@ -113,9 +121,10 @@ class Regression:
         restore: Any = slice(None)
         if outcome.coupled and inputs.counts is not None:
             inputs, restore = _expanded(inputs)
-        if isinstance(outcome, Gee):
-            order = working.sorted_rows(inputs, outcome.corr)
+        if outcome.coupled:
+            order = _order(inputs, outcome)
             inputs, restore = inputs.take(order), np.argsort(order)[restore]
+        if isinstance(outcome, Gee):
             outcome, place = working.layout(inputs, outcome, options.corr)
         basis = Basis.of(inputs)
         if inputs.is_survival:

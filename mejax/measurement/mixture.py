@@ -26,6 +26,8 @@ class Parameters(NamedTuple):
 
 def _covariance(log_variances: Array, loadings: Array) -> Array:
     size, entries = len(log_variances), iter(loadings)
+    if size == 1:
+        return jnp.exp(log_variances)[None]
     lower = jnp.array(
         [[next(entries) if j < i else float(i == j) for j in range(size)] for i in range(size)]
     )
@@ -34,12 +36,12 @@ def _covariance(log_variances: Array, loadings: Array) -> Array:
 
 def _log_density(r: Array, cov: Array) -> Array:
     """Of N(0, cov) at r, but for a constant. Each coordinate is taken given the earlier ones."""
-    total = 0.0
-    for _ in range(len(r)):
-        total -= (jnp.log(cov[0, 0]) + r[0] ** 2 / cov[0, 0]) / 2
-        slope = cov[1:, 0] / cov[0, 0]
-        r, cov = r[1:] - slope * r[0], cov[1:, 1:] - jnp.outer(slope, cov[0, 1:])
-    return total
+    first, variance = r[0], cov[0, 0]
+    own = -(jnp.log(variance) + first**2 / variance) / 2
+    if len(r) == 1:
+        return own
+    slope = cov[1:, 0] / variance
+    return own + _log_density(r[1:] - slope * first, cov[1:, 1:] - jnp.outer(slope, cov[0, 1:]))
 
 
 @frozen_tree
@@ -82,46 +84,45 @@ class Mixture(NormalCovariates):
     def start(self, regressors: int, size: int) -> Tree:
         return self.first
 
-    def _priors(self, params: Parameters, z: Array) -> tuple[Array, list[Posterior]]:
-        """The log weights, and the components."""
+    @staticmethod
+    def _shape(params: Parameters) -> tuple[Array, Posterior]:
+        """The log weights, and the components of ξ along a first axis."""
         log_odds = jnp.append(0.0, params.log_odds)
         log_weights = log_odds - jnp.log(jnp.exp(log_odds).sum())
-        shifts = jnp.concatenate([jnp.zeros((1, params.slope.shape[1])), params.shifts])
-        means = shifts - jnp.exp(log_weights) @ shifts
-        centre = z @ params.slope
-        return log_weights, [
-            Posterior(centre + means[c], _covariance(params.log_variances[c], params.loadings[c]))
-            for c in range(self.size)
-        ]
+        shifts = jnp.concatenate([np.zeros((1, params.slope.shape[1])), params.shifts])
+        covs = jax.vmap(_covariance)(params.log_variances, params.loadings)
+        return log_weights, Posterior(shifts - jnp.exp(log_weights) @ shifts, covs)
 
     def _memberships(self, params: Parameters, row: Reading) -> tuple[Array, Array]:
         """The chance of each component given the reading, and the reading's log-likelihood."""
-        log_weights, priors = self._priors(params, row.z)
-        each = [_log_density(row.w - x.mean, x.cov + row.error) for x in priors]
-        joint = log_weights + jnp.stack(each)
-        top = jax.lax.stop_gradient(joint.max())
+        log_weights, xi = self._shape(params)
+        residual = row.w - row.z @ params.slope
+        joint = log_weights + jax.vmap(_log_density)(residual - xi.mean, xi.cov + row.error)
+        top = jax.lax.stop_gradient(joint).max()
         scaled = jnp.exp(joint - top)
         return scaled / scaled.sum(), top + jnp.log(scaled.sum())
 
     def log_likelihood(self, params: Parameters, row: Reading) -> Array:
         return self._memberships(params, row)[1]
 
-    def _penalty(self, params: Parameters, z: Array) -> Array:
+    def _penalty(self, params: Parameters) -> Array:
         if self.size == 1:
             return 0.0
-        log_weights, priors = self._priors(params, z)
-        ratios = sum(jnp.trace(solve_definite(x.cov, self.anchor)) for x in priors)
-        return log_weights.sum() - (ratios + params.log_variances.sum()) / 4
+        log_weights, xi = self._shape(params)
+        ratios = jax.vmap(solve_definite, (0, None))(xi.cov, self.anchor) * np.eye(len(self.anchor))
+        return log_weights.sum() - (ratios.sum() + params.log_variances.sum()) / 4
 
     def equations(self, params: Tree, row: Reading) -> Tree:
         def objective(at: Parameters) -> Array:
-            return self.log_likelihood(at, row) + self.share * self._penalty(at, row.z)
+            return self.log_likelihood(at, row) + self.share * self._penalty(at)
 
         return jax.grad(objective)(params)
 
     def posterior(self, params: Tree, row: Reading) -> Components:
-        chances, priors = self._memberships(params, row)[0], self._priors(params, row.z)[1]
-        return [(chances[c], updated(prior, row)) for c, prior in enumerate(priors)]
+        chances, xi = self._memberships(params, row)[0], self._shape(params)[1]
+        priors = xi._replace(mean=xi.mean + row.z @ params.slope)
+        means, covs = jax.vmap(updated, (0, None))(priors, row)
+        return [(chances[c], Posterior(means[c], covs[c])) for c in range(self.size)]
 
     def has_signal(self, params: Tree) -> np.ndarray:
         return np.isfinite(params.log_variances).all(axis=(1, 2))
