@@ -38,7 +38,7 @@ _ROLES = [own.name for own in fields(Roles)]
 
 
 class FormulaEstimator(Estimator):
-    """A formula as an `Estimator`, for `simulate` and `acm`. Its parameters are `fit`'s coefficients.
+    """A formula as an `Estimator`, for `simulate` and `acm`. It reports `fit`'s coefficients.
 
     A row is a dict with a number for each name in the formula, and NaN for a gap. Levels, knots and
     the number of components are fixed once: by a study's first replicate, or by the data of `fit`.
@@ -147,7 +147,7 @@ def _stand_in(request: Request, names: list[str]) -> dict[str, np.ndarray]:
         node for root in (formula.response, *formula.factors.values()) for node in ast.walk(root)
     ]
     calls = [node for node in nodes if isinstance(node, ast.Call)]
-    table = {name: rng.uniform(0.05, 0.95, 500) for name in names}
+    table: dict[str, Any] = {name: rng.uniform(0.05, 0.95, 500) for name in names}
     binary = [node for node in calls if call_name(node) == "mc"]
     for root in [*binary, *(arguments(node)[2] for node in calls if call_name(node) == "Surv")]:
         used = (formula.label(node) for node in ast.walk(root) if isinstance(node, ast.Name))

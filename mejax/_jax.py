@@ -90,7 +90,8 @@ def static(*, default: Any = MISSING) -> Any:
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
 def frozen_tree(cls: C) -> C:
     """Make a frozen dataclass that is a pytree."""
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, kw_only=True, eq=False)(cls))
+    jax.tree_util.register_dataclass(dataclass(frozen=True, kw_only=True, eq=False)(cls))
+    return cls
 
 
 def cores() -> int:

@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MEJAX_CACHE_DIR", "")
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -29,3 +30,8 @@ def nhanes():
 @pytest.fixture(scope="session")
 def seizure():
     return mj.datasets.seizure()
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

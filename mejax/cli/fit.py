@@ -115,7 +115,7 @@ def _as_frame(result: Any, alpha: float, resampled: Any) -> Any:
 )
 @click.option(
     "--method",
-    help="The correction: cs, conditional, mixture, qs, rc, simex, augmented, iv, ss, cpn or naive.",
+    help="cs, conditional, mixture, qs, rc, simex, augmented, iv, ss, cpn or naive.",
 )
 @click.option("--components", type=int, help="The number of normals for the method mixture.")
 @click.option("--weights", metavar="COLUMN", help="Weights, or binomial trials.")
@@ -157,7 +157,7 @@ def _as_frame(result: Any, alpha: float, resampled: Any) -> Any:
     metavar="[SPEC]",
     is_flag=False,
     flag_value="auto",
-    help="Refit over assumed errors, such as var=0.1,0.2 or 'sensitivity=0.7,0.9;specificity=0.9,1'.",
+    help="Refit over assumed errors, as in var=0.1,0.2 or 'sensitivity=0.7,0.9;specificity=0.9,1'.",
 )
 @click.option(
     "--sensitivity-term", metavar="NAME", help="Which noisy term to vary, if there are several."

@@ -81,7 +81,7 @@ class _Kernel(Emitter):
         if node.op == "row":
             return self.numbers
         if node.op == "lookup":
-            return self._gather(*node.value, args[0])
+            return self._gather(args[0], *node.value)
         if node.op != "load":
             return super().instruction(node, args)
         pointer = self.element(*node.value)
@@ -100,7 +100,7 @@ class _Kernel(Emitter):
             (self.real, "zeroinitializer"),
         )
 
-    def _gather(self, source: str, table: Any, places: str) -> str:
+    def _gather(self, places: str, source: str, table: Any) -> str:
         """Each lane's element of a table. `arrays` has kept the places within it."""
         whole, pointers = self.type(I64), f"<{self.lanes} x ptr>"
         if source == "constants":

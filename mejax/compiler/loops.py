@@ -157,7 +157,9 @@ class _Traced(NamedTuple):
 
     def weighted(self) -> "_Traced":
         factor = self.weight or 1.0
-        jacobian = [([(i, x * factor) for i, x in left], right) for left, right in self.jacobian]
+        jacobian: list[Outer] = [
+            ([(i, x * factor) for i, x in left], right) for left, right in self.jacobian
+        ]
         return self._replace(values=[x * factor for x in self.values], jacobian=jacobian)
 
 

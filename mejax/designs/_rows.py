@@ -24,7 +24,7 @@ def _detail(row: dict[str, Array], w: Array) -> Tree:
 
 @frozen_tree
 class RowReader(Reader):
-    """For a dict with "y", and as needed "z", "w", "var", "scatter", "count", "truth" and "seen"."""
+    """Reads a dict of "y", and maybe "z", "w", "var", "scatter", "count", "truth" and "seen"."""
 
     def __call__(self, row: Tree, model: Model) -> Record:
         z = jnp.append(1.0, row.get("z", jnp.zeros(0)))

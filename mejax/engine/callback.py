@@ -51,7 +51,7 @@ def solve(
         *(jnp.asarray(leaf)[None] for leaf in leaves), psi=psi, settings=settings, tree=tree
     )
     *fields, fault = (result[0] for result in results)
-    return Solution(*fields, fault=fault)
+    return Solution(*fields)._replace(fault=fault)
 
 
 def _members(leaves: Sequence[Array]) -> int:

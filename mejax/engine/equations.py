@@ -38,7 +38,7 @@ class Coupled:
     """
 
     function: Callable[..., Any]
-    passes: TwoPasses | None = None
+    passes: TwoPasses
 
 
 @dataclass(eq=False)

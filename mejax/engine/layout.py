@@ -21,9 +21,8 @@ def _is_vector(x: Any) -> bool:
 def as_arrays(tree: Tree, what: str = "A value") -> Tree:
     """Treat a plain list of numbers as the vector that its writer meant."""
     leaves, structure = jax.tree_util.tree_flatten(tree, _is_vector)
-    return structure.unflatten(
-        x if isinstance(x, jax.Array) else np.asarray(unmasked(what, x)) for x in leaves
-    )
+    arrays = [x if isinstance(x, jax.Array) else np.asarray(unmasked(what, x)) for x in leaves]
+    return jax.tree.unflatten(structure, arrays)
 
 
 @dataclass(frozen=True)

@@ -146,7 +146,7 @@ class Problem:
             score, jacobian, meat = one.on(one.batch.rows(slice(rows))).sums(theta[None])
             return ~np.isfinite(np.column_stack([score[0], jacobian[0], np.diag(meat[0])])).all(1)
 
-        row = bisect.bisect_left(range(1, one.batch.n + 1), True, key=lambda n: faults(n).any())
+        row = bisect.bisect_left(range(1, one.batch.n + 1), True, key=lambda n: any(faults(n)))
         return (row, int(np.argmax(faults(row + 1)))) if row < one.batch.n else (-1, -1)
 
     def by_xla(self, name: Any, function: Callable[..., Array]) -> Callable[[np.ndarray], Array]:

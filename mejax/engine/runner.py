@@ -79,10 +79,10 @@ class Fitted(NamedTuple):
 
 def _require_native_jackknife(psi: Any, settings: Settings) -> None:
     """It holds the other rows' sums fixed, which only the two passes keep apart."""
-    if settings.cov_type == "HC3" and isinstance(psi, Coupled) and psi.passes:
+    if settings.cov_type == "HC3" and isinstance(psi, Coupled):
         raise InputError(
-            "cov_type='HC3' for a Cox model needs the native kernel, so it cannot be under jit, "
-            "vmap or grad, or have backend='xla'."
+            "cov_type='HC3' for a Cox model or a corrected GEE needs the native kernel, so it "
+            "cannot be under jit, vmap or grad, or have backend='xla'."
         )
 
 

@@ -10,13 +10,13 @@ from .._jax import Tree
 from ..engine import host, jackknife
 from ..engine.newton import Status
 from ..engine.result import Solution
+from ..engine.rowwise import at_rows
 from ..engine.runner import Fitted
 from ..formula.roles import Survey
 from ..methods import METHODS
 from ..methods.model import Model, Record
 from ..methods.view import View
 from ..scores.gee import Gee
-from ..tracing import run_compiled
 from .regression import Regression
 from .signal import first_member
 
@@ -101,8 +101,8 @@ def _survey_meat(values: np.ndarray, survey: Survey) -> np.ndarray:
     """Σ n/(n - 1) (u - ū)(u - ū)' over the units of each stratum, from (equations, rows)."""
     stratum, sizes = survey.stratum, np.bincount(survey.stratum)
     totals = np.stack([np.bincount(survey.unit, x, len(stratum)) for x in values])
-    totals -= np.stack([np.bincount(stratum, x) / sizes for x in totals])[:, stratum]
-    return (totals * (sizes / (sizes - 1))[stratum]) @ totals.T
+    centred = totals - np.stack([np.bincount(stratum, x) / sizes for x in totals])[:, stratum]
+    return (centred * (sizes / (sizes - 1))[stratum]) @ centred.T
 
 
 def _borrowed_meat(regression: Regression, fitted: Fitted) -> np.ndarray:
@@ -135,7 +135,7 @@ def sandwich(regression: Regression, fitted: Fitted) -> np.ndarray:
 
 
 def small_sample_factor(regression: Regression, kind: str) -> float:
-    """HC1's. A fit that allows for many exact columns takes it too, as their residuals are short."""
+    """HC1's factor. A fit that allows for many exact columns takes it too."""
     inputs, size = regression.inputs, regression.model.size
     n, cluster = inputs.nobs, inputs.cluster
     if kind != "HC1" and (regression.record.kept is None or cluster is not None):
@@ -165,25 +165,27 @@ def jackknifed(regression: Regression, fitted: Fitted, strict: bool = True) -> n
     return _with_loans(regression, fitted, solution)
 
 
-def _working_parts(table: Record, model: Model, params: Tree, method: str) -> Any:
-    pieces, gee = METHODS[method].pieces, model.outcome
-    assert pieces is not None and isinstance(gee, Gee)
-    rows = jax.vmap(lambda record: pieces(View(model, params, record), params["beta"]))(table)
-    inverse = gee.working(rows, table.place)
-    return inverse.raw, inverse.alpha, jax.vmap(inverse.solve, 1, 1)(rows.d)
+def _pieces(record: Record, model: Model, params: Tree, method: str) -> Tree:
+    pieces = METHODS[method].pieces
+    assert pieces is not None
+    return pieces(View(model, params, record), params["beta"])
 
 
 def working_parts(regression: Regression, fitted: Fitted) -> tuple[Any, np.ndarray]:
     """The working correlation's parameter, and R⁻¹ D."""
+    model, record = regression.model, regression.record
+    assert isinstance(model.outcome, Gee)
     method = "naive" if regression.method_name == "simex" else regression.method_name
-    arguments = regression.record, regression.model, first_member(fitted), method
-    raw, alpha, solved = map(np.asarray, run_compiled(_working_parts, *arguments))
+    rows = at_rows(_pieces, record, model, first_member(fitted), method)
+    with np.errstate(all="ignore"):
+        raw, alpha, solve, _ = model.outcome.working(rows, record.place)
+        solved = np.column_stack([solve(column) for column in rows.d.T])
     if not np.allclose(raw, alpha):
         warn(
             "The estimated working correlation was not positive definite, so it was moved into "
             "range. The sandwich standard errors remain valid."
         )
-    return alpha if alpha.ndim else float(alpha), solved
+    return alpha if np.ndim(alpha) else float(alpha), solved
 
 
 def leverage_corrected(

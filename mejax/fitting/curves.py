@@ -109,7 +109,7 @@ class SolvedCurve:
             if not (regular and np.isfinite(cov).all()):
                 raise FitError(
                     f"The linear terms cannot be told apart from the curve in {name} at bandwidth "
-                    f"{bandwidth:g}. Drop a term that is a function of it, or try another bandwidth."
+                    f"{bandwidth:g}. Drop a term that is a function of it, or change the bandwidth."
                 )
         return cls(
             inputs=inputs,

@@ -96,6 +96,11 @@ def fit_groups(inputs: Inputs, options: Options, groups: list[np.ndarray]) -> Gr
     """Every group has the whole table's columns, so the coefficients mean the same in each."""
     regression = Regression.of(inputs, options)
     cov_type, names = covariance.choose_type(regression), regression.basis.names
+    if regression.loans and regression.is_corrected and inputs.continuous:
+        warn(
+            "With by=, the one validation= table calibrates every group. That is biased if the "
+            "true covariates differ between the groups. Fit each with its own validation rows."
+        )
     counts = np.ones(inputs.n) if inputs.counts is None else inputs.counts
     nobs = np.array([round(counts[rows].sum()) for rows in groups])
     estimates, se = np.full((2, len(groups), len(names)), np.nan)

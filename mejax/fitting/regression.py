@@ -120,6 +120,15 @@ class Regression:
         outcome, place = model.outcome, None
         restore: Any = slice(None)
         if outcome.coupled and inputs.counts is not None:
+            if (
+                isinstance(outcome, Gee)
+                and outcome.corr != "exchangeable"
+                and inputs.nobs > inputs.n
+            ):
+                raise InputError(
+                    f"Frequency weights repeat a row within its cluster, and corr='{outcome.corr}' "
+                    "cannot place two rows at one time. Use corr='exchangeable', or leave it out."
+                )
             inputs, restore = _expanded(inputs)
         if outcome.coupled:
             order = _order(inputs, outcome)

@@ -92,7 +92,7 @@ def _nudged(stack: Any, i: int) -> Any:
 
     if not isinstance(stack, Coupled):
         return wrapped(stack)
-    passes = stack.passes and TwoPasses(
+    passes = TwoPasses(
         lambda params, row, *args: stack.passes.pieces(params["stack"], row, moved(params, *args)),
         lambda pieces, table, model, _: stack.passes.gather(pieces, table, model),
         wrapped(stack.passes.psi),

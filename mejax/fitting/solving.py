@@ -152,7 +152,7 @@ def _corrected(
 def _with_signal(
     regression: Regression, runner: HostRunner, signal: Signal
 ) -> tuple[Regression, HostRunner, Signal]:
-    """Many exact columns can seem to leave no signal, when they have only taken part of the error."""
+    """Many exact columns can seem to leave no signal, when they only took part of the error."""
     if (
         signal.weakest <= 0
         and leverage.can_adjust(regression)

@@ -10,7 +10,8 @@ from .._errors import InputError, one_of
 from .._jax import numbers
 from ..formula.inputs import Inputs
 from ..laws._standard import check_covariance
-from ..scores.gee import Gee, Visit
+from ..scores.correlations import Times, Visit
+from ..scores.gee import Gee
 
 MAX_VISITS = 60
 
@@ -38,9 +39,9 @@ def sorted_rows(inputs: Inputs, corr: str) -> np.ndarray:
         )
     visit = pd.factorize(inputs.time, sort=True)[0]
     order = np.lexsort((visit, inputs.cluster))
-    for i in np.flatnonzero((np.diff(inputs.cluster[order]) == 0) & (np.diff(visit[order]) == 0))[
-        :1
-    ]:
+    repeats = (np.diff(inputs.cluster[order]) == 0) & (np.diff(visit[order]) == 0)
+    if repeats.any():
+        i = np.argmax(repeats)
         a, b = inputs.index[order[i : i + 2]]
         raise InputError(
             f"Rows {a} and {b} have duplicate times ({inputs.time[order[i]]}) in one cluster, "
@@ -66,7 +67,7 @@ def _with_gaps(gee: Gee, place: Visit, time: np.ndarray) -> tuple[Gee, Visit]:
     if whole and (steps[within] < 1.5).mean() >= 0.1:
         return gee, place._replace(gap=steps.round(), paired=(steps.round() == 1) + 0.0)
     place = place._replace(gap=gap / np.median(gap[within]), paired=within + 0.0)
-    return replace(gee, regular=False), place
+    return replace(gee, times=Times(regular=False)), place
 
 
 def _with_visits(gee: Gee, place: Visit, time: Any, given: Any) -> tuple[Gee, Visit]:
@@ -78,10 +79,10 @@ def _with_visits(gee: Gee, place: Visit, time: Any, given: Any) -> tuple[Gee, Vi
         )
     seen = np.zeros((place.cluster.max() + 1, len(times)))
     seen[place.cluster, visit] = 1
-    patterns, pattern = np.unique(seen, axis=0, return_inverse=True)
+    pattern = np.unique(seen, axis=0, return_inverse=True)[1][place.cluster]
     matrix = _fixed_matrix(given, len(times)) if gee.corr == "fixed" else None
-    gee = replace(gee, patterns=patterns, pattern=pattern, matrix=matrix)
-    return gee, place._replace(visit=visit)
+    gee = replace(gee, times=Times(visits=len(times), matrix=matrix))
+    return gee, place._replace(visit=visit, pattern=pattern)
 
 
 def _fixed_matrix(given: Any, size: int) -> np.ndarray:

@@ -44,7 +44,8 @@ def as_levels(values: Any, levels: pd.Index) -> pd.Series:
     given = pd.Series(values).astype("category").cat.remove_unused_categories()
     by_text = {str(level): i for i, level in enumerate(levels)}
     by_meaning = {_meaning(level): i for i, level in enumerate(levels)}
-    places, others = [], []
+    places: list[int] = []
+    others: list[Any] = []
     for value in given.cat.categories:
         place = by_text.get(str(value), by_meaning.get(_meaning(value)))
         if place is None:

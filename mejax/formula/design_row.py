@@ -41,7 +41,7 @@ class Products(Columns):
     powers: Monomials | None = static(default=None)
     expressions: tuple[Expression, ...]  # of the true covariates, and then the carried values
     tables: tuple[Array, ...]  # a row of codes for each level
-    # The solver's coordinates: x is centres + u, and its columns are (g - shift) rotation + z beside.
+    # For the solver, x is centres + u, and the columns are (g - shift) rotation + z beside.
     centres: Array
     shift: Array = None
     rotation: Array = None
@@ -84,6 +84,7 @@ class Products(Columns):
         carried = [] if record.carried is None else list(record.carried)
         if self.powers is None:
             slots = np.eye(len(self.distinct) + 1)
+            constant: Array = np.eye(len(keys))[0]
             rows = dict(zip([(), *self.distinct], slots, strict=True))
 
             def features(u: Array) -> Array:
@@ -95,8 +96,8 @@ class Products(Columns):
                 jnp.array([own.terms.get(k, 0.0) for k in keys])
                 for own in self.polynomials(carried)
             ]
-            rows = dict(zip([(), *self.distinct], [np.eye(len(keys))[0], *each], strict=True))
-            features = super().at(record, levels).features
+            rows = dict(zip([(), *self.distinct], [constant, *each], strict=True))
+            features = super().at(record, levels).features  # type: ignore[assignment]
         scaled = []
         for carrier, codes, curves in self.products:
             scale = math.prod(levels[term] @ self.tables[i][:, j] for term, i, j in codes)
@@ -198,7 +199,7 @@ def _monomials(columns: Products, carried: list[Array]) -> Monomials | None:
 
 
 def plain_degrees(matrix: Matrix, calls: Calls, noisy: list[int]) -> list[tuple[int, int]] | None:
-    """If the noisy columns are just me() terms and their `degree=`: each one's covariate and power."""
+    """Each noisy column's covariate and power, if all are me() terms with their `degree=`."""
     terms = [matrix.terms[matrix.owners[j]] for j in noisy]
     if calls.labels or any(len(term) > 1 or term[0] not in calls.powers for term in terms):
         return None
@@ -211,7 +212,7 @@ def plain_degrees(matrix: Matrix, calls: Calls, noisy: list[int]) -> list[tuple[
 def build_products(
     scope: Scope, matrix: Matrix, calls: Calls, terms: list[Term], parts: list[list[Part]]
 ) -> tuple[Products, Carriers]:
-    """From the factors of each noisy column. `terms` has the me() terms, and then the mc() terms."""
+    """From the factors of each noisy column. `terms` has the me() terms first, and mc() last."""
     size = len(calls.continuous)
     sizes = tuple(len(term.levels) for term in terms[size:] if term.levels is not None)
     if math.prod(sizes) > MAX_COMBINATIONS:

@@ -38,7 +38,7 @@ _OPERATORS: dict[type, Any] = {
     **dict.fromkeys((ast.BitOr, ast.Or), lambda a, b: (a != 0) | (b != 0)),
     **dict.fromkeys((ast.Invert, ast.Not), lambda a: a == 0),
 }
-_ARITHMETIC = {"I": operator.pos, "power": operator.pow, "square": lambda x: x * x}
+_ARITHMETIC: dict[str, Any] = {"I": operator.pos, "power": operator.pow, "square": lambda x: x * x}
 
 
 class Spline(NamedTuple):
@@ -66,7 +66,7 @@ def _tree(source: str) -> ast.expr:
 
 @frozen_tree
 class Expression:
-    """In the source, v0 is the first of the values, k0 the first constant, and f0 a user's function."""
+    """In the source, v0 is the first value, k0 the first constant, and f0 a user's function."""
 
     source: str = static()
     functions: tuple[Callable[..., Any], ...] = static(default=())

@@ -1,4 +1,4 @@
-"""The design matrix at the recorded values. Formulaic codes the factors and forms the interactions."""
+"""The design matrix at the recorded values. Formulaic codes the factors and interactions."""
 
 import itertools
 import math
@@ -113,7 +113,7 @@ class Matrix:
 
     def parts(self, scope: Scope, column_owners: set[int] | None = None) -> dict[int, list[Part]]:
         """The columns of some terms, or of all, each as a product of the factors' columns."""
-        result = {}
+        result: dict[int, list[Part]] = {}
         for owner in sorted(set(self.owners) if column_owners is None else column_owners):
             products = [
                 list(zip(codings, picks[::-1], strict=True))

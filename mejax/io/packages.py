@@ -9,7 +9,7 @@ from .._errors import listed, warn
 
 
 def _with_labels(frame: pd.DataFrame, labels: dict[str, dict[Any, str]]) -> pd.DataFrame:
-    """A column whose every value has a label is a factor. Codes that share a label are one level."""
+    """A column whose every value has a label is a factor. Codes with one label are one level."""
     for name, own in labels.items():
         column = frame[name]
         used = [code for code in column.dropna().drop_duplicates().sort_values() if code in own]

@@ -68,7 +68,7 @@ class Columns:
 
     def at(self, record: Record, levels: Sequence[Array]) -> NoisyColumns:
         """For one row, in which each mc() covariate has the level that a one-hot vector marks."""
-        monomials = self.monomials
+        monomials = self.monomials or ()
         return NoisyColumns(partial(polynomial.powers, monomials=monomials), monomials)
 
 

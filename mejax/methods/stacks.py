@@ -65,7 +65,7 @@ def _finished(blocks: Blocks, combine: Callable[[Tree], Array], weight: Array) -
 
 
 @cache
-def _psi(score: Score, coupled: bool = False, has_contexts: bool = False) -> Any:
+def _psi(score: Score, coupled: bool = False) -> Any:
     """One function for each score, so that methods which have a stage in common can tell."""
 
     def blocks(params: Blocks, record: Record, model: Model) -> Blocks:
@@ -91,7 +91,7 @@ def _psi(score: Score, coupled: bool = False, has_contexts: bool = False) -> Any
 
     if not coupled:
         return of_row
-    return Coupled(of_table, TwoPasses(pieces, _contexts, in_context) if has_contexts else None)
+    return Coupled(of_table, TwoPasses(pieces, _contexts, in_context))
 
 
 def _contexts(pieces: list[Tree], table: Record, model: Model) -> list[Tree]:
@@ -109,7 +109,7 @@ def stack(
 ) -> Staged:
     """A stage whose own blocks have the equations `score(view)`. `options` are for `Staged`."""
     prepare = as_table if model.outcome.coupled and model.reader is not None else None
-    psi = _psi(score, model.outcome.coupled, model.outcome.has_contexts)
+    psi = _psi(score, model.outcome.coupled)
     return Staged(psi, init, after=after, prepare=prepare, **options)
 
 

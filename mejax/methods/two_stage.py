@@ -9,7 +9,7 @@ from .view import View
 
 
 def _score(view: View) -> Blocks:
-    """ψ = (y - d(w)'β) d(x̂). The first stage only weights it, so it adds nothing to the variance."""
+    """ψ = (y - d(w)'β) d(x̂). The first stage only weights it, and adds no variance."""
     row = view.recorded
     fitted = jax.lax.stop_gradient(view.posterior.mean)
     return {"beta": (row.y - row.predictors(view.beta, view.at_readings)[0]) * row.design(fitted)}

@@ -137,7 +137,7 @@ class Fit:
         return self._ratios("log", "rate_ratio", alpha)
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(estimate) with its limits, for a Cox model. A corrected one has the naive beside it."""
+        """exp(estimate) with its limits, for a Cox model, beside the naive if it is corrected."""
         self._lacks("hazard_ratios", "a Cox model, with Surv() as the response")
 
     def survival(self, data: Any = None, times: Any = None) -> pd.DataFrame:
@@ -168,10 +168,10 @@ class Fit:
         """Test that some coefficients are all zero. A term's name stands for all its columns."""
         names, by_term = list(self.params.index), self._inputs.recipe.coefficients_by_term()
         spelt = {_plain(term): own for term, own in by_term.items()}
-        chosen = []
+        chosen: list[int] = []
         for term in [terms] if isinstance(terms, str) else terms:
-            found = [term] if term in names else spelt.get(_plain(str(term)), [])
-            found = [names.index(name) for name in found if name in names]
+            own = [term] if term in names else spelt.get(_plain(str(term)), [])
+            found = [names.index(name) for name in own if name in names]
             if not found:
                 raise unknown("term", term, dict.fromkeys([*filter(None, by_term), *names]))
             chosen += [i for i in found if i not in chosen]

@@ -95,7 +95,7 @@ def _times(weight: Array, values: Array) -> Array:
 
 
 def at_risk(values: Array, slot: Slot) -> Array:
-    """At each row's time, the sum over the rows at risk. It runs backward, as late sums are small."""
+    """At each row's time, the sum over the rows at risk. It runs backward, for accuracy."""
     changes = _gathered(values, slot.first)
     if slot.entry is not None:
         changes -= _gathered(values, slot.entry - 1)
@@ -167,7 +167,6 @@ class Steps(NamedTuple):
 @frozen_tree
 class Cox(Outcome):
     coupled: ClassVar[bool] = True
-    has_contexts: ClassVar[bool] = True
 
     efron: bool = static(default=True)
 
@@ -198,6 +197,7 @@ class Cox(Outcome):
         return place._replace(weight=place.weight * copies)
 
     def contexts(self, pieces: Tree, place: Slot) -> Context:
+        size: Array
         # A mean over the levels of a label leaves the event off by rounding.
         event, risk, moment, size = pieces.event.round(), pieces.risk, pieces.moment, 1.0
         if place.stratum is not None:  # one stratum's rounding must not swamp another's sums

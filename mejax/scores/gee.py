@@ -5,6 +5,7 @@ d_i (R⁻¹ r)_i, with r the Pearson residuals, and the moment estimates of φ a
 """
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -12,25 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from .._jax import Array, Tree, frozen_tree, static
+from .._jax import Array, Tree, frozen_tree, namespace, static
 from . import polynomial
+from .correlations import CORRELATIONS, Times, Visit, Working
 from .families import Family
 from .glm import Glm, moments
 from .row import Monomials, Nodes, Row, is_linear
-
-LARGEST = 0.999  # correlations are kept inside this, so that R stays positive definite
-
-
-class Visit(NamedTuple):
-    """A row's place in its cluster."""
-
-    cluster: Array
-    size: Array
-    prior: Array
-    copies: Array  # how often a resample takes the cluster
-    gap: Array = None  # in time, to the row before; 0 for a cluster's first
-    paired: Array = None  # whether that pair estimates an AR(1) α
-    visit: Array = None  # which of the distinct times it has
 
 
 class Pieces(NamedTuple):
@@ -57,99 +45,22 @@ def standardised(
     return stop_gradient(slope) * unit, (y - mu) * unit
 
 
-class Working(NamedTuple):
-    raw: Array  # the moment estimate of α, or of the matrix
-    alpha: Array  # the same, moved if need be to make R positive definite
-    solve: Callable[[Array], Array]  # v ↦ R⁻¹ v, in time linear in the rows
+class Context(NamedTuple):
+    """What a row needs of the rest of its cluster. The others' pieces are summed with R⁻¹."""
+
     diagonal: Array  # of R⁻¹
+    prior: Array
+    others: Pieces
 
 
-def _cluster_sum(v: Array, table: Visit) -> Array:
-    return jax.ops.segment_sum(v, table.cluster, len(v), indices_are_sorted=True)[table.cluster]
+def _by_column(function: Callable[[Array], Array], values: Array) -> Array:
+    columns = [function(column) for column in values.reshape(len(values), -1).T]
+    return namespace(columns).stack(columns, axis=1).reshape(values.shape)
 
 
-def _independence(r: Array, copies: Array, p: int, table: Visit, gee: "Gee") -> Working:
-    return Working(0.0, 0.0, lambda v: v, jnp.ones_like(r))
-
-
-def _exchangeable(r: Array, copies: Array, p: int, table: Visit, gee: "Gee") -> Working:
-    size = table.size
-    raw = (copies * r * (_cluster_sum(r, table) - r)).sum() / ((copies * (size - 1)).sum() - 2 * p)
-    alpha = jnp.clip(raw, -0.95 / (size.max() - 1), LARGEST)
-    share = alpha / (1 + (size - 1) * alpha)
-    return Working(
-        raw,
-        alpha,
-        lambda v: (v - share * _cluster_sum(v, table)) / (1 - alpha),
-        (1 - share) / (1 - alpha),
-    )
-
-
-def _ar1(r: Array, copies: Array, p: int, table: Visit, gee: "Gee") -> Working:
-    gap, weight = table.gap, copies * table.paired
-    products, pairs = (weight * r * jnp.roll(r, 1)).sum(), weight.sum()
-    target = products / (pairs - p)
-
-    def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        below = (weight * middle**gap).sum() < target * pairs
-        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
-
-    # With irregular times, α matches the mean of α^gap to the mean product.
-    raw = (
-        target if gee.regular else jax.lax.fori_loop(0, 45, bisect, (0 * target, 0 * target + 1))[0]
-    )
-    alpha = jnp.clip(raw, -LARGEST, LARGEST)
-    rho = jnp.where(gap > 0, alpha**gap, 0.0)
-    gain = 1 / (1 - rho**2)
-
-    def solve(v: Array) -> Array:
-        innovation = gain * (v - rho * jnp.roll(v, 1))
-        return innovation - jnp.roll(rho * innovation, -1)
-
-    return Working(raw, alpha, solve, gain + jnp.roll(rho**2 * gain, -1))
-
-
-def _grid(v: Array, table: Visit, gee: "Gee") -> Array:
-    """Values by cluster and visit, with zeros for missed visits."""
-    shape = (len(gee.pattern), gee.patterns.shape[1])
-    return jnp.zeros(shape).at[table.cluster, table.visit].set(v)
-
-
-def _by_matrix(raw: Array, matrix: Array, table: Visit, gee: "Gee") -> Working:
-    """One inverse for each pattern of missed visits."""
-    both = gee.patterns[:, :, None] * gee.patterns[:, None, :]
-    inverse = jnp.linalg.inv(jnp.where(both > 0, matrix, jnp.eye(len(matrix))))
-    rows = inverse[gee.pattern[table.cluster], table.visit]
-    diagonal = jnp.take_along_axis(rows, table.visit[:, None], axis=1)[:, 0]
-    return Working(
-        raw,
-        matrix,
-        lambda v: (rows * _grid(v, table, gee)[table.cluster]).sum(axis=1),
-        diagonal,
-    )
-
-
-def _unstructured(r: Array, copies: Array, p: int, table: Visit, gee: "Gee") -> Working:
-    values, present = (_grid(v * jnp.sqrt(copies), table, gee) for v in (r, jnp.ones_like(r)))
-    identity, pairs = jnp.eye(values.shape[1]), present.T @ present
-    raw = jnp.where(identity > 0, 1.0, jnp.where(pairs > p, values.T @ values / (pairs - p), 0.0))
-    smallest = jnp.linalg.eigvalsh(raw)[0]
-    shrink = jnp.where(smallest < 1 - LARGEST, 0.95 / (1 - smallest), 1.0)
-    return _by_matrix(raw, identity + shrink * (raw - identity), table, gee)
-
-
-def _fixed(r: Array, copies: Array, p: int, table: Visit, gee: "Gee") -> Working:
-    return _by_matrix(gee.matrix, gee.matrix, table, gee)
-
-
-CORRELATIONS = {
-    "independence": _independence,
-    "exchangeable": _exchangeable,
-    "ar1": _ar1,
-    "unstructured": _unstructured,
-    "fixed": _fixed,
-}
+def _change(value: Array) -> Array:
+    """Zero, but with the derivative of the value."""
+    return value - stop_gradient(value)
 
 
 @frozen_tree
@@ -157,13 +68,9 @@ class Gee(Glm):
     coupled: ClassVar[bool] = True
 
     corr: str = static()
-    shared: tuple[bool, ...] = static(
-        default=()
-    )  # for each noisy covariate: one reading for a cluster?
-    regular: bool = static(default=True)  # whether the gaps in time are whole steps
-    matrix: Array = None  # a fixed correlation
-    patterns: Array = None  # the distinct sets of visits that clusters have
-    pattern: Array = None  # each cluster's
+    # For each noisy covariate, whether a cluster has one reading for all its rows.
+    shared: tuple[bool, ...] = static(default=())
+    times: Times = Times()
 
     @property
     def independent(self) -> Glm:
@@ -202,22 +109,34 @@ class Gee(Glm):
 
     def working(self, rows: Pieces, table: Visit) -> Working:
         """φ = Σ r² / (N - p), and α = Σ r_j r_k / (φ (pairs - p))."""
-        rows, p, copies = stop_gradient(rows), rows.d.shape[1], table.copies
+        p, copies = rows.d.shape[1], table.copies
         dispersion = (copies * rows.rr).sum() / (copies.sum() - p)
-        return CORRELATIONS[self.corr](rows.r / jnp.sqrt(dispersion), copies, p, table, self)
+        return CORRELATIONS[self.corr](rows.r / dispersion**0.5, p, table, self.times)
 
-    def combine(self, pieces: Tree, place: Visit) -> Array:
-        if not isinstance(pieces, Pieces):
-            each = jax.vmap(lambda one: self.combine(one, place), 1)(pieces[0])
-            return jnp.tensordot(pieces[1][0], each, 1)
+    def contexts(self, pieces: Tree, place: Visit) -> Tree:
+        if not isinstance(pieces, Pieces):  # a fit for each node
+            nodes = range(pieces[1].shape[1])
+            each = [jax.tree.map(itemgetter((slice(None), q)), pieces[0]) for q in nodes]
+            own = [self.contexts(one, place) for one in each]
+            return jax.tree.map(lambda *x: namespace(x).stack(x, axis=1), *own)
         inverse = self.working(pieces, place)
 
-        def from_others(v: Array) -> Array:
-            return inverse.solve(v) - inverse.diagonal * v
+        def from_others(values: Array) -> Array:
+            return _by_column(lambda v: inverse.solve(v) - inverse.diagonal * v, values)
 
-        result = pieces.d * from_others(pieces.r)[:, None] + inverse.diagonal[:, None] * pieces.dr
+        others = jax.tree.map(from_others, pieces._replace(dr=None, rr=None))
+        return Context(inverse.diagonal, place.prior, others)
+
+    def in_context(self, pieces: Tree, context: Tree) -> Array:
+        """R⁻¹ is symmetric, so what this row's residual does to the others is counted here."""
+        if not isinstance(pieces, Pieces):
+            return pieces[1] @ jax.vmap(self.in_context)(pieces[0], context)
+        others = context.others
+        result = pieces.d * others.r + context.diagonal * pieces.dr + others.d * _change(pieces.r)
         if pieces.left is not None:
-            others = jax.vmap(from_others, 1, 1)(pieces.right)
-            result += (pieces.left * others[:, None, :]).sum(axis=2)
+            result += pieces.left @ others.right + others.left @ _change(pieces.right)
         # The engine weights each row, but prior weights are already inside V.
-        return result / place.prior[:, None]
+        return result / context.prior
+
+    def combine(self, pieces: Tree, place: Visit) -> Array:
+        return jax.vmap(self.in_context)(pieces, self.contexts(stop_gradient(pieces), place))

@@ -14,7 +14,6 @@ class Outcome:
     """
 
     coupled: ClassVar[bool] = False
-    has_contexts: ClassVar[bool] = False  # whether `combine` is `contexts`, and then `in_context`
 
     @property
     def description(self) -> str:
@@ -59,7 +58,7 @@ class Outcome:
         return place
 
     def combine(self, pieces: Tree, place: Any) -> Array:
-        """Each row's part of the score, from the pieces of every row."""
+        """Each row's part of the score, by `contexts` and then `in_context`."""
         return pieces
 
     def contexts(self, pieces: Tree, place: Any) -> Tree:

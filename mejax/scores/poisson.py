@@ -25,7 +25,7 @@ def exponential(beta: Array, row: Row, power: float = 1.0) -> tuple[Array, Array
 
 
 def corrected_score(beta: Array, row: Row, variance_power: float = 1.0) -> Array:
-    """The score (y exp((1 - p)η) - exp((2 - p)η)) d for V(μ) = μ^p, with each part made unbiased."""
+    """The score (y exp((1 - p)η) - exp((2 - p)η)) d for V(μ) = μ^p, each part made unbiased."""
     first, observed = exponential(beta, row, 1 - variance_power)
     second, tilted = exponential(beta, row, 2 - variance_power)
     return row.y * first * observed - second * tilted

@@ -34,7 +34,7 @@ def moments(
     monomials: Monomials,
     cumulant: Callable[[int, int], Array | None] = lambda order, coordinate: None,
 ) -> Powers:
-    """A vector's moments from its cumulants, by p_{r+1} = c p_r + r s p_{r-1} and its extensions."""
+    """A vector's moments from its cumulants, by p_{r+1} = c p_r + r s p_{r-1} and the like."""
 
     @cache
     def moment(orders: tuple[int, ...]) -> Array:
@@ -62,7 +62,7 @@ def moments(
 
 
 def pseudo_powers(row: Row) -> Powers:
-    """t and T, with E(t_r | x) = x^r. They are the moments that minus the error's cumulants give."""
+    """t and T, with E(t_r | x) = x^r. They are moments, from minus the error's cumulants."""
 
     def negated(order: int, coordinate: int) -> Array | None:
         value = row.error.cumulant(order, coordinate)

@@ -72,7 +72,7 @@ class ACM:
         """
         if "_bias" not in vars(self):
             raise InputError(
-                "This ACM has been through vmap, jit or pickle, which keep only its arrays. Ask for "
+                "This ACM has been through vmap, jit or pickle, which keep only arrays. Ask for "
                 "the bias first, as in jax.vmap(lambda v: mejax.acm(design(v), 'cs').bias)."
             )
         return vars(self)["_bias"]()

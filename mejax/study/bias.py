@@ -63,7 +63,7 @@ def bias_of(
     gradient: Array,
     report: Callable[[Array], Array] | None,
 ) -> Array:
-    """Of what is reported, whose `gradient` is in the stack's parameters. `report` may be curved."""
+    """n × the bias of what is reported, whose `gradient` is in the stack's parameters."""
     compiled = psi.once("bias", lambda: jax.jit(partial(_of_the_stack, psi)))
     bias, axes = compiled(solution, x)
     if report is None:

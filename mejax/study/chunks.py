@@ -122,7 +122,7 @@ class Job:
     def signature(self) -> list[str]:
         """What the study computes, to compare with a worker's copy of it."""
         n = min(self.plan.sizes)
-        programs = {}
+        programs: dict[Program, None] = {}
         for label, design in self.plan.designs.items():
             traced = [e for e in self.plan.estimators(label, n) if not isinstance(e, OneByOne)]
             if traced:

@@ -36,7 +36,7 @@ _OUTSIDE_NUMPY = frozenset("random load loadtxt genfromtxt fromfile memmap io st
 MAX_ITEMS = 2000  # past this, tracing again is quicker than looking
 
 _VALUES = frozenset({type(None), bool, int, str, bytes, range, type(...), jax.ShapeDtypeStruct})
-_JITTED = type(jax.jit(abs))
+_JITTED: Any = type(jax.jit(abs))
 
 
 class Snapshot(NamedTuple):
@@ -113,7 +113,7 @@ class _Walk:
         return tuple(map(self, values))
 
     def __call__(self, value: Any) -> Hashable:
-        kind = type(value)
+        kind: Any = type(value)
         if kind in _VALUES:
             return kind, value
         if kind is float or kind is complex:
@@ -185,11 +185,12 @@ class _Walk:
             return _Same(value), self(value.__wrapped__)
         if isinstance(value, tuple) and hasattr(value, "_fields"):
             return type(value), self.each(value)
-        home = type(value).__module__.partition(".")[0]
+        kind: Any = type(value)
+        home = kind.__module__.partition(".")[0]
         if home == "mejax" and isinstance(value, dict):
-            return type(value), self.each(value.items()), self(vars(value))
+            return kind, self.each(value.items()), self(vars(value))
         if home == "mejax" or isinstance(value, jax.custom_jvp | jax.custom_vjp):
-            return type(value), self.each(vars(value).values())
+            return kind, self.each(vars(value).values())
         return self.unknown(value)
 
 

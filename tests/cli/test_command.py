@@ -1,4 +1,5 @@
 import csv
+import inspect
 import io
 import json
 import warnings
@@ -7,6 +8,7 @@ import pytest
 from click.testing import CliRunner
 from support import ACM_CASES, FIT_CASES, HERE, close, python, table
 
+import mejax as mj
 from mejax.cli import main
 
 STUDY = str(HERE / "study" / "saved_v1.toml")
@@ -146,3 +148,31 @@ main()
         outputs.append(python(code, env={"MEJAX_CACHE_DIR": str(tmp_path)}))
         stamps.append({path: path.stat().st_mtime_ns for path in tmp_path.glob("*.kernel")})
     assert outputs[0] == outputs[1] and stamps[0] == stamps[1] != {}
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("Surv(size, event) ~ me(w, w2)", {"ties": "breslow"}),
+        (
+            "y ~ me(w, w2)",
+            {"weights": "years", "weight_type": "sampling", "cluster": "id", "strata": "group"},
+        ),
+        ("y ~ me(w, var=0.25)", {"components": 1, "cov_type": "HC3"}),
+        ("me(w, truth=x) ~ z", {"sampled": "chance"}),
+        ("y ~ me(w, truth=x)", {"validation": "other.csv"}),
+    ],
+)
+def test_each_flag_does_what_its_argument_does(formula, options, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table(seed=1).to_csv("other.csv")
+    rows = table().assign(chance=0.5, x=lambda f: f["x"].where(f["visit"] < 2))
+    (rows.drop(columns="x") if "validation" in options else rows).to_csv("a.csv")
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    found = json.loads(run("fit", "a.csv", formula, *flags, "--format", "json").stdout)
+    close(list(found["bse"].values()), mj.fit(formula, "a.csv", **options).bse)
+
+
+def test_every_argument_of_fit_has_a_flag():
+    flags = {own.name for own in main.commands["fit"].params}
+    assert set(inspect.signature(mj.fit).parameters) - flags == {"data", "context"}

@@ -152,3 +152,13 @@ def test_the_version_1_fixture_opens_and_extends(tmp_path):
     (folder / "study.json").write_text(json.dumps(manifest | {"version": 99}))
     with pytest.raises(mj.InputError, match="version 99"):
         mj.Study.load(folder)
+
+
+def test_a_spatial_study_from_before_the_floor_goes_on_without_it(tmp_path):
+    folder = shutil.copytree(HERE / "study" / "saved_spatial_v1", tmp_path / "study")
+    saved, options = mj.Study.load(folder), {"methods": ["two_stage"], "n": 100, "reps": 8}
+    with pytest.warns(mj.MejaxWarning, match="began without the floor"):
+        longer = mj.simulate(designs.Spatial(x_range=1), out=folder, **options)
+    close(longer.params["two_stage"][:5], saved.params["two_stage"], 0)
+    plain = mj.simulate(designs.Spatial(x_range=1, floor=False), **options)
+    close(longer.params["two_stage"], plain.params["two_stage"], 1e-6)

@@ -11,15 +11,15 @@ from mejax._errors import collected
 from mejax.fitting.regression import Regression
 from mejax.formula.roles import WEIGHT_TYPES
 from mejax.measurement import Measurement
+from mejax.scores.correlations import CORRELATIONS
 from mejax.scores.families import FAMILIES, LINKS, as_family
-from mejax.scores.gee import CORRELATIONS
 from mejax.scores.glm import Glm
 
 from .errors import ERRORS
 from .truth import TERMS, Case, draw
 
 COX_FORMS = ("censored", "late entry", "strata")
-CORRELATED = (*(name for name in CORRELATIONS if name != "independence"), "one reading")
+CORRELATED = (*CORRELATIONS, "one reading")
 OPTIONS = Case(
     family=(*FAMILIES, "own", "cox"),
     link=tuple(LINKS),

@@ -15,7 +15,7 @@ from .truth import draw
 
 ROWS = 3000
 # Warnings that name a reason why the estimate or its interval may be off.
-EXCUSES = re.compile("approximate|over-corrects|unstable|is weak|too narrow")
+EXCUSES = re.compile("approximate|is biased|over-corrects|unstable|is weak|too narrow")
 SMALL_SAMPLE = 0.3  # the bias of order 1/n that is allowed, in standard errors
 CHANCE = 1e-6  # that a right estimate, or a right standard error, is taken for a wrong one
 

@@ -1,0 +1,69 @@
+"""Corrections beside grouped responses, working correlations, many dummies and offsets."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from support import table
+
+import mejax as mj
+
+
+def covers(fit, term, truth):
+    return abs(fit.params[term] - truth) < 3 * fit.bse[term]
+
+
+def test_grouped_binomial_rows_are_corrected(rng):
+    x = rng.normal(size=5000)
+    s = rng.binomial(20, expit(x - 0.5))
+    fit = mj.fit(
+        "cbind(s, f) ~ me(w, var=0.5)",
+        {"s": s, "f": 20 - s, "w": x + rng.normal(0, 0.5**0.5, 5000)},
+        family="binomial",
+    )
+    assert covers(fit, "w", 1) and fit.bse["w"] < 0.04
+
+
+@pytest.mark.parametrize("corr", ["exchangeable", "ar1", "unstructured"])
+def test_a_gee_corrects_a_covariate_read_at_each_visit(rng, corr):
+    id = np.repeat(np.arange(5000), 4)
+    x = rng.normal(0, 0.8**0.5, 5000)[id] + rng.normal(0, 0.2**0.5, 20_000)
+    data = {
+        "id": id,
+        "t": np.tile(range(4), 5000),
+        "w": x + rng.normal(0, 0.3**0.5, 20_000),
+        "y": x + rng.normal(size=5000)[id] + rng.normal(0, 0.5, 20_000),
+    }
+    assert covers(mj.fit("y ~ me(w, var=0.3)", data, cluster="id", time="t", corr=corr), "w", 1)
+
+
+def test_a_dummy_for_each_subject_does_not_overcorrect(rng):
+    id = np.repeat(np.arange(300), 3)
+    level = rng.normal(size=300)[id]
+    x = level + rng.normal(size=900)
+    d = pd.DataFrame(
+        {"id": id, "w": x + rng.normal(0, 0.3**0.5, 900), "y": x + level + rng.normal(0, 0.5, 900)}
+    )
+    within = d.w - d.groupby("id").w.transform("mean")
+    right = within @ d.y / (within @ within - (900 - 300) * 0.3)
+    assert mj.fit("y ~ me(w, var=0.3) + C(id)", d).params["w"] == pytest.approx(right, abs=0.01)
+
+
+def test_an_offset_that_is_related_to_the_covariate_does_not_bias(rng):
+    o = rng.normal(size=20_000)
+    x = 0.7 * o + rng.normal(0, 0.7, 20_000)
+    data = {"y": rng.poisson(np.exp(0.5 * x + o - 1)), "w": x + rng.normal(0, 0.7, 20_000), "o": o}
+    assert covers(
+        mj.fit("y ~ me(w, var=0.49) + offset(o)", data, family="poisson", method="qs"),
+        "Intercept",
+        -1,
+    )
+
+
+def test_the_first_method_of_a_model_without_a_corrected_score_is_the_mixture():
+    frame = table()
+    probit = {"family": "binomial", "link": "probit"}
+    assert mj.fit("event ~ me(w, var=0.25)", frame, **probit).method == "mixture"
+    assert mj.fit("event ~ me(w, var=0.25, berkson=True)", frame, **probit).method == "qs"
+    assert mj.fit("size ~ me(w, var=0.25) * z", frame, family="gamma", link="log").method == "cs"
+    assert mj.fit("event ~ me(w, var=0.25) * z", frame, family="binomial").method == "conditional"
