@@ -169,7 +169,7 @@ def _prepared(request: Request, pilot: Any) -> Estimator:
     request = replace(request, transforms=inputs.recipe.memory.transforms)
     if formula.special("s") or formula.special("spatial"):
         names = list(result_of(*request.read(pilot)).params.index)
-        return OneByOne(partial(_one_by_one, request, names), None)
+        return OneByOne(partial(_one_by_one, request, names), None, backend="xla")
     regression = decided(inputs, options)
     cov_type = covariance.choose_type(regression)
     if sums_over_rows(regression, cov_type):

@@ -35,3 +35,8 @@ def seizure():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+def pytest_collection_modifyitems(items):
+    """The sweep is the longest file, so one worker starts on it at once."""
+    items.sort(key=lambda item: item.path.parent.name != "sweep")

@@ -260,6 +260,10 @@ def _replace(old: Node, new: Node) -> Node:
     return new
 
 
+def _zeros(out: Any, **_: Any) -> Nodes:
+    return np.full(out.shape, const(0, out.dtype), object)
+
+
 def _polynomial(out: Any, x: Nodes, *terms: Nodes, **_: Any) -> Nodes:
     return each(lambda v, *cs: reduce(lambda value, c: value * v + c, reversed(cs)), x, *terms)
 
@@ -288,6 +292,8 @@ ARRAY_RULES: dict[str, Callable[..., Any]] = {
         x, [s.item() for s in starts], new, _replace, True
     ),
     "gather": _gather,
+    "empty": _zeros,
+    "empty2": _zeros,
     "scatter": partial(_scatter, _replace),
     "scatter-add": partial(_scatter, operator.add),
     "scatter-sub": partial(_scatter, operator.sub),

@@ -225,3 +225,5 @@ class Procedure:
 @dataclass(frozen=True, eq=False)
 class OneByOne(Estimator):
     """A method that cannot be traced: `psi(data)` gives (estimates, errors, status) on the host."""
+
+    backend: str = "native"

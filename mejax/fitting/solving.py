@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import methods
 from .._errors import FitError, InputError, collected, listed, warn
+from ..engine.newton import Status
 from ..engine.runner import Fitted, HostRunner
 from ..formula.inputs import Inputs
 from ..formula.recipe import MAX_INDICATORS
@@ -33,6 +34,11 @@ def _failure(regression: Regression, fitted: Fitted) -> FitError:
     method, model, message = regression.method, regression.model, status_of(fitted).message
     others = [name for name in methods.suitable(model) if name not in (method.name, "naive")]
     advice = f" Try method= {listed(map(repr, others))}." if others else ""
+    if status_of(fitted) == Status.NON_FINITE and model.outcome.has_mean:  # the naive fit was not
+        message = (
+            "the error can take a mean outside the family's range with the "
+            f"{model.glm.family.link.name} link"
+        )
     if method.name in ("cs", "conditional"):
         return FitError(
             f"The {method.title} has no root near the naive fit ({message}). That happens with a "

@@ -84,7 +84,6 @@ class Products(Columns):
         carried = [] if record.carried is None else list(record.carried)
         if self.powers is None:
             slots = np.eye(len(self.distinct) + 1)
-            constant: Array = np.eye(len(keys))[0]
             rows = dict(zip([(), *self.distinct], slots, strict=True))
 
             def features(u: Array) -> Array:
@@ -92,11 +91,12 @@ class Products(Columns):
 
         else:
             keys = [(0,) * self.size, *self.powers]
-            each = [
+            each: list[Array] = [np.eye(len(keys))[0]]
+            each += [
                 jnp.array([own.terms.get(k, 0.0) for k in keys])
                 for own in self.polynomials(carried)
             ]
-            rows = dict(zip([(), *self.distinct], [constant, *each], strict=True))
+            rows = dict(zip([(), *self.distinct], each, strict=True))
             features = super().at(record, levels).features  # type: ignore[assignment]
         scaled = []
         for carrier, codes, curves in self.products:

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._jax import Array, real
+from ..compiler import switched_on
 from ..designs import Design
 from ..engine import jumps, sharding
 from ..engine.equations import Coupled
@@ -171,6 +172,7 @@ class Job:
             for name, estimator in zip(self.plan.methods, estimators, strict=True):
                 if isinstance(estimator, OneByOne):
                     rows.append(_one_by_one(estimator, batch))
+                    backends.add(estimator.backend if switched_on() else "xla")
                     continue
                 fitted = runner(estimator)
                 params, _, cov = estimator._compared(fitted, design.truth)

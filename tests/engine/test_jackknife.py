@@ -63,5 +63,5 @@ def test_it_restores_the_coverage_of_a_quadratic_and_a_saved_study_records_it(tm
 
 def test_a_corrected_fit_says_when_its_sandwich_is_too_small():
     formula = "y ~ me(w, var=0.1, degree=2)"
-    assert "too small to trust" in str(mj.fit(formula, FRAME[:40]))
-    assert "too small" not in str(mj.fit(formula, table(3000)))
+    assert "too small to trust" in " ".join(str(mj.fit(formula, FRAME[:40])).split())
+    assert "jackknife" not in str(mj.fit(formula, table(3000)))

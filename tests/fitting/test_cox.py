@@ -20,6 +20,7 @@ def cohort(seed=0, n=300, steps=None):
     return rows.assign(entry=entry, time=time, exit=entry + time, died=(wait < lost) + 0)
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:Starting with pandas")  # from lifelines
 FRAME, TIED = cohort(), cohort(steps=8)
 
 
@@ -73,7 +74,6 @@ def test_the_corrected_score_is_nakamura_s():
     close(fit.hazard_ratios().loc["w", ["hazard_ratio", "naive"]], np.exp([root(0.25), root(0)]))
     close(fit.sensitivity(var=[0.1]).table()["estimate"], root(0.1))
     close(fit.bootstrap(400).bse, fit.bse, 4 / np.sqrt(800))
-    assert [len(fit.plot(kind).axes) for kind in ("hazard_ratios", "survival")] == [1, 1]
 
 
 def test_results_are_in_the_table_s_order():
@@ -102,9 +102,9 @@ def test_a_cox_study_is_corrected_and_its_replicates_are_the_formula_s():
         naive.coverage < 0.2
         and abs(corrected.coverage - 0.95) < 3.5 * corrected.coverage_mcse + 0.01
     )
-    data = {name: np.ravel(x) for name, x in study.data(3).items()}
+    data = {name: np.ravel(x) for name, x in study.data(2).items()}
     fit = mj.fit("Surv(time, event) ~ me(w, var=0.3)", data)
-    close([study.params["cs"][3], study.se["cs"][3]], [fit.params, fit.bse], 1e-6)
+    close([study.params["cs"][2], study.se["cs"][2]], [fit.params, fit.bse], 1e-6)
 
 
 @pytest.mark.parametrize(

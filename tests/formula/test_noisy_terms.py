@@ -89,7 +89,7 @@ def test_a_spline_with_no_error_is_the_plain_spline_and_can_be_resampled():
     [
         ("me(w, var=0.25) + I(w > 0)", "step function"),
         ("cut(me(w, var=0.25), 3)", "step function"),
-        ("log(me(years, sd=0.3))", r"me\(log\(w\)"),
+        ("log(me(size, sd=0.5))", r"me\(log\(w\)"),
         ("me(w, w2) + w2", "w2"),
         ("me(w, w2, berkson=True)", "needs var= or sd="),
         ("exp(me(w, sd=0.1)) + me(z, sd=0.1) + me(g, sd=0.1) + me(years, sd=0.1)", "up to 3"),

@@ -20,7 +20,10 @@ def test_every_kind_of_fit_predicts_in_a_new_process(tmp_path):
             mj.fit("y ~ twice(z) + ns(x, 3) + group", FRAME, context={"twice": lambda v: 2 * v}),
             FRAME,
         ),
-        (mj.fit("size ~ z", FRAME, family=mj.Quasi(lambda mu: mu**2, jnp.exp)), FRAME),
+        (
+            mj.fit("size ~ z", FRAME, family=mj.Quasi(variance=lambda mu: mu**2, link=jnp.exp)),
+            FRAME,
+        ),
         (mj.fit("y ~ x", FRAME, cluster="id", corr="exchangeable"), FRAME),
         (mj.fit(f"y ~ me(w, w2) * group + mc(event, {rates})", FRAME), FRAME),
         (mj.fit("Surv(size, event) ~ me(w, var=0.25) + strata(group)", FRAME), FRAME),

@@ -67,6 +67,8 @@ def can_be_drawn(case):
         case.error == "matrix" and case.term != "linear"
     ):
         return False
+    if case.weights == "frequency" and case.grouping in ("ar1", "unstructured", "fixed"):
+        return False  # copies of a row would share their time
     if case.grouping == "strata" and case.weights != "sampling":
         return False
     if case.grouping == "one reading":  # the other errors are drawn for each row

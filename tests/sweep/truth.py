@@ -96,6 +96,11 @@ def _ends(case):
     return np.array(below_one if is_share or above is None else above)
 
 
+def _is_unbounded(case):
+    """Whether any linear predictor will do, so that an offset can be large."""
+    return case.link == "log" and case.family in ("poisson", "quasipoisson", "gamma")
+
+
 def _is_clustered(case):
     return case.grouping not in ("none", "dummies")
 
@@ -121,7 +126,7 @@ def _covariates(case, rng, n):
     rows["related"] = (
         0.3 * rows.z + 0.4 * (rows.g + rows.b + rows.site - 0.5) + 0.6 * rows.o + rows.level
     )
-    rows["own"] = 0.85 * draw(rng.standard_normal, 0.6)
+    rows["own"] = 0.85 * draw(rng.standard_normal, 0.0 if case.grouping == "dummies" else 0.6)
     if ALLOWS_SKEW[case.method]:
         rows["own"] = 0.7 * rows.own + 1.4 * ((rng.random(n) < 0.25)[unit] - 0.25)
     rows["u"] = special.ndtr(0.5**0.5 * (rng.standard_normal(n)[unit] + rng.standard_normal(n)))
@@ -166,7 +171,8 @@ def _response(case, eta, u, rng, rows):
             "y": (wait < lost) + 0,
         }
     ends = _ends(case)
-    if case.link in ("identity", "inverse", "inverse_square", "sqrt", "log"):  # a row in 10,000
+    has_limits = case.link in ("identity", "inverse", "inverse_square", "sqrt", "log")
+    if has_limits and not _is_unbounded(case):  # a row in 10,000
         eta = np.clip(eta, *(ends + 0.08 * np.ptp(ends) * np.array([-1, 1])))
     inverse = INVERSE_LINKS[case.link]
     if case.form == "plain":
@@ -179,7 +185,7 @@ def _population(case, rng, n):
     error, rows = ERRORS[case.error], _covariates(case, rng, n)
     x, (intercept, factor) = error.truth(rows, rng), _scale(case)
     columns, slopes = _columns(case, rows, x)
-    rows["o"] *= 0.6 * factor
+    rows["o"] *= 1.0 if _is_unbounded(case) else 0.6 * factor
     eta = intercept + factor * (columns @ slopes + rows.level) + rows.o
     rows = rows.assign(**_response(case, eta.to_numpy(), rows.u.to_numpy(), rng, rows))
     # Another response, from a weaker slope, for one that is recorded with error.
