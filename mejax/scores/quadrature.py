@@ -16,6 +16,7 @@ from .row import Posterior, Row
 
 MAX_CURVED = 3  # noisy covariates in a product rule
 NODES = {1: 12, 2: 7, 3: 5}  # on each axis
+WIDEST = 15.0  # the standard deviation of a row's linear predictor, under an S-shaped link
 
 
 def normal_mean(function: Callable[[Array], Tree], dim: int, count: int | None = None) -> Tree:
@@ -69,12 +70,12 @@ def response_moments(glm: Glm, beta: Array, row: Row, x: Posterior) -> Moments:
 
     def sums(eta: Array, carried: Array) -> Tree:
         mu, slope, variance = _at_node(glm, eta, centre)
-        return mu - level, (mu - level) ** 2, variance, slope, slope * carried
+        return mu - level, (mu - level) ** 2, variance, (eta - centre) ** 2, slope, slope * carried
 
     if row.is_linear:  # only the law of k'X matters, so one row of nodes serves any number of terms
         shift = x.cov @ slopes
         sd = jnp.sqrt(slopes @ shift + (1e-7 * jax.lax.stop_gradient(centre)) ** 2 + 1e-60)
-        first, second, variance, slope, tilt = normal_mean(
+        first, second, variance, width, slope, tilt = normal_mean(
             lambda xi: sums(centre + sd * xi[0], xi[0]), 1
         )
         moment = slope * middle + tilt / sd * shift
@@ -85,7 +86,10 @@ def response_moments(glm: Glm, beta: Array, row: Row, x: Posterior) -> Moments:
             features = row.columns.features(x.mean + root @ xi)
             return sums(exact + slopes @ features, features)
 
-        first, second, variance, slope, moment = normal_mean(at, len(x.mean))
+        first, second, variance, width, slope, moment = normal_mean(at, len(x.mean))
+    if glm.family.link.name in ("logit", "probit", "cloglog", "mislabelled"):
+        # Nodes that far apart step over the link's rise, which makes roots where there are none.
+        first = jnp.where(width > jnp.maximum(WIDEST**2, centre**2), np.nan, first)
     return Moments(level + first, second - first**2, variance, row.expected(slope, moment))
 
 

@@ -98,3 +98,10 @@ def test_a_spline_with_no_error_is_the_plain_spline_and_can_be_resampled():
 def test_what_cannot_be_corrected_is_refused_by_name(right, words):
     with pytest.raises(mj.InputError, match=words):
         mj.fit(f"y ~ {right}", FRAME)
+
+
+def test_a_slope_that_runs_to_infinity_is_no_estimate():
+    """With this much Berkson error, no probit slope gives so steep a curve in the readings."""
+    rows = FRAME.assign(event=(FRAME["w"] > 0) + 0)
+    with pytest.raises(mj.FitError, match="no estimate"):
+        mj.fit("event ~ me(w2, var=2, berkson=True)", rows, family="binomial", link="probit")
