@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -96,27 +97,46 @@ LABELS = [
 ]
 
 
+def cell(bias: float, coverage: float, failed: int) -> str:
+    text = f"{bias:+.3f} / {100 * coverage:.1f}"
+    return f"{text} ({failed} failed)" if failed else text
+
+
 def cells(study: mj.Study) -> list[str]:
     """For each method: the median bias of the first slope, and the least coverage of any term."""
     result = []
     for _, rows in study.summary(asymptotic=False).groupby("method", sort=False):
         slope = rows.iloc[min(1, len(rows) - 1)]
-        failed = f" ({slope['failed']} failed)" if slope["failed"] else ""
-        result.append(f"{slope['median_bias']:+.3f} / {100 * rows['coverage'].min():.1f}{failed}")
+        result.append(cell(slope["median_bias"], rows["coverage"].min(), slope["failed"]))
     return result
 
 
-def by_formula(models: list[Model], methods: list[str | None], reps: int) -> Iterator[list[str]]:
+def by_fit(model: Model, data: Iterator[Row]) -> str:
+    """A loop of `fit`, so that each replicate chooses its own number of components."""
+    fits, failed = [], 0
+    for rows in data:
+        try:
+            fit = mj.fit(model.formula, rows, **model.options)
+            fits.append([fit.params - model.truth, fit.bse])
+        except mj.FitError:
+            failed += 1
+    errors, se = np.moveaxis(fits, 1, 0)
+    return cell(np.median(errors[:, 1]), (abs(errors) < 1.96 * se).mean(axis=0).min(), failed)
+
+
+def by_formula(models: list[Model], methods: list[str], reps: int) -> Iterator[list[str]]:
     for model in models:
-        design = designs.Custom(
-            lambda key, own=model: draw(key, own.response), np.array(model.truth)
-        )
-        each = {
-            str(m): mj.FormulaEstimator(model.formula, method=m, **model.options) for m in methods
-        }
-        study = mj.simulate(design, each, 2000, reps, progress=False)
-        default = mj.fit(model.formula, study.data(0), **model.options).method
-        yield [model.title, f"`{default}`", *cells(study)]
+        design = designs.Custom(partial(draw, response=model.response), np.array(model.truth))
+        default = mj.fit(model.formula, design.sample(0, 2000), **model.options).method
+        names = methods if default == "mixture" else [default, *methods]
+        each = {m: mj.FormulaEstimator(model.formula, method=m, **model.options) for m in names}
+        row = cells(mj.simulate(design, each, 2000, reps, progress=False))
+        if default == "mixture":
+            sample = jax.jit(partial(design.sample, n=2000))
+            row.insert(
+                0, by_fit(model, map(sample, jax.random.split(jax.random.key(0), reps // 2)))
+            )
+        yield [model.title, f"`{default}`", *row]
 
 
 def cox(reps: int) -> Iterator[list[str]]:
@@ -134,17 +154,17 @@ def small_samples(reps: int) -> Iterator[list[str]]:
             mj.simulate(design, ["cs", "qs"], n, 5 * reps, progress=False, cov_type=cov_type)
             for cov_type in ("HC0", "HC3")
         )
-        yield [str(n), *(cell.split(" / ")[1] for study in studies for cell in cells(study))]
+        yield [str(n), *(text.split(" / ")[1] for study in studies for text in cells(study))]
 
 
 TABLES = {
     "terms": (
         ["model", "default", "its result", "`qs`", "`rc`", "`naive`"],
-        lambda reps: by_formula(TERMS, [None, "qs", "rc", "naive"], reps),
+        lambda reps: by_formula(TERMS, ["qs", "rc", "naive"], reps),
     ),
     "labels": (
         ["what is wrong", "default", "its result", "`naive`"],
-        lambda reps: by_formula(LABELS, [None, "naive"], reps),
+        lambda reps: by_formula(LABELS, ["naive"], reps),
     ),
     "cox": (["error variance", "readings", "`cs`", "`rc`", "`simex`", "`naive`"], cox),
     "small": (["n", "`cs`, HC0", "`qs`, HC0", "`cs`, HC3", "`qs`, HC3"], small_samples),

@@ -95,7 +95,7 @@ def zhang_beta() -> Rows:
         rows = study.select(label, n).summary().query("term == 'beta1'")
         law = type(design.error).__name__
         ours = [
-            f"{4 + r.bias:.3f} ({r.sd:.3f}){f', {r.failed} failed' * bool(r.failed)}"
+            f"{4 + r.bias:.3f} ({r.sd:.3f}){f', {r.failed} failed' if r.failed else ''}"
             for r in rows.itertuples()
         ]
         paper = ZHANG_BETA1[law, n][column:]

@@ -14,7 +14,9 @@ from harness import duration, in_new_process, one_core, print_table, race, secon
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
-    "sections", nargs="*", help="peers, widths, growth, waits, models or dask; by default all"
+    "sections",
+    nargs="*",
+    help="studies, ways, tables, costs, widths, growth, waits, models or dask",
 )
 parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="where JAX runs")
 parser.add_argument("--rounds", type=int, default=5)
@@ -39,18 +41,9 @@ def agree(ours: np.ndarray, theirs: np.ndarray, se_tolerance: float = 1e-4) -> N
         sys.exit(f"A peer disagrees with mejax:\n{ours}\n{theirs}")
 
 
-def versus(job: str, peer: str, ours: float, theirs: float, target: float | None) -> list[str]:
-    verdict = (
-        "" if target is None else f"{target:g}×, {'met' if theirs / ours >= target else 'MISSED'}"
-    )
-    return [
-        job,
-        duration(ours),
-        peer,
-        duration(theirs),
-        f"{theirs / ours:.2g}×" if theirs < 10 * ours else f"{theirs / ours:.0f}×",
-        verdict,
-    ]
+def versus(job: str, peer: str, ours: float, theirs: float) -> list[str]:
+    ratio = theirs / ours
+    return [job, duration(ours), peer, duration(theirs), f"{ratio:.{2 if ratio < 10 else 3}g}×"]
 
 
 def study_times(
@@ -84,138 +77,153 @@ def logistic_times(p: int, n: int, reps: int, peer_reps: int) -> tuple[float, fl
 
 def table_times(package: str, model: str, calls: int, size: str = "") -> list[float]:
     """The seconds for each call in a new process, imports left out, and then its peak memory."""
+    module = {"mejax": "mejax._fit", "statsmodels": "statsmodels.api"}.get(package, package)
     return in_new_process(
-        f"import jobs, {'mejax.formula.api' if package == 'mejax' else 'statsmodels.api'}",
+        f"import jobs, {module}",
         f"table = jobs.{model}_table({size})",
         f"print(*(seconds(lambda: jobs.{package}_{model}(table)) for _ in range({calls})))",
     )
 
 
-def against_peers() -> Rows:
+def against_the_limit(n: int, reps: int) -> list[str]:
     import limit
-    import statsmodels.api as sm
+
+    run = partial(mj.simulate, jobs.COUNTS, ["naive", "cs"], n, reps, progress=False)
+    study, theirs = run(), limit.study(n, reps)[:, 0, 0]
+    agree(
+        np.array([[study.params[m][0], study.se[m][0]] for m in study.methods]),
+        limit.numba_counts(jax.tree.map(np.array, study.data(0))),
+    )
+    if (abs(theirs.mean(0) - study.params["naive"].mean(0)) > 6 * theirs.std(0) / reps**0.5).any():
+        sys.exit("The Numba routine draws from another law.")
+    with one_core():
+        pair = race(options.rounds, ours=run, theirs=partial(limit.study, n, reps))
+    job = f"reference job, n = {n}, on one core"
+    return versus(job, "Numba by hand", pair["ours"] / reps, pair["theirs"] / reps)
+
+
+def studies() -> Rows:
+    def row(job: str, times: tuple[float, float], peer: str = "NumPy loop") -> list[str]:
+        return versus(job, peer, *times)
 
     reference = partial(
         study_times, jobs.COUNTS, ["naive", "cs"], draw=peers.draw_counts, fit=peers.numpy_counts
     )
-    yield versus("reference job, n = 5000", "NumPy loop", *reference(5000, 6000, peer_reps=400), 6)
+    yield row("reference job, n = 5000", reference(5000, 6000, peer_reps=400))
     with one_core():
         times = reference(5000, 3000, peer_reps=400)
-    yield versus("the same, on one core", "NumPy loop", *times, 3)
-    yield versus(
-        "reference job, n = 200", "NumPy loop", *reference(200, 60_000, peer_reps=1500), 15
-    )
-    yield versus(
-        "reference job, n = 5000",
-        "delicatessen",
-        *reference(5000, 6000, fit=peers.delicatessen_counts, peer_reps=100),
-        20,
-    )
-    for n, reps in ((5000, 3000), (200, 40_000)):
-        run = partial(mj.simulate, jobs.COUNTS, ["naive", "cs"], n, reps, progress=False)
-        study, theirs = run(), limit.study(n, reps)
-        agree(
-            np.array([[study.params[m][0], study.se[m][0]] for m in study.methods]),
-            limit.numba_counts(jax.tree.map(np.array, study.data(0))),
-        )
-        if (
-            abs(theirs[:, 0, 0].mean(0) - study.params["naive"].mean(0))
-            > 6 * theirs[:, 0, 0].std(0) / reps**0.5
-        ).any():
-            sys.exit("The Numba routine draws from another law.")
-        with one_core():
-            pair = race(options.rounds, ours=run, theirs=partial(limit.study, n, reps))
-        yield versus(
-            f"reference job, n = {n}, on one core",
-            "Numba by hand (the limit)",
-            pair["ours"] / reps,
-            pair["theirs"] / reps,
-            None,
-        )
-    yield versus(
-        "a user's logistic ψ and draw, 5 parameters, n = 2000",
-        "NumPy loop",
-        *logistic_times(5, 2000, 10_000, 800),
-        4,
-    )
+    yield row("the same, on one core", times)
+    yield row("reference job, n = 200", reference(200, 60_000, peer_reps=1500))
+    times = reference(5000, 6000, fit=peers.delicatessen_counts, peer_reps=100)
+    yield row("reference job, n = 5000", times, "delicatessen")
+    yield against_the_limit(5000, 3000)
+    yield against_the_limit(200, 40_000)
+    for job, ours, theirs in (
+        ("a user's gamma regression and draw, n = 2000", jobs.draw_sizes, peers.draw_sizes),
+        (
+            "the same, with beta, t and truncated draws",
+            jobs.draw_by_samplers,
+            peers.draw_by_samplers,
+        ),
+    ):
+        yield row(job, study_times(*jobs.gamma(ours), 2000, 5000, theirs, peers.numpy_sizes, 800))
     # The peer's sandwich uses the expected Jacobian, so its errors agree only to O(1/√n).
     times = study_times(
-        jobs.quadratic(),
-        ["cs", "ss", "qs"],
-        500,
-        20_000,
-        peers.draw_quadratic,
-        peers.numpy_quadratic,
-        800,
-        0.1,
+        design=jobs.quadratic(),
+        methods=["cs", "ss", "qs"],
+        n=500,
+        reps=20_000,
+        draw=peers.draw_quadratic,
+        fit=peers.numpy_quadratic,
+        peer_reps=800,
+        se_tolerance=0.1,
     )
-    yield versus("quadratic CS, SS and QS, n = 500", "NumPy loop", *times, 8)
+    yield row("quadratic CS, SS and QS, n = 500", times)
 
-    data = jax.tree.map(
-        lambda x: np.ascontiguousarray(x.reshape(10_000, 500, *x.shape[1:])),
-        peers.draw_binary(np.random.default_rng(0), 5_000_000, 5),
-    )
 
-    def loop(count: int) -> np.ndarray:
-        fits = (
-            sm.Logit(y, sm.add_constant(x)).fit(disp=0, cov_type="HC0")
-            for y, x in zip(data["y"][:count], data["x"], strict=False)
+def finished(result: Any) -> None:
+    jax.block_until_ready(result[-1] if isinstance(result, list) else result)
+
+
+def ways_in() -> Rows:
+    rng, start = np.random.default_rng(0), np.zeros(4)
+    sets = [jax.tree.map(np.ascontiguousarray, peers.draw_sizes(rng, 2000)) for _ in range(1000)]
+    data = jax.tree.map(lambda *x: np.stack(x), *sets)
+    placed = jax.device_put(data)
+
+    def one(rows: Any, shrink: Any = 0.0) -> mj.Estimate:
+        return mj.estimate(jobs.gamma_score, start, rows, args=(shrink,))
+
+    slope = jax.grad(lambda shrink, rows: one(rows, shrink).params[1])
+    ways = {
+        "`estimate_batch`": partial(mj.estimate_batch, jobs.gamma_score, start, data),
+        "`jit(vmap(estimate))`": partial(jax.jit(jax.vmap(one)), placed),
+        "`jit(lax.map(estimate))`": partial(jax.jit(partial(jax.lax.map, one)), placed),
+        "`jit(vmap(grad(estimate)))`": partial(jax.jit(jax.vmap(slope, (None, 0))), 0.0, placed),
+        "`estimate` in a Python loop": lambda: [one(rows) for rows in sets],
+    }
+    for name, way in ways.items():
+        result = way()
+        if "grad" not in name:
+            first = result[0] if "loop" in name else jax.tree.map(lambda x: x[0], result)
+            agree(np.array([[first.params, first.se]]), peers.numpy_sizes(sets[0]))
+        times = race(
+            options.rounds,
+            ours=lambda way=way: finished(way()),
+            theirs=lambda: [peers.numpy_sizes(rows) for rows in sets],
         )
-        return np.array([[fit.params, fit.bse] for fit in fits])
+        yield versus(name, "NumPy loop", times["ours"] / 1000, times["theirs"] / 1000)
 
-    def batch() -> Any:
-        return jax.block_until_ready(mj.estimate_batch(jobs.logistic_score, np.zeros(5), data))
 
-    fits = batch()
-    agree(np.stack([fits.params, fits.se], axis=1)[:20], loop(20))
-    pair = race(options.rounds, ours=batch, theirs=partial(loop, 300))
-    yield versus(
-        "`estimate_batch`, 10,000 logistic fits, n = 500",
-        "statsmodels `Logit` loop",
-        pair["ours"] / 10_000,
-        pair["theirs"] / 300,
-        50,
-    )
-
+def tables() -> Rows:
     agree(jobs.mejax_glm(jobs.glm_table(20_000)), jobs.statsmodels_glm(jobs.glm_table(20_000)))
     agree(jobs.mejax_gee(jobs.gee_table(500)), jobs.statsmodels_gee(jobs.gee_table(500)), 1e-3)
-    for name, title, target in (
-        ("glm", "one GLM, 1,000,000 rows, 10 columns", 1.5),
-        ("gee", "GEE, 20,000 clusters of 4", 10),
+    agree(jobs.mejax_cox(jobs.cox_table(2000)), jobs.lifelines_cox(jobs.cox_table(2000)))
+    for name, title, peer in (
+        ("glm", "one GLM, 1,000,000 rows, 10 columns", "statsmodels"),
+        ("gee", "GEE, 20,000 clusters of 4", "statsmodels"),
+        ("cox", "Cox, 100,000 rows, 10 columns", "lifelines"),
     ):
         runs = [
-            (table_times("mejax", name, 2), table_times("statsmodels", name, 1))
+            (table_times("mejax", name, 2), table_times(peer, name, 1))
             for _ in range(min(options.rounds, 3))
         ]
         ours, theirs = (np.median(side, axis=0) for side in zip(*runs, strict=True))
-        peer = f"statsmodels ({theirs[-1]:.0f} MB)"
-        yield versus(
-            f"{title}, with compilation ({ours[-1]:.0f} MB)",
-            peer,
-            ours[0],
-            theirs[0],
-            target if name == "glm" else None,
-        )
-        yield versus(
-            "the same, compiled",
-            "statsmodels",
-            ours[1],
-            theirs[0],
-            target if name == "gee" else None,
-        )
+        job = f"{title}, with compilation ({ours[-1]:.0f} MB)"
+        yield versus(job, f"{peer} ({theirs[-1]:.0f} MB)", ours[0], theirs[0])
+        yield versus("the same, compiled", peer, ours[1], theirs[0])
     small = jobs.glm_table(1000)
     first = (table_times(package, "glm", 1, "1000")[0] for package in ("mejax", "statsmodels"))
-    yield versus("one GLM, 1,000 rows, with compilation", "statsmodels", *first, None)
+    yield versus("one GLM, 1,000 rows, with compilation", "statsmodels", *first)
     pair = race(
-        4 * options.rounds,
+        20 * options.rounds,
         ours=partial(jobs.mejax_glm, small),
         theirs=partial(jobs.statsmodels_glm, small),
     )
-    yield versus("the same, compiled", "statsmodels", pair["ours"], pair["theirs"], None)
+    yield versus("the same, compiled", "statsmodels", pair["ours"], pair["theirs"])
+
+
+def costs() -> Rows:
+    """Of an option, against mejax without it."""
+
+    def row(job: str, plain: Callable[[], Any], other: Callable[[], Any]) -> list[str]:
+        plain(), other()
+        times = race(options.rounds, plain=plain, other=other)
+        return [job, *map(duration, times.values()), f"{times['other'] / times['plain']:.1f}×"]
+
+    fit = partial(mj.fit, data=jobs.skewed_table(1_000_000), family="binomial")
+    formulas = "y ~ label + z", "y ~ mc(label, sensitivity=0.85, specificity=0.9) + z"
+    yield row("one `mc()` in 1,000,000 rows", *(partial(fit, formula) for formula in formulas))
+    for title, design, methods, n, reps in (
+        ("the reference job", jobs.COUNTS, ["naive", "cs"], 5000, 2000),
+        ("quadratic CS and QS, n = 250", jobs.quadratic(), ["cs", "qs"], 250, 10_000),
+    ):
+        run = partial(mj.simulate, design, methods, n, reps, progress=False)
+        yield row(f"HC3 in {title}", run, partial(run, cov_type="HC3"))
 
 
 def widths() -> Rows:
-    for p, reps in ((2, 20_000), (5, 10_000), (10, 8000), (30, 800), (100, 120)):
+    for p, reps in ((2, 20_000), (5, 10_000), (10, 4000), (30, 800), (100, 120)):
         first = in_new_process(
             "import jobs, mejax as mj",
             f"print(seconds(lambda: mj.simulate(*jobs.logistic({p}), 2000, 2, progress=False)))",
@@ -290,7 +298,7 @@ def waits() -> Rows:
 def models() -> Rows:
     def twice(title: str, setup: str, call: str) -> list[str]:
         first, again, peak = in_new_process(
-            "import jax, jobs, numpy as np, mejax as mj, mejax.formula.api",
+            "import jax, jobs, numpy as np, mejax as mj, mejax._fit",
             setup,
             f"print(*(seconds(lambda: {call}) for _ in range(2)))",
         )
@@ -298,14 +306,20 @@ def models() -> Rows:
 
     for route, title in (("mj.acm", "autodiff"), ("mj.theory.acm", "closed form")):
         setup = (
-            f"one = lambda v: {route}(jobs.quadratic(v), 'qs').cov\n"
-            "run = jax.jit(lambda grid: jax.lax.map(one, grid, batch_size=20))"
+            f"one = lambda v: {route}(jobs.quadratic(v), 'qs').cov\nrun = jax.jit(jax.vmap(one))"
         )
         yield twice(
             f"the QS ACM of 1,000 quadratic designs, by {title}",
             setup,
             "run(np.linspace(0.01, 1, 1000)).block_until_ready()",
         )
+    setup = "data = jobs.peers.draw_sizes(np.random.default_rng(0), 2000)"
+    yield twice("a small GMM", setup, "mj.estimate(jobs.instrumented, np.zeros(2), data)")
+    call = "mj.fit('y ~ me(w, var=0.5) + z + g', table, family='binomial', link='probit')"
+    for n in (5000, 50_000):
+        yield twice(f"a probit `mixture`, n = {n:,}", f"table = jobs.skewed_table({n})", call)
+    setup = "table = jobs.cox_table(1_000_000)"
+    yield twice("Cox, 1,000,000 rows, 10 columns", setup, "jobs.mejax_cox(table)")
     setup = "fit = mj.fit(jobs.MEALS, mj.datasets.nhanes(), family='poisson')"
     yield twice("2,000 bootstrap fits on NHANES", setup, "fit.bootstrap(2000)")
     if options.framingham:
@@ -351,8 +365,12 @@ def dask() -> Rows:
             ]
 
 
+VERSUS = ["job", "mejax", "peer", "its time", "ratio"]
 SECTIONS = {
-    "peers": (["job", "mejax", "peer", "its time", "ratio", "target"], against_peers),
+    "studies": (VERSUS, studies),
+    "ways": (VERSUS, ways_in),
+    "tables": (VERSUS, tables),
+    "costs": (["option", "without", "with", "ratio"], costs),
     "widths": (["parameters", "mejax", "NumPy loop", "ratio", "first call"], widths),
     "growth": (
         ["n", "replicates", "time", "growth", "peak memory", "of which results", "compilation"],

@@ -69,7 +69,7 @@ def fit(
             a matrix.
         cov_type: "model", "HC0", "HC1" or "HC3"; with clusters, "cluster" or "mancl_derouen".
         error_cov: The covariance of the me() terms' errors, or "replicates" to estimate it.
-        components: The number of normals for method "mixture", if BIC is not to choose it.
+        components: The number of normals for method "mixture", if the data are not to choose it.
         sampled: The column of each row's chance of being checked, for terms with truth=.
         validation: Another table or file, in which the terms with truth= have their true values.
         ties: For a Cox model: "efron", the default, or "breslow".

@@ -1,6 +1,12 @@
-"""Choose the number of normals in the law of the true covariates, by BIC."""
+"""Choose the number of normals in the law of the true covariates.
+
+BIC decides whether one normal will do. If not, a lighter penalty chooses among the others, since
+too few leave a bias that the interval ignores: for a hinge in a gamma covariate at n = 2,000, the
+two that BIC takes cover 86%, and three cover 95%.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +22,18 @@ from ..methods.stacks import structural_stages
 from ..methods.view import View
 from .regression import Regression
 from .signal import Signal, first_member
+
+PENALTY = 3.0  # on the deviance, for each parameter
+
+
+class _Candidate(NamedTuple):
+    mixture: Mixture
+    deviance: float
+    parameters: int
+
+
+def _best(candidates: list[_Candidate], penalty: float) -> Mixture:
+    return min(candidates, key=lambda own: own.deviance + penalty * own.parameters).mixture
 
 
 def _reading(record: Record, model: Model, params: Tree) -> Reading:
@@ -36,7 +54,7 @@ def with_mixture(
     weighted = readings.z.T * weights
     slope = np.linalg.solve(weighted @ readings.z, weighted @ readings.w)
     residuals, given = readings.w - readings.z @ slope, regression.options.components
-    best, least = None, np.inf
+    candidates = []
     for size in range(1, MAX_COMPONENTS + 1) if given is None else [given]:
         mixture = Mixture.of(size, slope, signal.total - signal.error, residuals, inputs.nobs)
         own = replace(model, covariates=mixture)
@@ -46,9 +64,11 @@ def with_mixture(
         params = first_member(fitted)["covariates"]
         count = sum(x.size for x in jax.tree.leaves(params))
         each = at_rows(_log_likelihood, readings, mixture, params)
-        if (bic := count * np.log(inputs.nobs) - 2 * weights @ each) < least:
-            best, least = replace(mixture, first=params), bic
-    if best is None:
+        candidates.append(_Candidate(replace(mixture, first=params), -2 * weights @ each, count))
+    if not candidates:
         advice = "Try method='qs'." if given is None else "Try fewer components."
         raise FitError(f"No mixture of normals could be fitted to the readings. {advice}")
+    best = _best(candidates, np.log(inputs.nobs))
+    if best.size > 1:
+        best = _best(candidates, min(PENALTY, np.log(inputs.nobs)))
     return regression.with_model(covariates=best)

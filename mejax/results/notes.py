@@ -64,7 +64,7 @@ def correction_notes(solved: Solved) -> list[str]:
     if method.is_approximate(model):
         notes.append(_APPROXIMATE[method.name])
     if isinstance(model.covariates, Mixture):
-        how = "as given" if regression.options.components else "chosen by BIC"
+        how = "as given" if regression.options.components else "chosen from the readings"
         size = counted(model.covariates.size, "component")
         notes.append(f"The mixture for the true covariates has {size}, {how}.")
     if regression.record.kept is not None:
