@@ -35,4 +35,5 @@ def spreadsheet_safe(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from reading text as a formula."""
     if not isinstance(cell, str):
         return cell
-    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + printable(cell)
+    is_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{printable(cell)}" if is_formula else printable(cell)

@@ -37,6 +37,7 @@ PAGES = [
 ANSWERS = {
     "batch_fitting": "20000: converged\nFound 500 of the 500",
     "check_a_formula": r"(?s)DIFFERS.*\[1, 1\].*closed form: agrees.*simulation: agrees",
+    "classifier_labels": r"(?s)classifier alone: 2.[6-9].*Both: \S+ \(1\.\d+ to 2\.",
     "hdl_and_fibre": "root fibre",
     "plan_a_study": r"(?s)power 0.(7[6-9]|8[0-4]).*Cheapest: 1.*Cheapest: 2",
     "search_cs_against_ss": r"Degree 3: CS beats SS in \d+ of 50,000",
@@ -82,6 +83,32 @@ def test_the_reference_is_that_of_the_docstrings():
         runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["reference"]()
         == (ROOT / "docs" / "reference.md").read_text()
     )
+
+
+def test_the_table_of_methods_is_that_of_the_code():
+    page = runpy.run_path(str(ROOT / "docs" / "make_methods.py"))["page"]()
+    assert page == (ROOT / "docs" / "choosing.md").read_text() and "**mixture**" in page
+
+
+def test_the_architecture_page_s_measurement_and_method_work():
+    text = (ROOT / "docs" / "architecture.md").read_text()
+    code = "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    script = f"""
+import mejax as mj, numpy as np
+from mejax import methods
+from mejax.formula import continuous
+from mejax.measurement.berkson import *
+from mejax.methods.calibration import *
+from support import same_fit, table
+{code}
+methods.METHODS['plug_in'] = PLUG_IN
+by = lambda term, method=None: mj.fit(f'count ~ {{term}}', table(), family='poisson', method=method)
+same_fit(by('me(w, var=0.25)', 'plug_in'), by('me(w, var=0.25)', 'rc'))
+berkson = by('me(x, var=0.75, berkson=True)')
+continuous.KINDS['var'] = lambda *_: (Rounded(step=3.0), None)
+same_fit(by('me(x, var=0)'), berkson)
+"""
+    python(script)
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def _against_parameter(study: Any, measure: str) -> Figure:
     failed = int(table.drop_duplicates(["design", "n", "method"])["failed"].sum())
     figure.suptitle(
         f"{study.reps:,} replicates; bars are 2 Monte Carlo errors"
-        + f"; {failed:,} fits failed" * bool(failed),
+        + (f"; {failed:,} fits failed" if failed else ""),
         fontsize="medium",
     )
     return figure
@@ -114,7 +114,8 @@ def _distributions(study: Any) -> Figure:
                 )
         truth = study._designs[design]["truth"][j]
         axis.axvline(truth, color="black", linewidth=0.8, label="truth")
-        axis.set(title=label(f"{term}  {f'{design}, ' * several}n={n}"), yticks=[])
+        condition = f"{design}, n={n}" if several else f"n={n}"
+        axis.set(title=label(f"{term}  {condition}"), yticks=[])
     figure.suptitle("Curves: the asymptotic normal, at the median", fontsize="medium")
     return figure
 

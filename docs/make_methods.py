@@ -1,0 +1,71 @@
+"""Write the table of what works with what into choosing.md: python docs/make_methods.py"""
+
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mejax as mj
+from mejax import methods
+from mejax.fitting.regression import Regression
+from mejax.measurement import Measurement
+
+PAGE = Path(__file__).with_name("choosing.md")
+MODELS = {
+    "linear": ("y", "", {}),
+    "log link": ("y", "", {"family": "poisson"}),
+    "logit": ("y", "", {"family": "binomial"}),
+    "other link": ("y", "", {"family": "binomial", "link": "probit"}),
+    "a curve": ("y", " + maximum(w, 0.5)", {}),
+    "Cox": ("Surv(se, y)", "", {}),
+}
+
+
+def examples(kind: type = Measurement) -> Iterator[str]:
+    if "example" in vars(kind):
+        yield vars(kind)["example"]
+    for own in kind.__subclasses__():
+        yield from examples(own)
+
+
+def terms() -> list[str]:
+    """Every kind of measurement, as a formula says it. A term that ends in ~ is the response."""
+    plain = [text for text in examples() if text.startswith(("me(", "mc("))]
+    responses = [f"{text} ~" for text in plain if text.startswith("mc(")]
+    elsewhere = [f"{text}, validation=" for text in plain if text.endswith("truth=x)")]
+    return sorted({*plain, *responses, *elsewhere}, key=lambda t: ("~" in t, t[1] == "c", t))
+
+
+def suitable(term: str, response: str, curve: str, options: dict) -> str:
+    values = np.random.default_rng(0).random((7, 200))
+    table = pd.DataFrame(values.T, columns=["y", "w", "w1", "w2", "x", "t", "se"])
+    table = table.round(dict.fromkeys(["y", "t", "w", "x"] if "mc(" in term else ["y"], 0))
+    term, elsewhere, _ = term.partition(", validation=")
+    if curve and (term.startswith("mc(") or "~" in term):
+        return ""
+    if "~" in term and response != "y":
+        return ""
+    curve = curve.replace("w", "w1") if "w1" in term else curve
+    formula = f"{term} se" if "~" in term else f"{response} ~ {term}{curve}"
+    estimator = mj.FormulaEstimator(formula, validation=table if elsewhere else None, **options)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            regression = Regression.of(*estimator._request.read(table)[:2])
+    except mj.InputError:
+        return ""
+    default, others = regression.method_name, methods.suitable(regression.model)
+    return " ".join([f"**{default}**", *(m for m in others if m not in (default, "naive"))])
+
+
+def page() -> str:
+    lines = [f"| term | {' | '.join(MODELS)} |", "|" + "---|" * (1 + len(MODELS))]
+    for term in terms():
+        lines.append(f"| `{term}` | {' | '.join(suitable(term, *m) for m in MODELS.values())} |")
+    return re.sub(r"\| term \|.*\n(\|.*\n)*", "\n".join(lines) + "\n", PAGE.read_text())
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page())
