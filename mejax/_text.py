@@ -37,3 +37,8 @@ def spreadsheet_safe(cell: Any) -> Any:
         return cell
     is_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{printable(cell)}" if is_formula else printable(cell)
+
+
+def as_typed(level: Any) -> str:
+    """A label as it was typed: the 2 of a column of numbers is not 2.0."""
+    return f"{level:.12g}" if isinstance(level, float) else str(level)

@@ -56,11 +56,12 @@ def legend(figure: Figure) -> None:
         for axis in figure.axes
         for handle, name in zip(*axis.get_legend_handles_labels(), strict=True)
     }
+    width = 0.6 + 0.085 * max(map(len, entries), default=0)  # of a column, in inches
     figure.legend(
         list(entries.values()),
         list(entries),
         loc="outside lower center",
-        ncols=min(len(entries), 4),
+        ncols=max(min(len(entries), 4, int(figure.get_figwidth() / width)), 1),
         frameon=False,
     )
 

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.special import ndtri
 
 from .._errors import one_of
+from .._text import as_typed
 from .canvas import (
     COLOURS,
     CORRECTED,
@@ -110,7 +111,12 @@ def _hazard_ratios(fit: Any) -> Figure:
     ratios.axvline(1, color=GUIDE, linewidth=0.8)
     ratios.set(xscale="log", xlabel="hazard ratio", ylim=(0.4 - len(names), 0.6))
     ratios.xaxis.set_major_formatter("{x:g}")
-    ratios.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1.5, 0.6)))
+    low, high = ratios.get_xlim()
+    if high < 5 * low:  # too narrow for ticks at 1, 2 and 5
+        ratios.xaxis.set_major_locator(MaxNLocator(5))
+    else:
+        ratios.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    ratios.minorticks_off()
     ratios.set_yticks(-np.arange(len(names)), map(label, names))
     _draw_survival(curves, fit)
     return figure
@@ -141,7 +147,7 @@ def _curve(fit: Any) -> Figure:
     for colour, group in zip(COLOURS, groups, strict=False):
         rows = slice(None) if by is None else (curves["group"] == group).to_numpy()
         own, name = curves[rows], "estimate" if naive is None else "corrected"
-        suffix = "" if by is None else label(f", {by}: {group}")
+        suffix = "" if by is None else label(f", {by}: {as_typed(group)}")
         band(axis, own["at"], own, "95% pointwise band" if by is None else None, colour)
         axis.plot(own["at"], own["estimate"], color=colour, label=name + suffix)
         if naive is not None:

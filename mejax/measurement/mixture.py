@@ -112,11 +112,11 @@ class Mixture(NormalCovariates):
         ratios = jax.vmap(solve_definite, (0, None))(xi.cov, self.anchor) * np.eye(len(self.anchor))
         return log_weights.sum() - (ratios.sum() + params.log_variances.sum()) / 4
 
-    def equations(self, params: Tree, row: Reading) -> Tree:
-        def objective(at: Parameters) -> Array:
-            return self.log_likelihood(at, row) + self.share * self._penalty(at)
+    def objective(self, params: Parameters, row: Reading) -> Array:
+        return self.log_likelihood(params, row) + self.share * self._penalty(params)
 
-        return jax.grad(objective)(params)
+    def equations(self, params: Tree, row: Reading) -> Tree:
+        return jax.grad(self.objective)(params, row)
 
     def posterior(self, params: Tree, row: Reading) -> Components:
         chances, xi = self._memberships(params, row)[0], self._shape(params)[1]

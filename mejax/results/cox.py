@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._errors import InputError, counted, listed
 from .._jax import numbers
+from .._text import as_typed
 from ..fitting import hazards, profiles
 from ..fitting.solved import Solved
 from .fit import Fit, Points
@@ -59,7 +60,9 @@ class CoxFit(RegressionFit):
         recipe = self._inputs.recipe
         if data is None:
             labels = (
-                ["at the means"] if recipe.strata is None else [listed(x) for x in recipe.strata]
+                ["at the means"]
+                if recipe.strata is None
+                else [listed(map(as_typed, x)) for x in recipe.strata]
             )
             x = np.tile(self._regression.observed.mean(axis=0), (len(labels), 1))
             return self._curves(x, None, np.arange(len(labels)), times).set_axis(labels, axis=1)
@@ -105,13 +108,13 @@ class CoxFit(RegressionFit):
 
     def _more_tables(self, alpha: float) -> list[pd.DataFrame]:
         ratios = self.hazard_ratios(alpha).rename_axis(None)
-        shown = (
+        columns = (
             ["hazard_ratio", "lower", "upper"]
             if self.naive is self
             else ["naive", "hazard_ratio", "lower", "upper"]
         )
         return [
-            ratios[shown].rename(columns={"hazard_ratio": "hazard ratio"}),
+            ratios[columns].rename(columns={"hazard_ratio": "hazard ratio"}),
             *super()._more_tables(alpha),
         ]
 

@@ -1,5 +1,7 @@
 """me() in interactions, functions and splines."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -105,3 +107,14 @@ def test_a_slope_that_runs_to_infinity_is_no_estimate():
     rows = FRAME.assign(event=(FRAME["w"] > 0) + 0)
     with pytest.raises(mj.FitError, match="no estimate"):
         mj.fit("event ~ me(w2, var=2, berkson=True)", rows, family="binomial", link="probit")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_size_of_mixture_can_be_fitted_and_a_normal_law_takes_one(seed):
+    rng = np.random.default_rng(seed)
+    x, (u, noise, normal) = rng.gamma(3, 3**-0.5, 2000), rng.normal(size=(3, 2000))
+    fit = partial(mj.fit, "y ~ me(w, sd=0.8)", method="mixture")
+    for size in (2, 3, 4):
+        own = fit({"w": x + 0.8 * u, "y": x + noise}, components=size)
+        assert abs(own.params["w"] - 1) < 3.5 * own.bse["w"] < 0.2
+    assert fit({"w": normal + 0.8 * u, "y": normal + noise}).components == 1

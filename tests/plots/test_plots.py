@@ -63,3 +63,15 @@ def test_efficiency_is_a_ratio_of_variances():
         line(mj.plots.efficiency([0.1, 0.5], acms), "cs", 2)[1],
         [0.5, acms["qs"][1].cov[2, 2] / acms["cs"][1].cov[2, 2]],
     )
+
+
+def test_an_interaction_has_a_curve_for_each_group():
+    fit = mj.fit("y ~ me(w, var=0.25) * event", FRAME)
+    x, y = line(fit.plot(), "corrected, event: 1").T
+    close(y, fit.predict({"w": x, "event": np.ones(len(x))}))
+
+
+def test_a_cox_fit_draws_its_hazard_ratios_and_survival_by_stratum():
+    fit = mj.fit("Surv(size, event) ~ me(w, var=0.25) + strata(visit)", FRAME)
+    close(line(fit.plot(), "corrected (cs), 95% interval")[0, 0], np.exp(fit.params["w"]))
+    close(line(fit.plot("survival"), "2")[-1, 1], fit.survival()["2"].iloc[-1])
