@@ -1,7 +1,7 @@
 """Choose the number of normals in the law of the true covariates.
 
-BIC chooses, but where it takes two, three are used. Two leave a bias that the interval ignores: for a
-hinge in a gamma covariate at n = 2,000 they cover 85%, and three cover 95%.
+BIC chooses, but where it takes two, three are used. Two leave a bias that the interval ignores. For
+a hinge in a gamma covariate at n = 2,000 they cover 85%, and three cover 95%.
 """
 
 from collections.abc import Callable, Iterator

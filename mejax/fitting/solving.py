@@ -12,6 +12,7 @@ from ..engine.runner import Fitted, HostRunner
 from ..formula.inputs import Inputs
 from ..formula.recipe import MAX_INDICATORS
 from ..measurement.covariates import NormalCovariates
+from ..scores.quadrature import WIDEST
 from . import checked_rows, covariance, leverage, reach
 from .mixture import with_mixture
 from .options import Options
@@ -35,10 +36,10 @@ def _failure(regression: Regression, fitted: Fitted) -> FitError:
     others = [name for name in methods.suitable(model) if name not in (method.name, "naive")]
     advice = f" Try method= {listed(map(repr, others))}." if others else ""
     if status_of(fitted) == Status.NON_FINITE and model.outcome.has_mean:  # the naive fit was not
-        message = (
-            "the error can take a mean outside the family's range with the "
-            f"{model.glm.family.link.name} link"
-        )
+        link = model.glm.family.link.name
+        message = f"with the {link} link, the error can take a mean outside the family's range"
+        if link in WIDEST:
+            message = "the error alone moves the mean across nearly its whole range"
     if method.name in ("cs", "conditional"):
         return FitError(
             f"The {method.title} has no root near the naive fit ({message}). That happens with a "

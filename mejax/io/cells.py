@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, warn
+from .dates import read_dates
 
 MISSING = (
     "",
@@ -28,7 +29,6 @@ MISSING = (
 )
 _SPACES = " \t\r\n\u00a0\u202f\u2009\ufeff\u200b"
 _GROUPERS = " \u00a0\u202f\u2009'\u2019"
-_ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}[0-9:.]*(?:Z| ?[-+][0-9:]{2,5})?)?"
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
@@ -141,6 +141,12 @@ def to_frame(
                 f"Column '{frame.columns[i]}' holds dates, but line {lines[kept[row]]} has "
                 f"'{column.cells[row]:.60}'. Correct it or leave it empty."
             )
+        elif column.has_two_orders:
+            problems[frame.columns[i]] = (
+                f"Column '{frame.columns[i]}' holds dates such as '{column.cells.dropna().iloc[0]}', "
+                "which may have the day or the month first. Write them as 2020-01-31, or use C() "
+                "to take them as labels."
+            )
         elif not (known or column.mark) and (row := column.ambiguous(usual)) is not None:
             frame.isetitem(i, column.cells)
             problems[frame.columns[i]] = (
@@ -189,15 +195,18 @@ class _Column:
         return int(rows[0]) if self.numeric and len(rows) else None
 
     @cached_property
+    def _readings(self) -> list[pd.Series]:
+        return [] if self.numeric else read_dates(self.cells)
+
+    @property
     def dates(self) -> pd.Series | None:
-        """If most cells are ISO dates, as a spreadsheet's are once written. The rest are NaT."""
-        if self.numeric:
-            return None
-        iso = self.cells.str.fullmatch(_ISO_DATE).to_numpy(bool, na_value=False)
-        if 2 * iso.sum() <= self.count:
-            return None
-        dates = pd.to_datetime(self.cells.where(iso), format="ISO8601", errors="coerce", utc=True)
-        return dates.dt.tz_localize(None)
+        """If most cells are dates. The rest are NaT."""
+        return self._readings[0] if self._readings else None
+
+    @property
+    def has_two_orders(self) -> bool:
+        """Whether its dates can be read with the day first, and with the month first."""
+        return len(self._readings) > 1
 
     def not_a_date(self) -> int | None:
         """A row of other text among dates."""
@@ -206,7 +215,7 @@ class _Column:
         return int(np.argmax(self.dates.isna() & self.cells.notna()))
 
     def values(self, mark: str) -> pd.Series:
-        if self.dates is not None and self.not_a_date() is None:
+        if self.dates is not None and self.not_a_date() is None and not self.has_two_orders:
             return self.dates
         if not self.numeric:
             truth = self.cells.str.lower().map({"true": True, "false": False})

@@ -100,6 +100,8 @@ class Glm(Outcome):
         """The model of a response that is recorded as j with chance `matrix[j, truth]`."""
         inner, low, high = self.family.link, matrix[1, 0], matrix[1, 1]
         link = Link(
-            "mislabelled", lambda eta: low + (high - low) * inner.inverse(eta), inner.forward
+            f"mislabelled {inner.name}",
+            lambda eta: low + (high - low) * inner.inverse(eta),
+            inner.forward,
         )
         return replace(self, family=replace(self.family, link=link))

@@ -16,7 +16,8 @@ from .row import Posterior, Row
 
 MAX_CURVED = 3  # noisy covariates in a product rule
 NODES = {1: 12, 2: 7, 3: 5}  # on each axis
-WIDEST = 15.0  # the standard deviation of a row's linear predictor, under an S-shaped link
+# Under an S-shaped link, the standard deviation of a linear predictor up to which they are exact.
+WIDEST = {"logit": 4.5, "probit": 2.6, "cloglog": 2.6}
 
 
 def normal_mean(function: Callable[[Array], Tree], dim: int, count: int | None = None) -> Tree:
@@ -87,9 +88,11 @@ def response_moments(glm: Glm, beta: Array, row: Row, x: Posterior) -> Moments:
             return sums(exact + slopes @ features, features)
 
         first, second, variance, width, slope, moment = normal_mean(at, len(x.mean))
-    if glm.family.link.name in ("logit", "probit", "cloglog", "mislabelled"):
-        # Nodes that far apart step over the link's rise, which makes roots where there are none.
-        first = jnp.where(width > jnp.maximum(WIDEST**2, centre**2), np.nan, first)
+    if widest := WIDEST.get(glm.family.link.name.removeprefix("mislabelled ")):
+        # Nodes further apart step over the link's rise, which makes roots where there are none.
+        # A curve may be steep in a few rows with no harm.
+        limit = widest if row.is_linear else 2 * widest
+        first = jnp.where(width > jnp.maximum(limit**2, centre**2), np.nan, first)
     return Moments(level + first, second - first**2, variance, row.expected(slope, moment))
 
 

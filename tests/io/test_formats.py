@@ -91,3 +91,21 @@ def test_a_compressed_file_has_a_limit(tmp_path, monkeypatch):
     monkeypatch.setattr("mejax.io.archives.MAX_UNPACKED", 2**20)
     with pytest.raises(mj.InputError, match="unpacks to more than"):
         mj.read_table(tmp_path / "a.csv.gz")
+
+
+@pytest.mark.parametrize(
+    "form", ["%d/%m/%Y", "%m/%d/%Y %H:%M", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%B %d, %Y"]
+)
+def test_dates_that_can_be_read_in_one_way_only(tmp_path, form):
+    days = pd.to_datetime(["2020-02-01", "2021-11-30", None, "2019-05-07"])
+    pd.DataFrame({"day": days.strftime(form), "y": range(4)}).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    assert mj.read_table(tmp_path / "a.csv")["day"].tolist() == days.tolist()
+
+
+def test_dates_that_can_be_read_in_two_ways_are_refused_if_used(tmp_path):
+    (tmp_path / "a.csv").write_text("day,y\n01/02/2020,1\n01/03/2020,3\n01/02/2020,2\n")
+    with pytest.raises(mj.InputError, match="the day or the month first"):
+        mj.fit("y ~ day", tmp_path / "a.csv")
+    close(mj.fit("y ~ C(day)", tmp_path / "a.csv").params, [1.5, 1.5])
