@@ -118,7 +118,7 @@ class Problem:
 
     def sums(self, theta: np.ndarray) -> Sums:
         p, q, members = self.psi.layout.size, self.psi.count, max(self.members, len(theta))
-        totals = np.zeros((q + q * p + q * q, members), real())
+        totals = np.zeros((q + q * p + q * q, members), real(), "F")
         self.evaluator(np.broadcast_to(theta, (members, p)), np.full(members, -1.0), totals.T)()
         return Sums(*views(totals, [(q,), (q, p), (q, q)]))
 

@@ -100,16 +100,19 @@ def iterate(
 ) -> tuple[State, Sums]:
     """Newton from each row of `start`. `evaluator` is like that of a `Problem`."""
     members, p = start.shape
-    # Element by member, so that a vector of lanes holds the same element of several fits.
-    shapes = _shapes(p)
-    store = np.zeros((sum(map(math.prod, shapes[0])), members), real())
-    totals = np.zeros((p + 2 * p * p, members), real())
+    shapes, step = _shapes(p), _steps.get(p)
+    compiled = isinstance(step, RowMap) and switched_on()
+    # A vector of lanes holds one element of several fits. NumPy is faster with each fit together.
+    order: Any = "C" if compiled else "F"
+    store = np.zeros((sum(map(math.prod, shapes[0])), members), real(), order)
+    totals = np.zeros((p + 2 * p * p, members), real(), order)
     rules = np.empty((len(rule), members), real())
     rules[0], rules[1], rules[2] = rule
     state, sums = State(*views(store, shapes[0])), Sums(*views(totals, shapes[1]))
     state.trial[:], state.theta[:], state.status[:] = start, start, RUNNING
-    evaluate, step = evaluator(state.trial, state.status, totals.T), _steps.get(p)
-    if isinstance(step, RowMap) and switched_on():
+    evaluate = evaluator(state.trial, state.status, totals.T)
+    if compiled:
+        assert isinstance(step, RowMap)
         advance = step.bind([store[None], totals[None], rules[None]], store[None])
     else:
         advance = partial(_numpy_step, state, sums, Control(*rules))

@@ -142,10 +142,10 @@ def to_frame(
                 f"'{column.cells[row]:.60}'. Correct it or leave it empty."
             )
         elif column.has_two_orders:
+            first = column.cells.dropna().iloc[0]
             problems[frame.columns[i]] = (
-                f"Column '{frame.columns[i]}' holds dates such as '{column.cells.dropna().iloc[0]}', "
-                "which may have the day or the month first. Write them as 2020-01-31, or use C() "
-                "to take them as labels."
+                f"Column '{frame.columns[i]}' holds dates such as '{first}', which may have the "
+                "day or the month first. Write them as 2020-01-31, or use C() for labels."
             )
         elif not (known or column.mark) and (row := column.ambiguous(usual)) is not None:
             frame.isetitem(i, column.cells)
