@@ -1,6 +1,5 @@
 """JAX's array primitives, on NumPy arrays whose elements are scalar nodes."""
 
-import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -12,22 +11,17 @@ import numpy as np
 from .elementwise import maximum, minimum
 from .graph import (
     BOOL,
-    F64,
-    I64,
     MAX_NODES,
-    TANGENT,
     Node,
     Unsupported,
     apply,
     const,
     convert,
-    make,
     select,
     total,
 )
 
 Nodes = Any  # a NumPy array of nodes, or of random keys
-SHORT = 12  # up to this length, an array is indexed by comparing with each position
 
 
 def build(shape: Sequence[int], element: Callable[..., Any]) -> Nodes:
@@ -114,152 +108,6 @@ def _pad(out: Any, x: Nodes, fill: Nodes, padding_config: Any) -> Nodes:
     return result
 
 
-def _placements(
-    starts: Sequence[Node | int], last: Sequence[int], clamp: bool
-) -> list[tuple[Node, tuple[int, ...]]]:
-    """Every position that a window may take, with the condition under which it does."""
-    axes = []
-    for start, limit in zip(starts, last, strict=True):
-        at = convert(start, I64) if isinstance(start, Node) else const(start, I64)
-        if clamp:
-            at = minimum(maximum(at, const(0, I64)), const(limit, I64))
-        options = [int(at.value)] if at.op == "const" else range(limit + 1)
-        axes.append([(apply("eq", at, i), i) for i in options if 0 <= i <= limit])
-    true = const(True, BOOL)
-    return [
-        (reduce(operator.and_, (hit for hit, _ in choice), true), tuple(i for _, i in choice))
-        for choice in itertools.product(*axes)
-    ]
-
-
-def _table(x: Nodes) -> Any:
-    """Where a kernel finds these numbers in memory: as constants, or in a row of one operand."""
-    first = x.flat[0]
-    if not isinstance(first, Node) or first.level:
-        return None
-    if all(v.op == "const" and float(v.value) == v.value for v in x.flat):
-        return "constants", tuple(float(v.value) for v in x.flat)
-    if first.op == "load" and all(
-        v.op == "load" and v.value == (first.value[0], first.value[1] + i)
-        for i, v in enumerate(x.flat)
-    ):
-        return "operand", first.value
-    return None
-
-
-def _looked_up(
-    x: Nodes, table: Any, starts: Sequence[Node | int], sizes: Sequence[int], fill: Node | None
-) -> Nodes:
-    """As `_read`, with one load for each element of the window."""
-    inside, corner = const(True, BOOL), const(0, I64)
-    for start, size, length in zip(starts, sizes, x.shape, strict=True):
-        at = convert(start, I64) if isinstance(start, Node) else const(start, I64)
-        within = minimum(maximum(at, const(0, I64)), const(length - size, I64))
-        inside, corner = inside & apply("eq", at, within), corner * length + within
-
-    def element(*index: int) -> Node:
-        place = corner + int(np.ravel_multi_index(index, x.shape))
-        value = convert(make("lookup", F64, (place,), table), x.flat[0].dtype)
-        return value if fill is None else select(inside, value, fill)
-
-    return build(sizes, element)
-
-
-def _read(x: Nodes, starts: Sequence[Node | int], sizes: Sequence[int], fill: Node | None) -> Nodes:
-    """A window of x. Out of range it is `fill`, or without one is moved into range."""
-    moves = any(isinstance(start, Node) and start.op != "const" for start in starts)
-    if moves and x.size > SHORT * math.prod(sizes) and (table := _table(x)):
-        return _looked_up(x, table, starts, sizes, fill)
-    windows = [
-        (hit, x[(*(slice(i, i + size) for i, size in zip(at, sizes, strict=True)), ...)])
-        for hit, at in _placements(starts, np.subtract(x.shape, sizes).tolist(), fill is None)
-    ]
-    if len(windows) > SHORT and any(getattr(v, "level", 0) & TANGENT for v in x.flat):
-        # A chain of selections would mask each earlier tangent again at every link.
-        return build(sizes, lambda *i: total(select(hit, own[i], 0.0) for hit, own in windows))
-    result = windows.pop(0)[1] if fill is None else np.full(tuple(sizes), fill, object)
-    for hit, window in windows:
-        result = each(partial(select, hit), window, result)
-    return result
-
-
-def _write(
-    x: Nodes, starts: Sequence[Node | int], new: Nodes, op: Callable[..., Node], clamp: bool
-) -> Nodes:
-    result = x.copy()
-    for hit, at in _placements(starts, np.subtract(x.shape, new.shape).tolist(), clamp):
-        window = (*(slice(i, i + size) for i, size in zip(at, new.shape, strict=True)), ...)
-        result[window] = each(partial(select, hit), each(op, result[window], new), result[window])
-    return result
-
-
-def _starts(
-    rank: int, indices: Nodes, at: tuple[int, ...], axes: Any, batch_axes: Any, index_axes: Any
-) -> list[Node | int]:
-    known = dict(zip(axes, indices[at], strict=True))
-    known.update({axis: at[i] for axis, i in zip(batch_axes, index_axes, strict=True)})
-    return [known.get(axis, 0) for axis in range(rank)]
-
-
-def _gather(
-    out: Any,
-    x: Nodes,
-    indices: Nodes,
-    dimension_numbers: Any,
-    slice_sizes: Any,
-    mode: Any,
-    fill_value: Any,
-    **_: Any,
-) -> Nodes:
-    d = dimension_numbers
-    fill = const(fill_value, out.dtype) if mode.name == "FILL_OR_DROP" else None
-    result = np.empty(out.shape, object)
-    view = np.moveaxis(result, d.offset_dims, range(-len(d.offset_dims), 0))
-    for at in np.ndindex(*indices.shape[:-1]):
-        starts = _starts(
-            x.ndim,
-            indices,
-            at,
-            d.start_index_map,
-            d.operand_batching_dims,
-            d.start_indices_batching_dims,
-        )
-        view[(*at, ...)] = _read(x, starts, slice_sizes, fill).reshape(view.shape[len(at) :])
-    return result
-
-
-def _scatter(
-    op: Callable[..., Node],
-    out: Any,
-    x: Nodes,
-    indices: Nodes,
-    updates: Nodes,
-    dimension_numbers: Any,
-    mode: Any,
-    **params: Any,
-) -> Nodes:
-    d = dimension_numbers
-    if op is _replace and params["update_jaxpr"] is not None:
-        raise Unsupported("a scatter that applies a function")
-    view = np.moveaxis(updates, d.update_window_dims, range(-len(d.update_window_dims), 0))
-    for at in np.ndindex(*indices.shape[:-1]):
-        starts = _starts(
-            x.ndim,
-            indices,
-            at,
-            d.scatter_dims_to_operand_dims,
-            d.operand_batching_dims,
-            d.scatter_indices_batching_dims,
-        )
-        new = np.expand_dims(view[(*at, ...)], (*d.inserted_window_dims, *d.operand_batching_dims))
-        x = _write(x, starts, new, op, mode.name == "CLIP")
-    return x
-
-
-def _replace(old: Node, new: Node) -> Node:
-    return new
-
-
 def _zeros(out: Any, **_: Any) -> Nodes:
     return np.full(out.shape, const(0, out.dtype), object)
 
@@ -285,19 +133,8 @@ ARRAY_RULES: dict[str, Callable[..., Any]] = {
     "split": lambda out, x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "tile": lambda out, x, reps: np.tile(x, reps),
     "iota": lambda out, dimension, **_: build(out.shape, lambda *i: const(i[dimension], out.dtype)),
-    "dynamic_slice": lambda out, x, *starts, **_: _read(
-        x, [s.item() for s in starts], out.shape, None
-    ),
-    "dynamic_update_slice": lambda out, x, new, *starts: _write(
-        x, [s.item() for s in starts], new, _replace, True
-    ),
-    "gather": _gather,
     "empty": _zeros,
     "empty2": _zeros,
-    "scatter": partial(_scatter, _replace),
-    "scatter-add": partial(_scatter, operator.add),
-    "scatter-sub": partial(_scatter, operator.sub),
-    "scatter-mul": partial(_scatter, operator.mul),
     "dot_general": _dot_general,
     "polynomial": _polynomial,
     "reduce_sum": lambda out, x, axes, **_: _over(x, axes, partial(total, dtype=out.dtype)),

@@ -101,7 +101,7 @@ class _Kernel(Emitter):
         )
 
     def _gather(self, places: str, source: str, table: Any) -> str:
-        """Each lane's element of a table. `arrays` has kept the places within it."""
+        """Each lane's element of a table. `indexing` has kept the places within it."""
         whole, pointers = self.type(I64), f"<{self.lanes} x ptr>"
         if source == "constants":
             start = self.constants(np.array(table).view(np.int32).tolist())

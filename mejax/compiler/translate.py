@@ -15,6 +15,7 @@ from .arrays import ARRAY_RULES, Nodes, build, each
 from .doubt import doubt
 from .elementwise import ELEMENTWISE
 from .graph import BOOL, F32, F64, Node, Unsupported, apply, bitcast, const, convert, loop, select
+from .indexing import INDEXING_RULES
 from .linalg import LINALG_RULES
 from .rolling import rolled
 from .sorting import SORTING_RULES
@@ -237,6 +238,7 @@ def _linear_solve(out: Any, *args: Nodes, const_lengths: Any, jaxprs: Any) -> li
 
 _RULES: dict[str, Callable[..., Any]] = {
     **ARRAY_RULES,
+    **INDEXING_RULES,
     **LINALG_RULES,
     **SORTING_RULES,
     "custom_linear_solve": _linear_solve,

@@ -155,5 +155,14 @@ def solve(
     state = (_persist if settings.rescue else iterate)(evaluate, start, rule)
     theta = final(state)
     jacobian, meat, cov = spread(psi, settings, theta, x, cluster)
-    solution = Solution(theta, cov, theta, state.status, state.steps, jacobian, meat, count)
+    solution = Solution(
+        theta=theta,
+        cov=cov,
+        last=theta,
+        status=state.status,
+        steps=state.steps,
+        jacobian=jacobian,
+        meat=meat,
+        count=count,
+    )
     return diagnosed(psi, solution, x)

@@ -112,6 +112,16 @@ def solve(
     regular = device.invert(jacobian.T @ precision @ jacobian)[1]
     status = jnp.where(status[0] != 0, status[0], status[1])
     status = jnp.where((status == 0) & ~regular, int(Status.SINGULAR), status)
-    solution = Solution(theta, cov, theta, status, steps.sum(), jacobian, meat, count, j_stat[1])
+    solution = Solution(
+        theta=theta,
+        cov=cov,
+        last=theta,
+        status=status,
+        steps=steps.sum(),
+        jacobian=jacobian,
+        meat=meat,
+        count=count,
+        j_stat=j_stat[1],
+    )
     checked = device.diagnosed(psi, *jax.lax.stop_gradient((solution, x)))
     return solution._replace(status=checked.status, fault=checked.fault)

@@ -119,8 +119,22 @@ def _binomial_variance(mu: Array, _: Array) -> Array:
     return jnp.maximum(mu * (1 - mu), jnp.finfo(mu.dtype).eps / 2 * (mu > 0.5) + 1e-30)
 
 
-_POISSON = Family("poisson", lambda mu, _: mu, LINKS["log"], ("log", 1.0), "positive", False)
-_BINOMIAL = Family("binomial", _binomial_variance, LINKS["logit"], ("logit", 1.0), "unit", False)
+_POISSON = Family(
+    name="poisson",
+    variance=lambda mu, _: mu,
+    link=LINKS["log"],
+    canonical=("log", 1.0),
+    domain="positive",
+    dispersed=False,
+)
+_BINOMIAL = Family(
+    name="binomial",
+    variance=_binomial_variance,
+    link=LINKS["logit"],
+    canonical=("logit", 1.0),
+    domain="unit",
+    dispersed=False,
+)
 FAMILIES = {
     family.name: family
     for family in (

@@ -103,13 +103,13 @@ def two_stage(data: Map, penalties: Array, key: Array, floor: Array) -> Result:
     simulated = jnp.std((a + u[0] + jnp.sqrt(noise_var * d @ d) * z[2]) / (c + u[1]))
     cov = noise_var * by_y @ by_y.T + error_var * by_w @ by_w.T
     return Result(
-        jnp.append(beta, p @ (y - beta * x)),
-        cov,
-        jnp.stack([l1, l2]),
-        noise_var,
-        error_var,
-        x,
-        simulated,
+        params=jnp.append(beta, p @ (y - beta * x)),
+        cov=cov,
+        penalties=jnp.stack([l1, l2]),
+        noise_var=noise_var,
+        error_var=error_var,
+        covariate=x,
+        simulated_se=simulated,
     )
 
 
@@ -126,13 +126,13 @@ def naive(data: Map, penalties: Array) -> Result:
     )
     params = jnp.append(beta, p @ (y - beta * w))
     return Result(
-        params,
-        noise_var * cov,
-        jnp.stack([l1, l2]),
-        noise_var,
-        _residual_var(two, l2, w),
-        w,
-        jnp.nan,
+        params=params,
+        cov=noise_var * cov,
+        penalties=jnp.stack([l1, l2]),
+        noise_var=noise_var,
+        error_var=_residual_var(two, l2, w),
+        covariate=w,
+        simulated_se=jnp.nan,
     )
 
 
@@ -222,13 +222,13 @@ def corrected(data: Map, penalties: Array, start: Result, last: _Round) -> Resul
     cov = feedback @ cov @ feedback.T
     noise_var = _residual_var(one, l1, r) - beta**2 * start.error_var
     return Result(
-        jnp.append(beta, p @ r),
-        cov,
-        start.penalties.at[0].set(l1),
-        noise_var,
-        start.error_var,
-        w,
-        jnp.nan,
+        params=jnp.append(beta, p @ r),
+        cov=cov,
+        penalties=start.penalties.at[0].set(l1),
+        noise_var=noise_var,
+        error_var=start.error_var,
+        covariate=w,
+        simulated_se=jnp.nan,
     )
 
 

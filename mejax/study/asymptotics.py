@@ -155,7 +155,15 @@ def _parts(design: Design, estimator: Estimator, fitted: Fitted, rule: str) -> A
         )
     if not len(gamma) or bread.shape[0] != bread.shape[1]:
         return ACM(
-            limit, cov, bread, meat, 0 * cov, xp.zeros((0, len(cov))), xp.zeros((0, 0)), 0.0, rule
+            limit=limit,
+            cov=cov,
+            bread=bread,
+            meat=meat,
+            nuisance_term=0 * cov,
+            G=xp.zeros((0, len(cov))),
+            sigma_gamma=xp.zeros((0, 0)),
+            error=0.0,
+            rule=rule,
         )
     own = np.setdiff1d(np.arange(layout.size), gamma)
     inverse = invert(bread[own][:, own])[0] if xp is np else jnp.linalg.inv(bread[own][:, own])
@@ -166,7 +174,15 @@ def _parts(design: Design, estimator: Estimator, fitted: Fitted, rule: str) -> A
         change = xp.asarray(change)
         g, sigma = xp.linalg.solve(change.T, g), change @ sigma @ change.T
     return ACM(
-        limit, cov, bread, meat, cov - lever @ meat[own][:, own] @ lever.T, g, sigma, 0.0, rule
+        limit=limit,
+        cov=cov,
+        bread=bread,
+        meat=meat,
+        nuisance_term=cov - lever @ meat[own][:, own] @ lever.T,
+        G=g,
+        sigma_gamma=sigma,
+        error=0.0,
+        rule=rule,
     )
 
 

@@ -63,7 +63,12 @@ class Gap:
             )
         where = tuple(map(int, np.unravel_index(np.argmax(sizes), sizes.shape)))
         return cls(
-            float(sizes[where]), allowed, unit, where, float(found[where]), float(expected[where])
+            size=float(sizes[where]),
+            allowed=allowed,
+            unit=unit,
+            where=where,
+            found=float(found[where]),
+            expected=float(expected[where]),
         )
 
 

@@ -138,12 +138,12 @@ def read_study(study: Any) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{study} is nested too deeply.") from None
     plan = Plan.of(
-        designs,
-        table.get("methods"),
-        n,
-        table.get("seed", 0),
-        table.get("nuisance", "estimated"),
-        table.get("cov_type", "HC0"),
+        design=designs,
+        methods=table.get("methods"),
+        n=n,
+        seed=table.get("seed", 0),
+        nuisance=table.get("nuisance", "estimated"),
+        cov_type=table.get("cov_type", "HC0"),
     )
     reps = whole_number("reps", table.get("reps", 1000))
     arguments = {

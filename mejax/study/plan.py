@@ -72,12 +72,12 @@ class Plan:
             raise InputError("n must be a number, or a list of different numbers.")
         named = {str(name): method for name, method in methods.items()}
         plan = cls(
-            designs,
-            sizes,
-            named,
-            whole_number("seed", seed, 0, 2**63 - 1),
-            one_of("nuisance", nuisance, ("estimated", "known")),
-            one_of("cov_type", cov_type, COV_TYPES),
+            designs=designs,
+            sizes=sizes,
+            methods=named,
+            seed=whole_number("seed", seed, 0, 2**63 - 1),
+            nuisance=one_of("nuisance", nuisance, ("estimated", "known")),
+            cov_type=one_of("cov_type", cov_type, COV_TYPES),
         )
         for label, size in plan.conditions:
             one, estimators = designs[label], plan.estimators(label, size)

@@ -141,7 +141,14 @@ def _frozen(value: Array) -> Array:
 def _program(closed: Any, shapes: Tree, avals: Sequence[Aval]) -> Program:
     jaxpr, consts = opened(closed)
     captured = consts if traced(consts) else []
-    return Program(jaxpr, list(map(_frozen, consts)), list(avals), shapes, captured, digest(closed))
+    return Program(
+        jaxpr=jaxpr,
+        consts=list(map(_frozen, consts)),
+        avals=list(avals),
+        shapes=shapes,
+        captured=captured,
+        digest=digest(closed),
+    )
 
 
 def trace_program(

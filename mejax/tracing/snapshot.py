@@ -181,7 +181,7 @@ class _Walk:
             return self((value.__func__, value.__self__))
         if isinstance(value, BuiltinFunctionType):
             return value.__name__, self(value.__self__)
-        if isinstance(value, _JITTED):
+        if isinstance(value, _JITTED) and hasattr(value, "__wrapped__"):  # unless it was pickled
             return _Same(value), self(value.__wrapped__)
         if isinstance(value, tuple) and hasattr(value, "_fields"):
             return type(value), self.each(value)

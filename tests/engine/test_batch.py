@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import i0e
 from support import close
 
 import mejax as mj
@@ -73,9 +74,9 @@ def test_a_batch_can_be_differentiated():
 
 
 def test_a_function_with_no_translation_falls_back():
-    est = mj.estimate_batch(lambda b, r: jnp.sort(r) - b, np.zeros(3), X)
+    est = mj.estimate_batch(lambda b, r: jax.scipy.special.i0e(r) - b, np.zeros(3), X)
     assert est.backend == "xla"
-    close(est.params, np.sort(X).mean(axis=1))
+    close(est.params, i0e(X).mean(axis=1))
 
 
 def test_mismatched_batches_are_refused():

@@ -269,7 +269,7 @@ def test_gmm_matches_the_two_step_closed_form():
         (lambda b, r: b, np.ones(3), {"weights": [1, -1, 1]}, "not negative"),
         (lambda b, r: b, np.ones(3), {"cluster": [1, np.nan, 2]}, "missing labels"),
         (lambda b, r: b, np.ones(3), {"args": 0.25}, "tuple"),
-        (lambda b, r: jnp.sort(b) - r, np.ones(3), {"backend": "native"}, "sort"),
+        (lambda b, r: jax.scipy.special.i0e(b) - r, np.ones(3), {"backend": "native"}, "bessel"),
     ],
 )
 def test_bad_input_says_what_is_wrong(psi, data, options, words):

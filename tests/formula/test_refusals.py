@@ -131,7 +131,7 @@ def test_no_estimate_exists(formula, columns, options, words):
         ("y ~ me(w, variance=1)", {}, {}, "Did you mean 'var'|Choose from: var"),
         ("y ~ me(w, w2)", {"w2": np.nan}, {}, "No row has two readings"),
         ("y ~ me(group, var=1)", {}, {}, "group holds text"),
-        ("y ~ log(me(w, var=0.1))", {}, {}, "write me(log(w), ...)"),
+        ("y ~ log(me(w, var=0.1))", {}, {}, r"write me\(log\(w\)"),
         ("y ~ me(w, w2) + w2:z", {}, {}, "would treat it as exact"),
         ("y ~ me(w, truth=k)", {"k": FRAME["x"].where(FRAME.index < 2)}, {}, "known in 2 rows"),
         (

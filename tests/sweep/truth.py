@@ -107,7 +107,7 @@ def _is_clustered(case):
 
 def _covariates(case, rng, n):
     """The true covariate is related to all that is exact: z, g, the offset, the groups."""
-    size = VISITS if _is_clustered(case) else 2 if case.grouping == "dummies" else 1
+    size = VISITS if _is_clustered(case) else 3 if case.grouping == "dummies" else 1
     unit = np.arange(n) // size
 
     def draw(sampler, share):
@@ -218,7 +218,7 @@ def _reliability(case):
 
 def draw(case, seed, n):
     rng, error = np.random.default_rng(seed), ERRORS[case.error]
-    n = 200 if case.grouping == "dummies" else n
+    n = 300 if case.grouping == "dummies" else n
     rows, truth = (_survey if case.weights == "sampling" else _population)(case, rng, n)
     term = error.term.format(r=_reliability(case) if "{r}" in error.term else None)
     response = {
