@@ -129,6 +129,8 @@ def _covariates(case, rng, n):
     rows["own"] = 0.85 * draw(rng.standard_normal, 0.0 if case.grouping == "dummies" else 0.6)
     if ALLOWS_SKEW[case.method]:
         rows["own"] = 0.7 * rows.own + 1.4 * ((rng.random(n) < 0.25)[unit] - 0.25)
+    if case.grouping == "dummies":  # only what varies within a subject is left to estimate from
+        rows["own"] *= 1.5
     rows["u"] = special.ndtr(0.5**0.5 * (rng.standard_normal(n)[unit] + rng.standard_normal(n)))
     if not _is_clustered(case):
         rows["u"] = rng.random(n)
