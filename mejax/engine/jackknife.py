@@ -20,6 +20,7 @@ from .rows import Batch, by_length
 from .stepping import invert
 
 BLOCK = 2**20  # numbers in the Jacobians that are held at once
+WORTH_A_KERNEL = 20_000  # rows
 
 
 def _kernel(psi: Equations, weighted: bool, frequency: bool) -> LeaveOneOut | Unsupported:

@@ -159,7 +159,8 @@ def jackknifed(regression: Regression, fitted: Fitted, strict: bool = True) -> n
     cluster, problem = regression.inputs.cluster, fitted.problem
     assert problem is not None
     units = None if cluster is None else cluster[None]
-    solution = jackknife.applied(problem, fitted.solution, units, problem.batch.n > 20_000)
+    compiles = problem.batch.n > jackknife.WORTH_A_KERNEL
+    solution = jackknife.applied(problem, fitted.solution, units, compiles)
     if strict and solution.status[0] == Status.LONE_ROW:
         raise _lone_unit(regression, solution.fault[0, 0])
     return _with_loans(regression, fitted, solution)

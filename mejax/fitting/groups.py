@@ -6,14 +6,15 @@ import jax
 import numpy as np
 
 from .._errors import FitError, InputError, collected, warn
+from ..engine import jackknife
 from ..engine.result import standard_errors
 from ..engine.rows import Batch, by_length, members_in_chunk
-from ..engine.runner import HostRunner
+from ..engine.runner import Fitted, HostRunner
 from ..engine.stepping import invert
 from ..engine.workers import run_tasks
 from ..formula.inputs import Inputs
 from ..methods.stacks import ordinary
-from . import covariance, leverage
+from . import covariance, few_rows, leverage
 from .options import Options
 from .ordinary import Moments
 from .regression import Regression
@@ -52,8 +53,22 @@ def _dispersions(
     return chi2 / ((weights > 0).sum(axis=1) - beta.shape[1])
 
 
+def _jackknife_se(regression: Regression, fitted: Fitted, sizes: np.ndarray) -> np.ndarray:
+    """To compare with the sandwich of small corrected fits. It is NaN for any other."""
+    layout, to_user = fitted.psi.layout, regression.basis.to_user
+    if not regression.is_corrected or not few_rows.is_small(sizes.min(), layout.size):
+        return np.full((len(sizes), len(to_user)), np.nan)
+    assert fitted.problem is not None
+    block, compiles = layout.positions()["beta"], regression.inputs.n > jackknife.WORTH_A_KERNEL
+    cov = jackknife.applied(fitted.problem, fitted.solution, None, compiles).cov
+    return standard_errors(to_user @ cov[:, block[:, None], block] @ to_user.T)
+
+
 def _together(regression: Regression, cov_type: str, groups: list[np.ndarray]) -> np.ndarray:
-    """Estimates and standard errors from one batch; NaN for a group that needs a closer look."""
+    """Estimates, standard errors and the jackknife's, from one batch.
+
+    They are NaN for a group that needs a closer look.
+    """
     model, to_user, stage = regression.model, regression.basis.to_user, regression.stage
     sizes, p = np.array([len(rows) for rows in groups]), model.size
     columns = sum(x[0].size for x in jax.tree.leaves(regression.record))
@@ -83,10 +98,11 @@ def _together(regression: Regression, cov_type: str, groups: list[np.ndarray]) -
                 correction = (beta - runner(ordinary(model).given(model)).last["beta"]) @ to_user.T
                 move = leverage.likely_move(model.exact / n, correction, reliability, se)
                 good &= (move < leverage.MATTERS / 2) & (reliability > 0)
-        return np.where(good[:, None], [beta @ to_user.T, se], np.nan)
+        values = [beta @ to_user.T, se, _jackknife_se(regression, fitted, n)]
+        return np.where(good[:, None], values, np.nan)
 
     chunks = list(by_length(sizes, lambda n: members_in_chunk(n, columns, p)))
-    result = np.empty((2, len(groups), p))
+    result = np.empty((3, len(groups), p))
     for i, values in run_tasks(run, chunks):
         result[:, chunks[i]] = values
     return result
@@ -104,11 +120,15 @@ def fit_groups(inputs: Inputs, options: Options, groups: list[np.ndarray]) -> Gr
     counts = np.ones(inputs.n) if inputs.counts is None else inputs.counts
     nobs = np.array([round(counts[rows].sum()) for rows in groups])
     estimates, se = np.full((2, len(groups), len(names)), np.nan)
+    messages = [""] * len(groups)
     if _suits_a_batch(regression, cov_type):
-        estimates, se = _together(regression, cov_type, groups)
+        estimates, se, jackknifed = _together(regression, cov_type, groups)
+        if regression.is_corrected:
+            messages = [
+                few_rows.comparison(names, *own) for own in zip(se, jackknifed, strict=True)
+            ]
     uses_t = np.isfinite(covariance.degrees_of_freedom(regression))
-    df, messages = np.where(uses_t, nobs - len(names), np.inf), [""] * len(groups)
-    doubted = 0
+    df, doubts = np.where(uses_t, nobs - len(names), np.inf), []
     for i in np.flatnonzero(np.isnan(estimates).any(axis=1)):
         try:
             with collected() as warnings:
@@ -116,14 +136,19 @@ def fit_groups(inputs: Inputs, options: Options, groups: list[np.ndarray]) -> Gr
         except (InputError, FitError) as error:
             messages[i] = str(error)
             continue
-        estimates[i], se[i], messages[i] = solved.estimates, solved.se, " ".join(warnings)
-        df[i], doubted = covariance.degrees_of_freedom(solved.regression), doubted + bool(warnings)
+        estimates[i], se[i] = solved.estimates, solved.se
+        df[i] = covariance.degrees_of_freedom(solved.regression)
+        messages[i] = " ".join([*warnings, few_rows.note(solved)]).strip()
+        if warnings:
+            doubts.append(" ".join(warnings))
     if failed := int(np.isnan(estimates).any(axis=1).sum()):
         warn(
             f"{failed} of the {len(groups)} groups could not be fitted; see the columns status and "
             "message."
         )
-    elif doubted:
-        first = next(message for message in messages if message)
-        warn(f"{doubted} of the {len(groups)} groups have a warning in the column message. {first}")
+    elif doubts:
+        warn(
+            f"{len(doubts)} of the {len(groups)} groups have a warning in the column message. "
+            f"{doubts[0]}"
+        )
     return GroupFits(names, estimates, se, df, nobs, messages)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
+from .._errors import warn
 from .._jax import Tree
 from ..engine.result import Solution, standard_errors
 from ..engine.runner import Fitted
@@ -14,8 +14,6 @@ from . import covariance
 from .ordinary import Moments, dispersion
 from .regression import Regression
 from .signal import first_member
-
-SMALL_SAMPLE = 5000  # rows, up to which the plain sandwich is compared with the jackknife
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,16 +92,3 @@ class Solved:
     @property
     def se(self) -> np.ndarray:
         return standard_errors(self.for_the_user(self.cov))
-
-    def jackknife_se(self) -> np.ndarray | None:
-        """To compare with a small fit's plain sandwich. None if it is not one, or if undefined."""
-        regression, inputs = self.regression, self.regression.inputs
-        small = inputs.n <= SMALL_SAMPLE and inputs.n * self.combination.shape[1] ** 3 < 2e9
-        if not small or self.cov_type not in ("HC0", "HC1", "cluster"):
-            return None
-        try:
-            fitted = regression.runner()(regression.stage, start=self.params)
-            cov = covariance.jackknifed(regression, fitted)[0]
-        except InputError:  # one row alone determines a parameter
-            return None
-        return standard_errors(self.for_the_user(self.combination @ cov @ self.combination.T))

@@ -80,6 +80,8 @@ def _warn_of_assumptions(regression: Regression) -> None:
             f"Method '{method.name}' assumes normal errors, and takes only the mean and variance "
             f"from law=, so it is approximate here.{exact}"
         )
+    if caveat := method.caveat(model):
+        warn(caveat)
     if method.is_structural and strata is not None and len(strata) > MAX_INDICATORS:
         warn(
             f"With more than {MAX_INDICATORS} strata(), method '{method.name}' leaves them out of "

@@ -56,16 +56,21 @@ class Mixture(NormalCovariates):
 
     @classmethod
     def of(
-        cls, size: int, slope: np.ndarray, spread: np.ndarray, residuals: np.ndarray, rows: float
+        cls,
+        size: int,
+        slope: np.ndarray,
+        spread: np.ndarray,
+        residuals: np.ndarray,
+        weights: np.ndarray,
+        rows: float,
     ) -> "Mixture":
-        """With `size` components, from the normal model's A and Σ and its residuals."""
+        """With `size` components, from the normal model's A and Σ and its weighted residuals."""
         sd = np.sqrt(np.diag(spread))
-        axis = np.linalg.eigh(spread / np.outer(sd, sd))[1][:, -1]
-        scores = residuals / sd @ axis
-        levels = np.quantile(scores, (np.arange(size) + 0.5) / size)
-        means = np.outer(
-            levels * np.sqrt(axis @ (spread / np.outer(sd, sd)) @ axis) / scores.std(), axis * sd
-        )
+        variances, axes = np.linalg.eigh(spread / np.outer(sd, sd))
+        scores, shares = residuals / sd @ axes[:, -1], (np.arange(size) + 0.5) / size
+        levels = np.quantile(scores, shares, weights=weights, method="inverted_cdf")
+        shrink = np.sqrt(variances[-1] / np.cov(scores, aweights=weights, ddof=0))
+        means = np.outer(levels * shrink, axes[:, -1] * sd)
         root = np.linalg.cholesky(spread if size == 1 else spread / 2)
         lower = (root / np.diag(root))[np.tril_indices(len(sd), -1)]
         first = Parameters(

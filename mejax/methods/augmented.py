@@ -14,12 +14,7 @@ import numpy as np
 from .._jax import Array, Tree, namespace
 from ..measurement import Offer
 from .method import Method
-from .stacks import (
-    Blocks,
-    Partial,
-    ordinary,
-    stack,
-)
+from .stacks import Blocks, Partial, ordinary, stack
 from .view import View
 
 

@@ -4,13 +4,7 @@ from ..engine.estimator import Staged
 from ..scores import poisson
 from .method import Method
 from .model import Model
-from .stacks import (
-    Blocks,
-    merged,
-    ordinary,
-    stack,
-    structural_stages,
-)
+from .stacks import Blocks, merged, ordinary, stack, structural_stages
 from .structural import STRUCTURAL
 from .view import View
 
@@ -44,7 +38,16 @@ def _suits(model: Model) -> bool:
     if not (model.is_("poisson") and STRUCTURAL.suits(model) and not model.labels):
         return False
     same_errors = not any(own.varies_by_row for own in model.measurements)
-    return model.normal_errors or (same_errors and model.columns.is_plain and not model.related)
+    return model.normal_errors or (same_errors and model.columns.is_plain)
+
+
+def _caveat(model: Model) -> str:
+    if model.normal_errors or not model.related:
+        return ""
+    return (
+        "Method 'cpn' with law= is biased if the mean of a true covariate depends on anything but "
+        "the model's columns, such as an offset or a missing intercept. Use method 'cs'."
+    )
 
 
 CORRECTED_NAIVE = Method(
@@ -53,5 +56,6 @@ CORRECTED_NAIVE = Method(
     assumes="normal true covariates given the exact ones",
     suits=_suits,
     stack=_stack,
+    caveat=_caveat,
     is_structural=True,
 )

@@ -19,6 +19,10 @@ def _always(model: Model) -> bool:
     return True
 
 
+def _nothing(model: Model) -> str:
+    return ""
+
+
 def block_beta(cov: Array, positions: dict[str, Tree]) -> Array:
     return np.eye(cov.shape[-1])[positions["beta"]]
 
@@ -34,6 +38,7 @@ class Method:
     is_approximate: Callable[[Model], bool] = _never
     keeps_correlation: Callable[[Model], bool] = _never  # whether it is right in this GEE
     needs_normal_errors: Callable[[Model], bool] = _never
+    caveat: Callable[[Model], str] = _nothing  # a warning, for a model that it may get wrong
     uses_nodes: Callable[[Model], bool] = _never  # whether it evaluates the terms off the readings
     is_structural: bool = False  # whether it rests on a model of the true covariates
     models_the_error: bool = True  # whether it rests on what the measurements assume

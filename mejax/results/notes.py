@@ -4,7 +4,7 @@ import numpy as np
 
 from .._errors import counted, listed
 from ..engine.result import standard_errors
-from ..fitting import leverage
+from ..fitting import few_rows, leverage
 from ..fitting.checked_rows import checked_rows
 from ..fitting.solved import Solved
 from ..measurement.mixture import Mixture
@@ -41,23 +41,6 @@ def _gain(solved: Solved) -> str:
     return f"With the other rows, the {count:,} checked rows are as precise as {listed(each, 6)}."
 
 
-def _small_sample(solved: Solved) -> list[str]:
-    jackknife = solved.jackknife_se()
-    if jackknife is None:
-        return []
-    with np.errstate(all="ignore"):
-        excess = np.nan_to_num(jackknife / solved.se - 1, posinf=0.0)
-    worst = int(np.argmax(abs(excess)))
-    if abs(excess[worst]) <= 0.1:
-        return []
-    size = "larger, so these are too small to trust" if excess[worst] > 0 else "smaller"
-    return [
-        f"A few rows carry this fit. The jackknife's standard error for "
-        f"{solved.regression.basis.names[worst]} is {abs(excess[worst]):.0%} {size}. Use "
-        "cov_type='HC3'."
-    ]
-
-
 def correction_notes(solved: Solved) -> list[str]:
     regression, notes = solved.regression, []
     method, model = regression.method, regression.model
@@ -74,4 +57,6 @@ def correction_notes(solved: Solved) -> list[str]:
         )
     if not method.models_the_error:
         notes.append(_gain(solved))
-    return notes + _small_sample(solved)
+    if note := few_rows.note(solved):
+        notes.append(note)
+    return notes

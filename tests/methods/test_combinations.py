@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 from support import table
+from sweep.truth import Case, draw
 
 import mejax as mj
 
@@ -67,3 +68,33 @@ def test_the_first_method_of_a_model_without_a_corrected_score_is_the_mixture():
     assert mj.fit("event ~ me(w, var=0.25, berkson=True)", frame, **probit).method == "qs"
     assert mj.fit("size ~ me(w, var=0.25) * z", frame, family="gamma", link="log").method == "cs"
     assert mj.fit("event ~ me(w, var=0.25) * z", frame, family="binomial").method == "conditional"
+
+
+def test_the_corrected_naive_method_warns_of_an_offset_under_a_law(rng):
+    o = rng.normal(size=2000)
+    x = o + rng.normal(size=2000)
+    rows = {"y": rng.poisson(np.exp(x / 3 + o)), "w": x + rng.laplace(0, 0.4, 2000), "o": o}
+    with pytest.warns(mj.MejaxWarning, match="'cpn' with law= is biased"):
+        mj.fit("y ~ me(w, law=Laplace(var=0.32)) + offset(o)", rows, family="poisson", method="cpn")
+
+
+def test_one_normal_is_not_kept_when_the_likelihood_ratio_rejects_it():
+    """With two covariates, BIC alone would keep it here, and miss the curvature by a half."""
+    options = "inverse_gaussian", "cloglog", "plain", "covariance", "quadratic", "mixture"
+    study = draw(Case(*options, "none", False, "cluster", False), 3, 3000)
+    fit = mj.fit(study.formula, study.table, family=options[0], link=options[1], **study.options)
+    assert fit.components == 3 and covers(fit, fit.params.index[-1], study.truth[-1])
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "one", "weight_type": "sampling"}])
+def test_a_group_says_when_a_few_rows_carry_it(rng, options):
+    x = rng.normal(size=4040)
+    rows = pd.DataFrame({"w": x + rng.normal(0, 0.4, 4040), "g": np.arange(4040) >= 40, "one": 1})
+    rows["y"] = x + x**2 + rng.normal(size=4040)
+    formula, small = "y ~ me(w, sd=0.4) + I(w**2)", rows[:40]
+    plain, jackknife = (
+        mj.fit(formula, small, cov_type=kind, **options).bse for kind in (None, "HC3")
+    )
+    said = mj.fit(formula, rows, by="g", **options).groupby("g")["message"].first()
+    assert f"{(jackknife / plain).idxmax()} is" in said[False]
+    assert "too small to trust" in said[False] and not said[True]

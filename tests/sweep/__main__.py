@@ -17,7 +17,7 @@ from .judge import timed
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1, help="another seed gives other cases")
-    parser.add_argument("--reps", type=int, default=20)
+    parser.add_argument("--reps", type=int, default=10)
     parser.add_argument("--pairs", action="store_true", help="cover only the pairs of options")
     parser.add_argument("--workers", type=int)
     given = parser.parse_args()

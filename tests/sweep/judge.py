@@ -3,6 +3,7 @@
 import re
 import time
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +27,13 @@ class Verdict(NamedTuple):
     scores: tuple = ()  # of the estimates, about their mean and in standard errors
 
 
+def _options(case, study):
+    return study.options | model_options(case) | {"method": case.method}
+
+
 def _fit(case, study, **changes):
     """Estimates and standard errors with a row for each group, and the fit."""
-    options = study.options | model_options(case) | {"method": case.method} | changes
+    options = _options(case, study) | changes
     result, size = mj.fit(study.formula, study.table, **options), len(study.truth)
     if not case.by:
         return result.params.to_numpy()[None, -size:], result.bse.to_numpy()[None, -size:], result
@@ -57,6 +62,12 @@ def _approximation(case, study, bias, limit, se):
     return Verdict("WRONG", f"it is called approximate, but leaves {share:.0%} of the naive bias")
 
 
+def _says_a_few_rows_carry_it(case, study):
+    result = mj.fit(study.formula, study.table, **_options(case, study))
+    text = " ".join(result["message"]) if case.by else str(result.summary())
+    return "too small to trust" in " ".join(text.split())
+
+
 def _judge(case, reps, said):
     fits, failures = [], []
     for seed in range(reps):
@@ -68,6 +79,7 @@ def _judge(case, reps, said):
             if len(failures) > reps // 4:
                 return Verdict("refused", failures[0])
             continue
+        fitted = replace(study)
         if case.weights == "frequency" and len(fits) == 1:
             if not _as_the_expanded_table(case, study, *fits[0]):
                 return Verdict("WRONG", "it differs from the fit of the expanded table")
@@ -84,6 +96,8 @@ def _judge(case, reps, said):
     low, high = np.sqrt(stats.chi2.ppf([CHANCE, 1 - CHANCE], count - 1) / (count - 1))
     if not ((low / 1.05 < ratios) & (ratios < 1.05 * high)).all():
         verdict = Verdict("WRONG", f"the spread over the standard errors is {ratios.round(2)}")
+        if ratios.min() > low and _says_a_few_rows_carry_it(case, fitted):
+            return Verdict("warned", f"A few rows carry it, and {verdict.detail}")
     elif (abs(bias) < limit).all():
         scores = (estimates - estimates.mean(axis=0)) / se * (count / (count - 1)) ** 0.5
         return Verdict("right", scores=tuple(scores.ravel()))

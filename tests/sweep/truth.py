@@ -101,6 +101,14 @@ def _is_unbounded(case):
     return case.link == "log" and case.family in ("poisson", "quasipoisson", "gamma")
 
 
+def _limits(case):
+    """Of the linear predictor. About a row in 10,000 is beyond them."""
+    is_free = case.link in ("logit", "probit", "cloglog") or case.family == "cox"
+    if is_free or _is_unbounded(case):
+        return -np.inf, np.inf
+    return _ends(case) + 0.08 * np.ptp(_ends(case)) * np.array([-1, 1])
+
+
 def _is_clustered(case):
     return case.grouping not in ("none", "dummies")
 
@@ -173,9 +181,6 @@ def _response(case, eta, u, rng, rows):
             "y": (wait < lost) + 0,
         }
     ends = _ends(case)
-    has_limits = case.link in ("identity", "inverse", "inverse_square", "sqrt", "log")
-    if has_limits and not _is_unbounded(case):  # a row in 10,000
-        eta = np.clip(eta, *(ends + 0.08 * np.ptp(ends) * np.array([-1, 1])))
     inverse = INVERSE_LINKS[case.link]
     if case.form == "plain":
         return {"y": RESPONSES[case.family](u, inverse(eta), abs(np.ptp(inverse(ends))))}
@@ -189,11 +194,15 @@ def _population(case, rng, n):
     columns, slopes = _columns(case, rows, x)
     rows["o"] *= 1.0 if _is_unbounded(case) else 0.6 * factor
     eta = intercept + factor * (columns @ slopes + rows.level) + rows.o
+    inside = eta.between(*_limits(case)).groupby(rows.id).transform("all").to_numpy()
+    rows, x, eta = rows[inside], x[inside], eta[inside]
     rows = rows.assign(**_response(case, eta.to_numpy(), rows.u.to_numpy(), rng, rows))
     # Another response, from a weaker slope, for one that is recorded with error.
     blurred = eta.to_numpy() - 0.5 * factor * (x[:, 0] - x[:, 0].mean())
     if error.of_response:
-        rows["blurred"] = _response(case, blurred, rows.u.to_numpy(), rng, rows)["y"]
+        rows["blurred"] = _response(
+            case, np.clip(blurred, *_limits(case)), rows.u.to_numpy(), rng, rows
+        )["y"]
     truth = factor * slopes
     if case.family != "cox" and case.grouping != "dummies":
         truth = np.r_[intercept, truth]
@@ -205,7 +214,7 @@ def _survey(case, rng, n):
     rows, truth = _population(case, rng, 4 * n)
     level = rows.groupby("id").y.transform("mean")
     chance = np.where(level > level.mean(), 0.9, 0.3)
-    kept = rng.random(len(rows))[rows.id] < chance
+    kept = rng.random(4 * n)[rows.id] < chance
     return rows.assign(weight=1 / chance)[kept].iloc[:n], truth
 
 
