@@ -13,6 +13,8 @@ from .result import Solution
 from .settings import USUAL, USUAL_LIMITS, Limits, Settings
 from .stepping import invert
 
+MANY_ROWS = 20_000  # A lone fit of so many spends its time on them, and a compiled step saves none.
+
 
 def prepare(psi: Equations, settings: Settings, weighted: bool, clustered: bool) -> None:
     """Compile now whatever a solve may need, for a caller that cannot compile later."""
@@ -38,7 +40,7 @@ def solve(
     """
     psi = problem.psi
     p, members = psi.layout.size, max(problem.members, len(start))
-    if may_compile:
+    if may_compile and (fits > 1 or problem.batch.n < MANY_ROWS):
         stepping.expect(p, fits)
     if len(start) < members:
         start = np.broadcast_to(start, (members, p))
