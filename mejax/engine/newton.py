@@ -118,9 +118,12 @@ def advance(
     def within(move: Array, share: float) -> Array:
         return (abs(move) <= share * rule.tolerance[..., None] * se + rounding).all(-1)
 
+    noise = xp.sqrt(diagonal(xp, sums.meat))
+    first, small = old.passes == 0, within(step, 1.0)
+    if not _surely(xp, ~small):
+        small &= _is_near_a_root(old.trial, step, sums.score, noise, rule)
     # The covariance is taken one step before the root, so a step that only just passes gets
     # another.
-    first, small = old.passes == 0, within(step, 1.0)
     settled = within(step, 1e-2) | (within(old.step, 1.0) & ~first) | (old.steps >= rule.max_steps)
     converged = usable & ((small & settled) | (rule.linear > 0))
 
@@ -128,7 +131,6 @@ def advance(
     if not _surely(xp, accept):
         accept |= usable & _makes_progress(xp, old, sums.score)
 
-    noise = xp.sqrt(diagonal(xp, sums.meat))
     out_of_steps = xp.where(old.steps >= rule.max_steps, float(Status.STEP_LIMIT), old.status)
     new = State(
         trial=old.trial - step,
@@ -154,6 +156,16 @@ def advance(
 def _surely(xp: Any, condition: Array) -> bool:
     """NumPy can look, and skip the other branch."""
     return xp is np and condition.all()
+
+
+def _is_near_a_root(theta: Array, step: Array, score: Array, noise: Array, rule: Control) -> Array:
+    """Where one row's ψ explodes, the standard errors do too, and any step looks small beside them.
+
+    The sum is then as large as its noise. So is that of an equation which reads no data, but there
+    the step is small beside the parameters as well.
+    """
+    cancels = abs(score) <= (0.1 + 10 * rule.tolerance[..., None]) * noise
+    return cancels.all(-1) | (abs(step) <= 1e-4 * (1 + abs(theta))).all(-1)
 
 
 def _makes_progress(xp: Any, old: State, score: Array) -> Array:

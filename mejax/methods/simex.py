@@ -1,6 +1,7 @@
 """SIMEX: fits with more and more added error, extrapolated back to none."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._jax import Array, Tree
@@ -21,6 +22,14 @@ from .stacks import (
 from .view import View, weighted_sum
 
 
+def _off_the_pole(view: View, beta: Array, nodes: Nodes) -> Array:
+    """NaN if the noise takes the predictor across the inverse link's pole: no mean exists then."""
+    if not view.model.outcome.has_mean or view.model.glm.family.link.name != "inverse":
+        return beta
+    eta = view.row.predictors(beta, nodes)
+    return beta * jnp.where(eta.min() * eta.max() > 0, 1.0, np.nan)
+
+
 def _with_noise(view: View, beta: Array, extra: float) -> Tree:
     """The pieces with added noise whose covariance is `extra` times the error's."""
 
@@ -31,7 +40,7 @@ def _with_noise(view: View, beta: Array, extra: float) -> Tree:
         if extra:
             readings = row.w + extra**0.5 * points @ square_root(row.error.cov).T
             nodes = Nodes(jax.vmap(row.columns.features)(readings), weights)
-        return own.outcome.pieces(beta, row, nodes)
+        return own.outcome.pieces(_off_the_pole(own, beta, nodes), row, nodes)
 
     return view.at_true_levels(at_level)
 

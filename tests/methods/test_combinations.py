@@ -98,3 +98,19 @@ def test_a_group_says_when_a_few_rows_carry_it(rng, options):
     said = mj.fit(formula, rows, by="g", **options).groupby("g")["message"].first()
     assert f"{(jackknife / plain).idxmax()} is" in said[False]
     assert "too small to trust" in said[False] and not said[True]
+
+
+def test_a_point_where_one_row_explodes_is_not_taken_for_a_root():
+    """A step overshoots to where the standard errors are a million, and any step looks small."""
+    options = "inverse_gaussian", "probit", "plain", "reliability", "linear", "rc", "sampling"
+    study = draw(Case(*options, False, "strata", True), 2, 6000)
+    model = {"family": options[0], "link": options[1], "method": "rc"}
+    fit = mj.fit(study.formula, study.table.query("b == 0"), **study.options | model | {"by": None})
+    assert fit.bse["x"] < 0.1 and covers(fit, "x", study.truth[-1])
+
+
+def test_simex_is_refused_where_its_noise_crosses_the_pole_of_the_inverse_link(rng):
+    x = rng.uniform(-1, 1, 2000)
+    rows = {"y": rng.normal(1 / (1.2 + x), 0.1), "w": x + rng.normal(0, 0.3, 2000)}
+    with pytest.raises(mj.FitError, match="inverse link"):
+        mj.fit("y ~ me(w, sd=0.3)", rows, link="inverse", method="simex")
