@@ -12,6 +12,7 @@ from jax.extend.core import Literal
 from .._jax import setting
 from . import special
 from .arrays import ARRAY_RULES, Nodes, build, each
+from .composites import COMPOSITES, expanded
 from .doubt import doubt
 from .elementwise import ELEMENTWISE
 from .graph import BOOL, F32, F64, Node, Unsupported, apply, bitcast, const, convert, loop, select
@@ -106,10 +107,9 @@ def _equation(equation: Any, args: list[Nodes]) -> Any:
         return _scan([var.aval for var in equation.outvars], *args, **params)
     if name in _IDENTITIES:
         return args if equation.primitive.multiple_results else args[0]
-    if name == "random_gamma":  # JAX's own rejection loop, and so its own stream
-        avals = [var.aval for var in equation.invars]
-        sampler = jax.make_jaxpr(partial(equation.primitive.impl, **params))(*avals)
-        return translate(sampler, args)[0]
+    if name in COMPOSITES:
+        results = translate(expanded(equation), args)
+        return results if equation.primitive.multiple_results else results[0]
     rule = _RULES.get(name)
     if rule is None:
         raise Unsupported(f"the primitive '{name}'")

@@ -53,6 +53,8 @@ FUNCTIONS = {
         lambda t: stats.multivariate_normal.logpdf(r["x"], t, spread(t, r))
     )(t),
     "interp": lambda t, r, v: jnp.interp(t * r["x"], GRID, v),
+    "einsum": lambda t, r, v: jnp.einsum("ij,j,i->i", spread(t, r), t, r["x"]) / 9,
+    "checkpoint": lambda t, r, v: jax.checkpoint(jnp.sin)(t * r["x"]),
     "sort": lambda t, r, v: jnp.sort(t * r["x"]) + lax.top_k(t + r["x"], 2)[0][1],
     "label": lambda t, r, v: jnp.outer(t, v[:6]).ravel()[r["g"]] * r["x"] + v[r["g"]],
 }

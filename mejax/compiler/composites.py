@@ -1,0 +1,38 @@
+"""Primitives that JAX defines by others. Translating those keeps its values and its stream."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import jax
+
+from .graph import Unsupported
+
+COMPOSITES = ("random_gamma", "random_poisson", "call_hi_primitive")
+
+
+def _sampler(name: str) -> Callable[..., Any] | None:
+    """Newer versions of JAX reach a sampler's loop only as they lower it, by this private name."""
+    try:
+        return getattr(import_module("jax._src.random.core"), name, None)
+    except ImportError:
+        return None
+
+
+def _definition(primitive: Any, params: dict[str, Any]) -> Callable[..., Any]:
+    if primitive.name == "call_hi_primitive":
+        return partial(primitive.to_lojax, **params)
+    if primitive.name == "random_gamma" and "out_sharding" not in params:
+        return partial(primitive.impl, **params)
+    if primitive.name == "random_gamma" and (gamma := _sampler("_gamma_impl_local")):
+        return partial(gamma, log_space=params["log_space"], use_vmap=True)
+    if primitive.name == "random_poisson" and (poisson := _sampler("_poisson_impl_local")):
+        return partial(poisson, dtype=params["dtype"])
+    raise Unsupported(f"this form of the primitive '{primitive.name}'")
+
+
+def expanded(equation: Any) -> Any:
+    """A jaxpr that computes what the equation does."""
+    definition = _definition(equation.primitive, equation.params)
+    return jax.make_jaxpr(definition)(*(var.aval for var in equation.invars))
