@@ -7,9 +7,10 @@ from typing import Any
 
 import jax
 
+from ..tracing.jaxprs import HIGH_LEVEL, lowered
 from .graph import Unsupported
 
-COMPOSITES = ("random_gamma", "random_poisson", "call_hi_primitive")
+COMPOSITES = ("random_gamma", "random_poisson", HIGH_LEVEL)
 
 
 def _sampler(name: str) -> Callable[..., Any] | None:
@@ -21,8 +22,6 @@ def _sampler(name: str) -> Callable[..., Any] | None:
 
 
 def _definition(primitive: Any, params: dict[str, Any]) -> Callable[..., Any]:
-    if primitive.name == "call_hi_primitive":
-        return partial(primitive.to_lojax, **params)
     if primitive.name == "random_gamma" and "out_sharding" not in params:
         return partial(primitive.impl, **params)
     if primitive.name == "random_gamma" and (gamma := _sampler("_gamma_impl_local")):
@@ -34,5 +33,7 @@ def _definition(primitive: Any, params: dict[str, Any]) -> Callable[..., Any]:
 
 def expanded(equation: Any) -> Any:
     """A jaxpr that computes what the equation does."""
+    if equation.primitive.name == HIGH_LEVEL:
+        return lowered(equation)
     definition = _definition(equation.primitive, equation.params)
     return jax.make_jaxpr(definition)(*(var.aval for var in equation.invars))

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,13 @@ from jax.extend.core import Literal
 _LIBRARY_FOLDERS = (f"{Path(jax.__file__).parent}{os.sep}", f"{Path(__file__).parents[1]}{os.sep}")
 # A rule for a derivative is a function that is traced later. `programs` digests its result.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+HIGH_LEVEL = "call_hi_primitive"  # in newer versions of JAX, an operation defined by others
+
+
+def lowered(equation: Any) -> Any:
+    """The jaxpr that a high-level operation stands for."""
+    definition = partial(equation.primitive.to_lojax, **equation.params)
+    return jax.make_jaxpr(definition)(*(var.aval for var in equation.invars))
 
 
 def opened(closed: Any) -> tuple[Any, list[Any]]:
@@ -45,7 +53,7 @@ def digest(closed: Any, rounded: bool = False) -> str:
 
     A `rounded` one can be compared between machines, whose last bits may differ.
     """
-    done: dict[int, str] = {}
+    done: dict[int, tuple[str, Any]] = {}  # each with its jaxpr, so that no id is used again
 
     def number(value: Any) -> str:
         if isinstance(value, jax.core.Tracer):
@@ -87,13 +95,16 @@ def digest(closed: Any, rounded: bool = False) -> str:
                     equation.primitive.name,
                     *map(name, (*equation.invars, *equation.outvars)),
                 ]
+                if equation.primitive.name == HIGH_LEVEL:  # its text leaves out its constants
+                    words.append(whole(lowered(equation)))
+                    continue
                 words += [
                     f"{key}={parameter(value)}"
                     for key, value in sorted(equation.params.items())
                     if key not in _RULES
                 ]
             words += ["->", *map(name, jaxpr.outvars)]
-            done[id(closed)] = hashlib.sha256(" ".join(words).encode()).hexdigest()
-        return done[id(closed)]
+            done[id(closed)] = hashlib.sha256(" ".join(words).encode()).hexdigest(), closed
+        return done[id(closed)][0]
 
     return whole(closed)
