@@ -23,6 +23,8 @@ T = TypeVar("T")
 
 # The most products in a fused kernel: those of a GLM with about 125 columns.
 MAX_TERMS = 32_000
+# With this many products and as many operations, LLVM would take ten seconds to optimise it.
+WIDE_AND_LONG = 4000
 _NUMBER = Aval((), np.float64)
 
 
@@ -163,6 +165,14 @@ class _Traced(NamedTuple):
         return self._replace(values=[x * factor for x in self.values], jacobian=jacobian)
 
 
+def _is_too_large_to_fuse(outers: Sequence[Outer]) -> bool:
+    terms = sum(len(left) * len(right) for left, right in outers)
+    if terms <= WIDE_AND_LONG:
+        return False
+    factors = [x for outer in outers for side in outer for _, x in side]
+    return terms > MAX_TERMS or len(list(graph.in_order(factors))) > WIDE_AND_LONG
+
+
 class RowSums:
     """The sums of ψ, its Jacobian and ψψ', in one pass and flattened one after another.
 
@@ -185,7 +195,7 @@ class RowSums:
             self.size = q + q * p + q * q
             meat = list(enumerate(scaled)), list(enumerate(plain.values if frequency else scaled))
             self._wide = None
-            if sum(len(left) * len(right) for left, right in (*jacobian, meat)) > MAX_TERMS:
+            if _is_too_large_to_fuse([*jacobian, meat]):
                 beside = meat[0], [(p + j, x) for j, x in meat[1]]
                 self._wide = WideSums(scaled, [*jacobian, beside], p + q, weight, len(self.avals))
                 return
