@@ -168,7 +168,7 @@ def ways_in() -> Rows:
             first = result[0] if "loop" in name else jax.tree.map(lambda x: x[0], result)
             agree(np.array([[first.params, first.se]]), peers.numpy_sizes(sets[0]))
         times = race(
-            options.rounds,
+            3 * options.rounds,  # each is short, and so noisy
             ours=lambda way=way: finished(way()),
             theirs=lambda: [peers.numpy_sizes(rows) for rows in sets],
         )
