@@ -75,9 +75,14 @@ def acm_request(case, key):
     )
 
 
-def close(found, expected, rtol=1e-7, atol=0.0):
+def close(found, expected, rtol=1e-7, atol=0.0, equal_nan=False):
+    """NaN equals nothing, or two failed fits would agree. Ask for `equal_nan` where it is meant."""
     np.testing.assert_allclose(
-        np.asarray(found, float), np.asarray(expected, float), rtol=rtol, atol=atol
+        np.asarray(found, float),
+        np.asarray(expected, float),
+        rtol=rtol,
+        atol=atol,
+        equal_nan=equal_nan,
     )
 
 

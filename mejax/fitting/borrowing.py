@@ -14,6 +14,7 @@ from ..engine.runner import HostRunner
 from ..formula.inputs import Inputs
 from ..measurement import Evidence, Measurement, Sample
 from ..measurement.borrowed import Borrowed
+from ..rows import Rows
 from .records import Converter, evidence_of
 
 
@@ -58,7 +59,9 @@ def borrow(
         own, terms = outer.inner, [inputs.noisy[a] for a in outer.terms]
         rows = _evidence(inputs, convert, own)
         levels = () if terms[0].levels is None else list(terms[0].levels)
-        sample = Sample([term.name for term in terms], rows, rows.checks, False, levels)
+        sample = Sample(
+            [term.name for term in terms], rows, Rows(size=len(rows.w)), False, levels, True
+        )
         try:
             own.assess(sample)
         except InputError as error:

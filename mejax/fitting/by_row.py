@@ -97,7 +97,7 @@ def sums_over_rows(regression: Regression, cov_type: str) -> bool:
 
 
 def _read(row: Tree, model: Model) -> Record:
-    return model.read(row)._replace(place=None, weight=None)
+    return model.read(row)._replace(place=None, weight=None, precision=None)
 
 
 def _require_same_records(
@@ -105,7 +105,7 @@ def _require_same_records(
 ) -> None:
     """The reader is a second way to the same numbers, and is trusted only if it gets there."""
     found = jax.tree.leaves(at_rows(_read, rows, model))
-    record = regression.record._replace(place=None, weight=None)
+    record = regression.record._replace(place=None, weight=None, precision=None)
     expected = [x[regression.restore] for x in jax.tree.leaves(record)]
     alike = [x.shape for x in found] == [x.shape for x in expected] and all(
         np.allclose(x, y, rtol=1e-6, atol=1e-6) for x, y in zip(found, expected, strict=True)

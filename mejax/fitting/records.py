@@ -115,4 +115,5 @@ def evidence_of(table: Record, own: Measurement, position: int) -> Evidence:
     """What a whole table tells the measurement at this position."""
     checks = np.ones(len(table.y)) if table.checks is None else table.checks
     w = table.w[:, list(own.terms)]
-    return Evidence(w, table.details[position], regressors_of(table), checks)
+    precision = np.ones(len(table.y)) if table.precision is None else table.precision
+    return Evidence(w, table.details[position], regressors_of(table), checks, precision)

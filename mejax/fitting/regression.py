@@ -147,6 +147,7 @@ class Regression:
             place=place,
             checks=None if inputs.chances is None else 1 / inputs.chances,
             weight=None if inputs.counts is None else inputs.prior,
+            precision=inputs.rows.precisions if inputs.noisy else None,
         )
         measurements, loans = borrow(inputs, convert, model.measurements)
         model = replace(

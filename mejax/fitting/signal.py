@@ -38,7 +38,7 @@ def samples(regression: Regression) -> list[tuple[Measurement, Sample]]:
         sample = Sample(
             names=[term.name for term in terms],
             evidence=evidence_of(regression.record, own, i),
-            weights=regression.weights,
+            rows=regression.inputs.rows,
             strict=regression.is_corrected,
             levels=() if terms[0].levels is None else list(terms[0].levels),
         )

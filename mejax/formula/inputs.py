@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listed, warn
+from ..engine.units import Units
 from ..methods.model import Columns
+from ..rows import Rows
 from ..scores.families import Family
 from . import roles
 from .categorical import read_categorical
@@ -47,6 +49,21 @@ class Inputs:
     partners: dict[str, pd.Categorical] = field(default_factory=dict)  # groups to draw curves by
     dropped: dict[str, int] = field(default_factory=dict)  # a row counts under its first reason
     notes: tuple[str, ...] = ()
+
+    @property
+    def rows(self) -> Rows:
+        trials, sampling, precisions = self.response.trials, None, self.prior
+        if self.survey is not None and self.prior is not None:
+            sampling, precisions = self.prior if trials is None else self.prior / trials, trials
+        return Rows(
+            size=self.n,
+            counts=self.counts,
+            sampling=sampling,
+            precisions=precisions,
+            cluster=self.cluster,
+            survey=self.survey and Units(self.survey.unit, self.survey.stratum),
+            chances=self.chances,
+        )
 
     @property
     def n(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import InputError, listed
 from .._jax import Array, Tree, frozen_tree, namespace, static
 from ..laws import Law
+from ..rows import Rows
 from ..scores.row import Posterior, RowError
 
 
@@ -58,6 +59,7 @@ class Evidence(NamedTuple):
     detail: Any  # what its `take` gave
     z: Array  # whatever is exact and may be related to the true values
     checks: Array  # how many rows a checked one stands for
+    precision: Array = 1.0  # the part of the row's weight that says nothing of the population
 
 
 class Sample(NamedTuple):
@@ -65,9 +67,14 @@ class Sample(NamedTuple):
 
     names: list[str]
     evidence: Evidence
-    weights: np.ndarray
+    rows: Rows
     strict: bool  # whether a correction depends on it
     levels: Sequence[Any] = ()  # of a label
+    elsewhere: bool = False  # whether these are the rows of a validation table
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.rows.weights
 
 
 @frozen_tree

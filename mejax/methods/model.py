@@ -30,6 +30,7 @@ class Record(NamedTuple):
     kept: Array = None  # the share of the error that the exact columns leave
     place: Any = None  # among the other rows, for an outcome that couples them
     weight: Array = None  # of the whole row, where the engine is given none
+    precision: Array = None  # the part of its weight that is a prior weight or a number of trials
 
 
 @frozen_tree

@@ -64,7 +64,8 @@ class View:
         params = self.params["error"][i] if "error" in self.params else ()
         w = jnp.stack([record.w[a] for a in own.terms])
         checks = 1.0 if record.checks is None else record.checks
-        return params, Evidence(w, record.details[i], self.regressors, checks)
+        precision = 1.0 if record.precision is None else record.precision
+        return params, Evidence(w, record.details[i], self.regressors, checks, precision)
 
     # The row, for the scores
 

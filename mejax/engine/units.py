@@ -1,0 +1,61 @@
+"""The independent units of a sample, and the variance of a total over them."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from .._jax import namespace
+from .._types import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Units:
+    """Which rows belong together, and in a survey how those units were drawn.
+
+    Attributes:
+        of_row: The unit of each row, as a whole number from zero.
+        stratum: The stratum of each unit of a survey, as a whole number from zero. A unit may have
+            no rows, since a survey's design counts its units before any row is dropped. Plain
+            clusters have no strata.
+    """
+
+    of_row: Array
+    stratum: Array | None = None
+
+
+def totals_by(codes: Array, values: Array, size: int) -> Array:
+    """Add up the rows of `values` that share a code, and return `size` rows of totals."""
+    if namespace(codes, values) is not np:
+        return jax.ops.segment_sum(values, codes, size)
+    return np.stack([np.bincount(codes, column, size) for column in values.T]).T
+
+
+def outer_sum(left: Array, right: Array) -> Array:
+    """Return the sum over rows of the outer products of `left` and `right`."""
+    if namespace(left, right) is np:
+        return left.T @ right
+    # A GPU would otherwise multiply 32-bit floats in about 11 bits.
+    return jax.numpy.matmul(left.T, right, precision="highest")
+
+
+def meat_by_units(values: Array, units: Units) -> Array:
+    """Estimate the covariance of the total of `values`, which have one row for each row of data.
+
+    For clusters it is Σ u u', where u is a cluster's total. For a survey it is
+    Σ n/(n - 1) (u - ū)(u - ū)', where n and ū are the number of units in u's stratum and their
+    mean.
+    """
+    xp = namespace(values, units)
+    if units.stratum is None:
+        # Traced codes cannot be counted, but there are never more units than rows.
+        count = int(units.of_row.max()) + 1 if xp is np else len(units.of_row)
+        totals = totals_by(units.of_row, values, count)
+        return outer_sum(totals, totals)
+    count = len(units.stratum)
+    totals = totals_by(units.of_row, values, count)
+    sizes = totals_by(units.stratum, xp.ones((count, 1)), count)[units.stratum]
+    means = totals_by(units.stratum, totals, count)[units.stratum] / sizes
+    centred = totals - means
+    return outer_sum(centred * (sizes / (sizes - 1)), centred)
