@@ -12,7 +12,7 @@ from ..engine.newton import Status
 from ..engine.result import Solution
 from ..engine.rowwise import at_rows
 from ..engine.runner import Fitted
-from ..formula.roles import Survey
+from ..formula.inputs import Survey
 from ..methods import METHODS
 from ..methods.model import Model, Record
 from ..methods.view import View

@@ -74,7 +74,9 @@ def _expanded(inputs: Inputs) -> tuple[Inputs, np.ndarray]:
             f"The frequency weights sum to {counts.sum():,}. A Cox model or a working correlation "
             f"needs a row for each, and the limit is {MAX_EXPANDED:,}."
         )
-    copies = replace(inputs, counts=None).take(np.repeat(np.arange(inputs.n), counts))
+    copies = replace(inputs, rows=replace(inputs.rows, counts=None)).take(
+        np.repeat(np.arange(inputs.n), counts)
+    )
     return copies, np.cumsum(counts) - counts
 
 

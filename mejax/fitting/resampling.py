@@ -9,8 +9,7 @@ from .._errors import FitError, InputError, one_of, warn, whole_number
 from ..engine.rows import Batch
 from ..engine.runner import HostRunner
 from ..engine.workers import run_tasks
-from ..formula.inputs import Inputs
-from ..formula.roles import Survey
+from ..formula.inputs import Inputs, Survey
 from ..methods.model import Model
 from .regression import Regression
 from .signal import batch_signal

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._doubts import Doubt
 from .._errors import InputError, listed, warn
-from ..engine.units import Units
 from ..methods.model import Columns
 from ..rows import Rows
 from ..scores.families import Family
@@ -23,7 +23,7 @@ from .noisy import Term, keep_readings_apart, with_aliases
 from .parse import WHOLE_TERMS, call_name, parse
 from .recipe import Covariates, Recipe, presence
 from .response import Response, counts_in, read_response
-from .roles import Roles, Survey
+from .roles import Roles
 from .survival import read_survival
 from .table import Table
 from .validation import read_validation
@@ -39,39 +39,51 @@ class Inputs:
     covariates: Covariates
     columns: Columns
     terms: list[Term]  # the me() covariates, and then the mc() ones
-    prior: np.ndarray | None = None  # prior or sampling weights, times any trials
-    counts: np.ndarray | None = None  # frequency weights
-    cluster: np.ndarray | None = None  # codes from zero
+    rows: Rows
     time: pd.Index | None = None
-    survey: Survey | None = None
-    chances: np.ndarray | None = None  # of being checked
     validation: Covariates | None = None
+    validation_at_truth: Covariates | None = None
     partners: dict[str, pd.Categorical] = field(default_factory=dict)  # groups to draw curves by
     dropped: dict[str, int] = field(default_factory=dict)  # a row counts under its first reason
     notes: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+
+    # BEGIN views of `rows`, for the callers that do not ask it yet.
 
     @property
-    def rows(self) -> Rows:
-        trials, sampling, precisions = self.response.trials, None, self.prior
-        if self.survey is not None and self.prior is not None:
-            sampling, precisions = self.prior if trials is None else self.prior / trials, trials
-        return Rows(
-            size=self.n,
-            counts=self.counts,
-            sampling=sampling,
-            precisions=precisions,
-            cluster=self.cluster,
-            survey=self.survey and Units(self.survey.unit, self.survey.stratum),
-            chances=self.chances,
-        )
+    def prior(self) -> np.ndarray | None:
+        return self.rows.prior
+
+    @property
+    def counts(self) -> np.ndarray | None:
+        return self.rows.counts
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        is_weighted = self.rows.counts is not None or self.rows.prior is not None
+        return self.rows.weights if is_weighted else None
+
+    @property
+    def cluster(self) -> np.ndarray | None:
+        return self.rows.cluster
+
+    @property
+    def survey(self) -> "Survey | None":
+        return None if self.rows.survey is None else Survey(self.rows)
+
+    @property
+    def chances(self) -> np.ndarray | None:
+        return self.rows.chances
+
+    @property
+    def nobs(self) -> int:
+        return self.rows.nobs
+
+    # END views of `rows`. The class `Survey` below goes with them.
 
     @property
     def n(self) -> int:
         return len(self.y)
-
-    @property
-    def nobs(self) -> int:
-        return self.n if self.counts is None else round(self.counts.sum())
 
     @property
     def y(self) -> np.ndarray:
@@ -80,13 +92,6 @@ class Inputs:
     @property
     def is_survival(self) -> bool:
         return self.response.stop is not None
-
-    @property
-    def weights(self) -> np.ndarray | None:
-        """What multiplies each row's equations."""
-        if self.prior is None or self.counts is None:
-            return self.counts if self.prior is None else self.prior
-        return self.prior * self.counts
 
     @property
     def continuous(self) -> list[Term]:
@@ -103,20 +108,32 @@ class Inputs:
             response = replace(response, term=terms[-1])
         return replace(self, terms=terms[: len(self.terms)], response=response)
 
-    def take(self, rows: np.ndarray) -> "Inputs":
-        arrays = {
-            name: getattr(self, name) for name in ("index", "prior", "counts", "time", "chances")
-        }
+    def take(self, chosen: np.ndarray) -> "Inputs":
+        """Return the inputs of some rows, chosen by their positions or by a mask."""
         return replace(
             self,
-            response=self.response.take(rows),
-            covariates=self.covariates.take(rows),
-            terms=[term.take(rows) for term in self.terms],
-            cluster=None if self.cluster is None else pd.factorize(self.cluster[rows])[0],
-            survey=self.survey and self.survey.take(rows),
-            partners={expr: groups[rows] for expr, groups in self.partners.items()},
-            **{name: x[rows] for name, x in arrays.items() if x is not None},
+            index=self.index[chosen],
+            response=self.response.take(chosen),
+            covariates=self.covariates.take(chosen),
+            terms=[term.take(chosen) for term in self.terms],
+            rows=self.rows.take(chosen),
+            time=None if self.time is None else self.time[chosen],
+            partners={factor: groups[chosen] for factor, groups in self.partners.items()},
         )
+
+
+class Survey:
+    """A view of a survey's rows, for the callers that do not ask them yet."""
+
+    def __init__(self, rows: Rows) -> None:
+        assert rows.survey is not None
+        self.rows = rows
+        self.unit = np.asarray(rows.survey.of_row)
+        self.stratum = np.asarray(rows.survey.stratum)
+
+    @property
+    def left(self) -> tuple[int, int]:
+        return self.rows.count_units(), self.rows.strata
 
 
 def start_reading(text: str, data: Any, given: Roles, context: Any) -> tuple[Recipe, Scope]:
@@ -289,20 +306,14 @@ def read_inputs(
             )
         elif response.trials is None:
             roles.warn_of_survey_weights()
-    if kind == "sampling" and prior is not None:
-        prior = prior / prior.mean()
+    rows = roles.sample_of(columns, kind, keep, weights)
     if response.trials is not None:
-        prior = response.trials if prior is None else prior * response.trials
+        precisions = (
+            response.trials if rows.precisions is None else rows.precisions * response.trials
+        )
+        rows = replace(rows, precisions=precisions)
     elif kind != "frequency":
         _warn_of_identifiers(recipe, scope.count)
-    survey = Survey.of(columns["cluster"], columns["strata"], keep) if kind == "sampling" else None
-    cluster = None
-    if columns["cluster"]:
-        cluster = (
-            pd.factorize(survey.unit, sort=True)[0]
-            if survey
-            else roles.codes(columns["cluster"], keep)
-        )
     inputs = Inputs(
         recipe=recipe,
         index=scope.table.frame.index[scope.rows],
@@ -310,19 +321,22 @@ def read_inputs(
         covariates=covariates,
         columns=noisy_columns,
         terms=terms,
-        prior=prior,
-        counts=weights if kind == "frequency" else None,
-        cluster=cluster,
+        rows=rows,
         time=roles.visit_times(columns["time"], keep),
-        survey=survey,
         partners=_partners(recipe, scope),
         dropped=dropped,
         notes=notes,
     )
     calls: list[Any] = [*recipe.calls.all.values(), recipe.formula.response][: len(inputs.noisy)]
     if columns["sampled"]:
-        inputs = replace(inputs, chances=_chances(scope, columns["sampled"], inputs.noisy, calls))
+        chances = _chances(scope, columns["sampled"], inputs.noisy, calls)
+        inputs = replace(inputs, rows=replace(rows, chances=chances))
     if given.validation is not None:
-        noisy, validation = read_validation(recipe, given.validation, inputs.noisy, calls)
-        inputs = replace(inputs.with_noisy(noisy), validation=validation)
+        study = read_validation(recipe, given, columns, inputs.noisy, calls)
+        inputs = replace(
+            inputs.with_noisy(study.terms),
+            validation=study.covariates,
+            validation_at_truth=study.at_truth,
+            notes=(*inputs.notes, *study.notes),
+        )
     return inputs, pd.DataFrame(columns["by"])[keep] if columns["by"] else None

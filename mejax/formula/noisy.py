@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._errors import InputError, warn, whole_number
 from ..measurement import Measurement, Observed
+from ..rows import Rows
 from .evaluate import Scope
 from .parse import NOISY, WHOLE_TERMS, Formula, call_name, keywords
 
@@ -41,6 +42,7 @@ class Term:
     measurement: Measurement
     levels: pd.Index | None = None  # of a label
     elsewhere: Observed | None = None  # in the validation table
+    elsewhere_rows: Rows | None = None  # how the rows of `elsewhere` were sampled
 
     @property
     def mean(self) -> np.ndarray:

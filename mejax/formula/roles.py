@@ -1,12 +1,14 @@
 """The columns that have a role beside the formula: weights, clusters, times and the like."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError, counted, listed, one_of, warn
+from ..engine.units import Units
+from ..rows import Rows
 from .evaluate import Scope
 from .table import Table
 
@@ -62,7 +64,22 @@ class Roles:
         return kind
 
     def columns(self, table: Table) -> dict[str, Columns]:
-        return {role: _columns(table, role, getattr(self, role)) for role in _LABELS}
+        """Return the columns of the main table for each role, and none for a role not given."""
+        columns: dict[str, Columns] = {}
+        for role in _LABELS:
+            value = getattr(self, role)
+            may_be_elsewhere = role == "sampled" and self.validation is not None
+            if may_be_elsewhere and isinstance(value, str) and not table.find(value):
+                value = None
+            columns[role] = _columns(table, role, value)
+        return columns
+
+    def columns_by_name(self, table: Table, role: str) -> Columns:
+        """Return the columns of another table that have a role's names, if it has them all."""
+        names = _names(getattr(self, role))
+        if not all(map(table.find, names)):
+            return {}
+        return {name: table.column(name, _LABELS[role]) for name in names}
 
 
 def _columns(table: Table, role: str, value: Any) -> Columns:
@@ -129,41 +146,58 @@ def read_chances(scope: Scope, columns: Columns, checked: np.ndarray) -> np.ndar
     return np.where(outside, 1.0, values)
 
 
-@dataclass(frozen=True)
-class Survey:
-    """A survey's design. It counts the table's units before any row is dropped."""
+def survey_units(cluster: Columns, strata: Columns, keep: np.ndarray) -> Units:
+    """Return a survey's sampling units, for the rows that the mask `keep` chooses.
 
-    unit: np.ndarray  # of each row in use
-    stratum: np.ndarray  # of each unit
+    The units are counted before any row is dropped, and those of different strata are different
+    even if they have the same label. Without clusters, each row is a unit.
+    """
+    placed = np.ones(len(keep), bool)
+    for column in (*cluster.values(), *strata.values()):
+        placed &= column.notna().to_numpy()
+    size = int(placed.sum())
+    stratum = codes(strata, placed) if strata else np.zeros(size, int)
+    nested = {f"stratum {name}": column for name, column in strata.items()} | cluster
+    unit = codes(nested, placed) if cluster else np.arange(size)
+    first_rows = np.unique(unit, return_index=True)[1]
+    stratum_of_unit = stratum[first_rows]
+    lone = np.flatnonzero(np.bincount(stratum_of_unit) == 1)
+    if len(lone):
+        labels = pd.DataFrame(strata)[placed] if strata else pd.DataFrame(index=range(size))
+        names = [" / ".join(map(str, labels.iloc[np.argmax(stratum == h)])) for h in lone[:12]]
+        raise InputError(
+            f"The stratum {listed(map(repr, names))} has only one sampling unit, so its "
+            f"variance cannot be estimated ({counted(len(lone), 'such case')}). Merge it with "
+            "a similar stratum."
+        )
+    return Units(of_row=unit[keep[placed]], stratum=stratum_of_unit)
 
-    @classmethod
-    def of(cls, cluster: Columns, strata: Columns, keep: np.ndarray) -> "Survey":
-        placed = np.ones(len(keep), bool)
-        for column in (*cluster.values(), *strata.values()):
-            placed &= column.notna().to_numpy()
-        rows = int(placed.sum())
-        stratum = codes(strata, placed) if strata else np.zeros(rows, int)
-        nested = {f"stratum {name}": column for name, column in strata.items()} | cluster
-        unit = codes(nested, placed) if cluster else np.arange(rows)
-        of_unit = stratum[np.unique(unit, return_index=True)[1]]
-        if len(lone := np.flatnonzero(np.bincount(of_unit) == 1)):
-            labels = pd.DataFrame(strata)[placed] if strata else pd.DataFrame(index=range(rows))
-            names = [" / ".join(map(str, labels.iloc[np.argmax(stratum == h)])) for h in lone[:12]]
-            raise InputError(
-                f"The stratum {listed(map(repr, names))} has only one sampling unit, so its "
-                f"variance cannot be estimated ({counted(len(lone), 'such case')}). Merge it with "
-                "a similar stratum."
-            )
-        return cls(unit[keep[placed]], of_unit)
 
-    def take(self, rows: Any) -> "Survey":
-        return replace(self, unit=self.unit[rows])
+def sample_of(
+    columns: dict[str, Columns], weight_type: str, keep: np.ndarray, weights: np.ndarray | None
+) -> Rows:
+    """Return the rows that the mask `keep` chooses, with their weights, clusters and strata.
 
-    @property
-    def left(self) -> tuple[int, int]:
-        """The numbers of units and of strata that have rows in use."""
-        units = np.unique(self.unit)
-        return len(units), len(np.unique(self.stratum[units]))
+    `weights` has a value for each of those rows, and `weight_type` says what it means.
+    """
+    survey = None
+    if weight_type == "sampling":
+        survey = survey_units(columns["cluster"], columns["strata"], keep)
+        if weights is not None:
+            weights = weights / weights.mean()
+    cluster = None
+    if columns["cluster"] and survey is not None:
+        cluster = pd.factorize(survey.of_row, sort=True)[0]
+    elif columns["cluster"]:
+        cluster = codes(columns["cluster"], keep)
+    return Rows(
+        size=int(keep.sum()),
+        counts=weights if weight_type == "frequency" else None,
+        sampling=weights if weight_type == "sampling" else None,
+        precisions=weights if weight_type == "prior" else None,
+        cluster=cluster,
+        survey=survey,
+    )
 
 
 def visit_times(columns: dict[str, pd.Series], rows: np.ndarray) -> pd.Index | None:
