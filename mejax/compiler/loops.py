@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._jax import Array, Tree, real
-from ..tracing import Aval, lock
+from ..tracing import Aval
 from . import graph, kernels, machine
 from .arrays import build
 from .doubt import doubt
@@ -83,7 +83,7 @@ class RowMap:
     ) -> None:
         _require_float64()
         self.avals = avals
-        with lock, graph.new_graph():
+        with graph.new_graph():
             number = [Aval((), np.uint32)] if numbered else []
             jaxpr, self.shapes = jax.make_jaxpr(function, return_shape=True)(*avals, *number)
             inputs = [kernels.operand(i, a, by_row[i]) for i, a in enumerate(avals)]
@@ -188,7 +188,7 @@ class RowSums:
         frequency: bool,
     ) -> None:
         _require_float64()
-        with lock, graph.new_graph():
+        with graph.new_graph():
             plain = _Traced.of(psi, avals, rows, weighted)
             self.avals, scaled, jacobian, weight = plain.weighted()
             (p,), q = avals[0].shape, len(scaled)
@@ -246,7 +246,7 @@ class LeaveOneOut:
     ) -> None:
         _require_float64()
         (self.size,) = avals[0].shape
-        with lock, graph.new_graph():
+        with graph.new_graph():
             traced = _Traced.of(psi, avals, rows, weighted)
             # A frequency weight counts copies, and only one of them is left out.
             inputs, values, jacobian, weight = traced if frequency else traced.weighted()

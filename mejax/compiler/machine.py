@@ -3,6 +3,7 @@
 import ctypes
 import itertools
 import math
+import os
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -16,7 +17,13 @@ import numpy as np
 from .. import _cache
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-_lock, _serial = threading.RLock(), itertools.count()
+_serial = itertools.count()
+# LLVM has global state. Nothing that holds this lock waits for JAX, so a callback may take it.
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child must not start in the middle of a compilation
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 _ONE_BLOCK = sys.platform == "linux"
 
 

@@ -2,11 +2,15 @@
 
 from .arguments import Arguments, Aval, aval
 from .cache import current_call, lock, one_call, remembered
+from .once import Once
 from .programs import Program, explained, program_for, run_compiled, trace_program
+from .settings import JaxSettings
 
 __all__ = [
     "Arguments",
     "Aval",
+    "JaxSettings",
+    "Once",
     "Program",
     "aval",
     "current_call",

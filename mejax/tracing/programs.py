@@ -13,9 +13,11 @@ from jax.custom_derivatives import SymbolicZero
 from .._errors import InputError
 from .._jax import Array, Tree, traced
 from .arguments import Arguments, Aval
-from .cache import Recent, lock, remembered
+from .cache import Recent, remembered
 from .indices import require_indices_in_range
 from .jaxprs import all_equations, digest, from_library, inner_jaxprs, opened
+from .once import Once
+from .settings import JaxSettings
 
 T = TypeVar("T")
 
@@ -62,7 +64,7 @@ class Program:
     shapes: Tree  # of its result
     captured: list[Array]  # tracers that it closed over, which follow its other inputs
     digest: str
-    compiled: dict[Hashable, Any] = field(default_factory=dict)
+    compiled: Once = field(default_factory=Once)
 
     def __call__(self, *inputs: Array) -> Tree:
         own = [jnp.asarray(x, a.dtype) for x, a in zip(inputs, self.avals, strict=False)]
@@ -78,10 +80,7 @@ class Program:
 
     def once(self, key: Hashable, build: Callable[[], T]) -> T:
         """Something compiled from this program, built on first use."""
-        with lock:
-            if key not in self.compiled:
-                self.compiled[key] = build()
-            return self.compiled[key]
+        return self.compiled.get((key, JaxSettings.current()), build)
 
     @property
     def jitted(self) -> Callable[..., Tree]:
@@ -174,11 +173,8 @@ def trace_program(
                 slope = explained(what, lambda: _slope_digest(program))
     if program.captured:
         return program
-    key = program.digest, slope, jax.tree.structure(shapes)
-    with lock:
-        if _programs.get(key) is None:
-            _programs.put(key, program)
-        return _programs.get(key)
+    key = program.digest, slope, jax.tree.structure(shapes), JaxSettings.current()
+    return _programs.setdefault(key, program)
 
 
 def program_for(

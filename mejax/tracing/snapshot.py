@@ -110,7 +110,7 @@ class _Walk:
         return _Same(value)
 
     def each(self, values: Any) -> Hashable:
-        return tuple(map(self, values))
+        return tuple(map(self, tuple(values)))
 
     def __call__(self, value: Any) -> Hashable:
         kind: Any = type(value)
