@@ -1,16 +1,16 @@
-"""Linear algebra on the small matrices inside a row function.
+"""Linear algebra on the small matrices inside a row function, and least squares on a table.
 
-LAPACK calls would be slow for each row and have no native translation, so these are unrolled.
+LAPACK calls would be slow for each row and have no native translation, so the first are unrolled.
 """
 
 import jax.numpy as jnp
 import numpy as np
 
-from ._jax import Array
+from ._types import Array
 
 
 def solve_definite(matrix: Array, right: Array) -> Array:
-    """matrix⁻¹ right, for a positive definite matrix, which needs no pivoting."""
+    """Return matrix⁻¹ right, for a positive definite matrix, which needs no pivoting."""
     size = len(matrix)
     if size == 1:
         return right / matrix[0, 0]
@@ -22,14 +22,16 @@ def solve_definite(matrix: Array, right: Array) -> Array:
 
 
 def small_inverse(matrix: Array) -> Array:
-    """The inverse of any well-conditioned matrix, by way of its normal equations."""
+    """Return the inverse of any well-conditioned matrix, by way of its normal equations."""
     return solve_definite(matrix.T @ matrix, matrix.T)
 
 
 def square_root(cov: Array) -> Array:
-    """A lower triangular L with L L' = cov, which may be singular."""
-    columns, rest = [], jnp.asarray(cov)
+    """Return a lower triangular L with L L' = cov, which may be singular."""
+    columns = []
+    rest = jnp.asarray(cov)
     for k in range(len(cov)):
+        # A coordinate that the earlier ones determine gets a column of zeros.
         free = rest[k, k] > 64 * jnp.finfo(rest.dtype).eps * cov[k, k]
         column = jnp.where(free & (jnp.arange(len(cov)) >= k), rest[:, k], 0.0)
         column = column / jnp.sqrt(jnp.where(free, rest[k, k], 1.0))
@@ -39,12 +41,12 @@ def square_root(cov: Array) -> Array:
 
 
 def upper(matrix: Array) -> Array:
-    """The entries on and above the diagonal, row by row."""
+    """Return the entries on and above the diagonal, row by row."""
     return jnp.concatenate([matrix[i, i:] for i in range(len(matrix))])
 
 
 def symmetric(entries: Array) -> Array:
-    """The inverse of `upper`."""
+    """Return the symmetric matrix whose `upper` is these entries."""
     size = int((2 * len(entries)) ** 0.5)
 
     def place(i: int, j: int) -> int:
@@ -56,9 +58,13 @@ def symmetric(entries: Array) -> Array:
     )
 
 
+def residuals(values: np.ndarray, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return what weighted least squares on the columns z leaves of a table's columns."""
+    weighted = z.T * (weights / weights.sum())
+    return values - z @ np.linalg.lstsq(weighted @ z, weighted @ values, rcond=1e-12)[0]
+
+
 def residual_cov(values: np.ndarray, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The covariance of a table's columns given the columns z, which span a constant."""
-    root = np.sqrt(weights / weights.sum())[:, None]
-    z, values = z * root, values * root
-    rest = values - z @ np.linalg.lstsq(z.T @ z, z.T @ values, rcond=1e-12)[0]
+    """Return the covariance of a table's columns given the columns z, which span a constant."""
+    rest = residuals(values, z, weights) * np.sqrt(weights / weights.sum())[:, None]
     return rest.T @ rest

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from ._linalg import residual_cov
+from ._types import Scalar
 from .engine.units import Units, meat_by_units, outer_sum
 
 Selection = np.ndarray | slice  # positions, a mask, or a slice of the rows
@@ -25,6 +26,7 @@ class Test(NamedTuple):
 
 
 def _product(size: int, *factors: np.ndarray | None) -> np.ndarray:
+    """Return the product of the factors that are not None, with shape (size,)."""
     result = np.ones(size)
     for factor in factors:
         if factor is not None:
@@ -103,7 +105,29 @@ class Rows:
             chosen = np.ones(self.size, bool)
         if self.units is None:
             return self.count(chosen)
-        return len(np.unique(self.units.of_row[chosen]))
+        return int(np.count_nonzero(np.bincount(self.units.of_row[chosen])))
+
+    def effective_count(self, factors: np.ndarray, values: np.ndarray | None = None) -> float:
+        """Return how many independent observations of equal weight the rows are worth.
+
+        This is Kish's (Σ w)² / Σ w², where w is the weight in the equations times `factors`, which
+        may be a mask. Each cluster is one observation. Given `values`, with shape (rows, columns),
+        only those rows of a cluster are one observation that have the same values.
+        """
+        weights = self.weights * factors
+        used = weights > 0
+        if not used.any():
+            return 0.0
+        weights = weights[used]
+        if self.units is None:
+            return float(weights.sum() ** 2 / (weights**2 / self.copies[used]).sum())
+        group = np.asarray(self.units.of_row)[used]
+        if values is not None:
+            for column in values[used].T:
+                codes = np.unique(column, return_inverse=True)[1]
+                group = np.unique(group * len(codes) + codes, return_inverse=True)[1]
+        totals = np.bincount(group, weights)
+        return float(totals.sum() ** 2 / (totals @ totals))
 
     @property
     def strata(self) -> int:
@@ -162,21 +186,39 @@ class Rows:
             return np.asarray(outer_sum(totals, values))
         return np.asarray(meat_by_units(totals, self.units))
 
+    @property
+    def centring_factor(self) -> float:
+        """The n / (n - 1) that `cov_of_total` needs for columns that were centred on their mean.
+
+        A survey's covariance has it already, within each stratum.
+        """
+        if self.strata:
+            return 1.0
+        units = self.count_units()
+        return units / max(units - 1, 1)
+
+    def _cov_of_mean(self, values: np.ndarray) -> np.ndarray:
+        """Estimate the covariance of `mean(values)`, for values with shape (rows, columns)."""
+        deviations = (values - self.mean(values)) * _product(self.size, self.sampling)[:, None]
+        return self.cov_of_total(deviations) * self.centring_factor / self.shares.sum() ** 2
+
+    def se_of_mean(self, values: np.ndarray) -> float:
+        """Return the standard error of the population's mean of one column."""
+        return float(np.sqrt(self._cov_of_mean(values[:, None])[0, 0]))
+
     def test_of_means(self, values: np.ndarray) -> Test:
         """Test that the population's means of some columns are all zero.
 
         Columns that repeat the others, or never vary, cost no degree of freedom. The p-value is
         Hotelling's, which allows for the covariance being estimated from few units.
         """
-        sampling = _product(self.size, self.sampling)[:, None]
-        total = self.copies @ (values * sampling)
-        cov = self.cov_of_total((values - self.mean(values)) * sampling)
+        cov = self._cov_of_mean(values)
         scale = np.sqrt(np.diag(cov))
-        varies = scale > 1e-9 * np.sqrt(self.shares @ values**2)
-        total = total[varies] / scale[varies]
+        varies = scale > 1e-9 * np.sqrt(self.mean(values**2) / self.count_units())
+        ratios = self.mean(values)[varies] / scale[varies]
         correlation = cov[np.ix_(varies, varies)] / np.outer(scale[varies], scale[varies])
-        solved, _, rank, _ = np.linalg.lstsq(correlation, total, rcond=1e-9)
-        statistic = float(total @ solved)
+        solved, _, rank, _ = np.linalg.lstsq(correlation, ratios, rcond=1e-9)
+        statistic = float(ratios @ solved)
         free = self.count_units() - max(self.strata, 1)
         if not rank or free < rank:
             return Test(statistic, int(rank), 1.0)
@@ -188,6 +230,14 @@ class Rows:
         )
 
     # Other rows
+
+    def subsample(self, chosen: Selection, stands_for: Scalar) -> "Rows":
+        """Return some rows as a sample of the same population, such as those that were checked.
+
+        `stands_for` is one over the chance that a row had of being chosen, for all the rows.
+        """
+        sampling = _product(self.size, self.sampling, np.asarray(stands_for))
+        return replace(self.take(chosen), sampling=sampling[chosen] / sampling[chosen].mean())
 
     def take(self, chosen: Selection) -> "Rows":
         """Return some of the rows. A survey keeps its whole design."""

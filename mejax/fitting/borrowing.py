@@ -41,7 +41,9 @@ def _evidence(inputs: Inputs, convert: Converter, own: Measurement) -> Evidence:
     observed = [term.elsewhere for term in terms if term.elsewhere is not None]
     ones = np.ones(len(observed[0].readings))
     if terms[0].levels is not None:  # the chances of wrong labels need no covariates
-        return Evidence(observed[0].readings, own.take(observed, np.zeros(1)), ones[:, None], ones)
+        return Evidence(
+            observed[0].readings, own.take(observed, np.zeros(1)), ones[:, None], ones, ones
+        )
     if inputs.validation is None or len(terms) < len(inputs.noisy):
         raise InputError("validation= cannot serve a me() term that stands beside mc().")
     return evidence_of(convert(ones, inputs.validation, observed, [own]), own, 0)
@@ -60,7 +62,12 @@ def borrow(
         rows = _evidence(inputs, convert, own)
         levels = () if terms[0].levels is None else list(terms[0].levels)
         sample = Sample(
-            [term.name for term in terms], rows, Rows(size=len(rows.w)), False, levels, True
+            names=[term.name for term in terms],
+            evidence=rows,
+            rows=Rows(size=len(rows.w)),
+            is_corrected=False,
+            levels=levels,
+            elsewhere=True,
         )
         try:
             own.assess(sample)

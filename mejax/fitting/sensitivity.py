@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import methods
-from .._errors import InputError, collected
+from .._doubts import warn_of
+from .._errors import InputError
 from .._jax import Tree
 from ..engine.equations import Coupled, TwoPasses
 from ..engine.newton import Status
@@ -36,7 +37,9 @@ class Refits(NamedTuple):
 
 def _assuming(inputs: Inputs, a: int, values: dict[str, float]) -> Inputs:
     terms, term = list(inputs.noisy), inputs.noisy[a]
-    measurement, observed = term.measurement.assuming(term.name, term.observed, **values)
+    measurement, observed = term.measurement.assuming(
+        term.name, term.observed, inputs.rows, **values
+    )
     terms[a] = replace(term, measurement=measurement, observed=observed, elsewhere=None)
     return inputs.with_noisy(terms)
 
@@ -49,6 +52,8 @@ def _base(solved: Solved, a: int, kinds: list[str]) -> tuple[Regression, int, di
     if old.options.error_cov is not None:
         raise InputError("sensitivity() varies one independent error, so it takes no error_cov=.")
     inputs = _assuming(old.inputs, a, ones)
+    term = old.inputs.noisy[a]
+    warn_of(term.measurement.doubts_of_assuming(term.name, kinds))
     model = replace(old.model, measurements=measurements_of(inputs, None))
     keeps_method = old.method_name in methods.suitable(model)
     options = replace(
@@ -61,8 +66,7 @@ def _base(solved: Solved, a: int, kinds: list[str]) -> tuple[Regression, int, di
     i = next(i for i, own in enumerate(model.measurements) if a in own.terms)
     directions = {}
     for kind in kinds:
-        with collected():  # any warning has been given
-            half = measurements_of(_assuming(old.inputs, a, ones | {kind: 0.5}), None)[i]
+        half = measurements_of(_assuming(old.inputs, a, ones | {kind: 0.5}), None)[i]
         directions[kind] = jax.tree.map(
             lambda x, y: 2 * (np.asarray(x) - y), model.measurements[i], half
         )

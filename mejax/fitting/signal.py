@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from .._doubts import warn_of
 from .._errors import FitError, InputError, listed, warn
 from .._jax import Array, Tree
 from .._linalg import residual_cov
@@ -32,14 +33,16 @@ def samples(regression: Regression) -> list[tuple[Measurement, Sample]]:
     result = []
     for i, own in enumerate(regression.model.measurements):
         if i in regression.loans:
-            result.append(regression.loans[i][:2])
+            loan = regression.loans[i]
+            sample = loan.sample._replace(is_corrected=regression.is_corrected)
+            result.append((loan.measurement, sample))
             continue
         terms = [regression.inputs.noisy[a] for a in own.terms]
         sample = Sample(
             names=[term.name for term in terms],
             evidence=evidence_of(regression.record, own, i),
             rows=regression.inputs.rows,
-            strict=regression.is_corrected,
+            is_corrected=regression.is_corrected,
             levels=() if terms[0].levels is None else list(terms[0].levels),
         )
         result.append((own, sample))
@@ -61,7 +64,9 @@ class Signal(NamedTuple):
     names: list[str]
     error: np.ndarray  # the mean covariance of their errors
     total: np.ndarray  # that of their readings, given the exact covariates
+    # Those two have the equations' weights. These are the population's, with no precisions.
     overall: np.ndarray  # the variance of each reading
+    error_var: np.ndarray  # the mean variance of each error
 
     @classmethod
     def of(cls, regression: Regression, runner: HostRunner) -> "Signal":
@@ -77,7 +82,8 @@ class Signal(NamedTuple):
             names=[regression.inputs.noisy[a].name for a in own],
             error=np.average(each, axis=0, weights=weights)[np.ix_(own, own)],
             total=residual_cov(w, given, weights),
-            overall=np.diag(residual_cov(w, np.ones((len(w), 1)), weights)),
+            overall=np.diag(regression.inputs.rows.cov(w)),
+            error_var=np.diag(regression.inputs.rows.mean(each))[own],
         )
 
     @property
@@ -88,12 +94,12 @@ class Signal(NamedTuple):
         return smallest_ratio(self.total - self.error, self.total)
 
     def facts(self) -> dict[str, dict[str, float]]:
-        variance = np.diag(self.error)
         with np.errstate(all="ignore"):
-            overall, given = 1 - variance / self.overall, 1 - variance / np.diag(self.total)
+            overall = 1 - self.error_var / self.overall
+            given = 1 - np.diag(self.error) / np.diag(self.total)
         return {
             name: {
-                "error_var": variance[a],
+                "error_var": self.error_var[a],
                 "reliability": overall[a],
                 "reliability_given_covariates": given[a],
             }
@@ -131,7 +137,9 @@ def assessed(regression: Regression) -> tuple[dict[str, dict[str, Any]], dict[st
     facts: dict[str, dict[str, Any]] = {term.name: {} for term in regression.inputs.noisy}
     tables = {}
     for own, sample in samples(regression):
-        facts |= dict(zip(sample.names, own.assess(sample), strict=True))
+        assessment = own.assess(sample)
+        warn_of(assessment.doubts)
+        facts |= dict(zip(sample.names, assessment.facts, strict=True))
         if (counts := own.confusion(sample)) is not None:
             recorded, true = (pd.Index(sample.levels, name=side) for side in ("recorded", "true"))
             tables[sample.names[0]] = pd.DataFrame(counts.astype(int), recorded, true)

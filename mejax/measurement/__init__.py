@@ -4,6 +4,6 @@ Each kind of knowledge is a `Measurement`, which answers for itself. A method as
 and nothing outside this package asks which kind it is.
 """
 
-from .base import Evidence, Measurement, Observed, Offer, Sample
+from .base import Assessment, Evidence, Measurement, Observed, Offer, Sample
 
-__all__ = ["Evidence", "Measurement", "Observed", "Offer", "Sample"]
+__all__ = ["Assessment", "Evidence", "Measurement", "Observed", "Offer", "Sample"]

@@ -1,21 +1,26 @@
-"""What every kind of measurement provides."""
+"""The interface of every kind of measurement, and the data that pass through it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from enum import Flag, auto
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._doubts import Doubt
 from .._errors import InputError, listed
-from .._jax import Array, Tree, frozen_tree, namespace, static
+from .._jax import frozen_tree, namespace, static
+from .._types import Array, Scalar, Tree
 from ..laws import Law
 from ..rows import Rows
 from ..scores.row import Posterior, RowError
 
+# NumPy's arrays for a table, and JAX's for one traced row.
+Values = TypeVar("Values", bound=Array)
+
 
 class Offer(Flag):
-    """What a measurement can give a method."""
+    """What a measurement can give a method, and the hook that gives it."""
 
     NOTHING = 0
     ERROR = auto()  # `error`: the law of the reading less the truth, which is independent of it
@@ -26,55 +31,102 @@ class Offer(Flag):
     TRUTH = auto()  # `truth`: the true values, in the rows that were checked
 
 
-class Observed(NamedTuple):
-    """What a table holds of one term, with any leading axes for its rows. A gap is NaN."""
+class Observed(NamedTuple, Generic[Values]):
+    """What a table holds of one term, with any leading axes for its rows. A gap is NaN.
 
-    readings: Array  # (..., readings); for a label, the position of its level
-    beside: Array = None  # (..., columns): variances, true values or instruments
+    Attributes:
+        readings: Has shape (..., readings). For a label it holds the position of the level.
+        beside: The columns that come with the readings, with shape (..., columns). They are error
+            variances, true values or instruments. It is None if there are none.
+    """
+
+    readings: Values
+    beside: Tree = None
 
     @property
-    def count(self) -> Array:  # type: ignore[override]
-        return (self.readings == self.readings).sum(axis=-1)
+    def count(self) -> Array:  # type: ignore[override]  # it hides `tuple.count`
+        """The number of readings in each row."""
+        return is_present(self.readings).sum(axis=-1)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Values:
+        """The mean of the readings in each row."""
+        xp = namespace(self.readings)
         if self.readings.shape[-1] == 1:
-            return self.readings[..., 0]
-        return filled(self.readings, 0.0).sum(axis=-1) / self.count
+            return xp.squeeze(self.readings, axis=-1)
+        return xp.sum(filled(self.readings, 0.0), axis=-1) / self.count
+
+    @property
+    def extra_columns(self) -> Values:
+        """The columns of `beside`, for a kind of term that always has some."""
+        assert self.beside is not None
+        return self.beside
 
 
-def filled(values: Array, other: Array) -> Array:
-    """With `other` in the gaps."""
-    return namespace(values, other).where(values == values, values, other)
+def is_present(values: Array) -> Array:
+    """Return a mask of the values that are not gaps, on NumPy's arrays or on JAX's."""
+    return values == values  # only NaN differs from itself
+
+
+def filled(values: Array, filler: Scalar) -> Array:
+    """Return the values with `filler` in their gaps."""
+    return namespace(values, filler).where(is_present(values), values, filler)
 
 
 def side_by_side(columns: Sequence[Array]) -> Array:
+    """Stack arrays of one shape along a new last axis."""
     return namespace(columns).stack(columns, axis=-1)
 
 
 class Evidence(NamedTuple):
-    """What one row tells a measurement."""
+    """What one row tells a measurement. In a `Sample`, each part has a first axis of rows.
 
-    w: Array  # the mean reading of each of its terms
-    detail: Any  # what its `take` gave
-    z: Array  # whatever is exact and may be related to the true values
-    checks: Array  # how many rows a checked one stands for
-    precision: Array = 1.0  # the part of the row's weight that says nothing of the population
+    Attributes:
+        w: The mean reading of each of its terms, with shape (terms,).
+        detail: Whatever its `take` returned.
+        z: Whatever is exact and may be related to the true values, with shape (regressors,).
+        checks: How many rows a checked one stands for.
+        precision: The part of the row's weight that is a prior weight or a number of trials. It
+            says nothing of the population, so an equation for the population divides it out.
+    """
+
+    w: Array
+    detail: Tree
+    z: Array
+    checks: Scalar
+    precision: Scalar = 1.0
 
 
 class Sample(NamedTuple):
-    """The same for all the rows of a table, for the checks before a fit."""
+    """A whole table as one measurement sees it, for the checks before a fit.
+
+    Attributes:
+        names: The name of each of its terms.
+        evidence: What all the rows tell it.
+        rows: How those rows were sampled.
+        is_corrected: Whether the fit corrects for the error. A naive fit wants only the facts.
+        levels: The levels of a label.
+        elsewhere: Whether these are the rows of a validation table.
+    """
 
     names: list[str]
     evidence: Evidence
     rows: Rows
-    strict: bool  # whether a correction depends on it
-    levels: Sequence[Any] = ()  # of a label
-    elsewhere: bool = False  # whether these are the rows of a validation table
+    is_corrected: bool
+    levels: Sequence[object] = ()
+    elsewhere: bool = False
 
-    @property
-    def weights(self) -> np.ndarray:
-        return self.rows.weights
+
+class Assessment(NamedTuple):
+    """What a measurement finds in a sample.
+
+    Attributes:
+        facts: For each of its terms, numbers for the summary, by name.
+        doubts: Reasons to distrust a correction that rests on it.
+    """
+
+    facts: list[dict[str, float]]
+    doubts: Sequence[Doubt] = ()
 
 
 @frozen_tree
@@ -82,105 +134,144 @@ class Measurement:
     """What is known about the error of one term, or of several together.
 
     It is a pytree whose leaves are the known numbers, so they change with no new compilation.
+
+    A new kind sets `offers`, `title` and `example`, and writes the hook for each thing that it
+    offers. Every other hook has a default. The hooks that take `params` see one row, under a JAX
+    trace, and `params` is then laid out as `start` returned it.
+
+    Attributes:
+        offers: What it can give a method.
+        title: What the manual and the messages call it.
+        example: How a formula says it.
+        assumes: What a correction that uses it takes for granted.
+        exclusive: Whether its model of the true covariates must cover every noisy term.
+        informed: Whether it says more than the readings do, which a spatial model would ignore.
+        terms: The positions of its terms among all the noisy terms of the model.
     """
 
     offers: ClassVar[Offer] = Offer.NOTHING
-    title: ClassVar[str]  # for the manual and for messages
-    example: ClassVar[str]  # how a formula says it
+    title: ClassVar[str]
+    example: ClassVar[str]
     assumes: ClassVar[str] = "errors that are independent of all else"
-    # Whether its model of the true covariates must cover every noisy term.
     exclusive: ClassVar[bool] = False
-    # Whether it says more than the readings do, which a spatial model would have to ignore.
     informed: ClassVar[bool] = True
 
     terms: tuple[int, ...] = static(default=(0,))
 
-    # From a table to a row
-
-    def take(self, observed: Sequence[Observed], centres: Array) -> Tree:
-        """What a row needs beside its mean readings, from which `centres` are taken away."""
-        return None
-
-    def predictors(self, observed: Sequence[Observed]) -> list[Array]:
-        """Columns that count as exact in the model of the other true covariates."""
-        return []
-
-    def joined(self, other: "Measurement") -> "Measurement | None":
-        """One measurement for the terms of both, if they must be estimated together."""
-        return None
-
-    def settled(self) -> "Measurement":
-        """Without whatever it kept only for `joined`."""
-        return self
-
-    def placed(self, position: int) -> "Measurement":
-        return replace(self, terms=(position,))
-
-    # Its unknowns
-
-    def start(self, regressors: int) -> Tree:
-        return ()
-
-    def equations(self, params: Tree, row: Evidence) -> Tree:
-        return ()
-
-    # What it offers
+    # 1. What it offers a method, for one row
 
     def error(self, params: Tree, row: Evidence) -> RowError:
+        """Return the error's law, with a mean (terms,) and a covariance (terms, terms)."""
+        raise NotImplementedError
+
+    def posterior(self, params: Tree, row: Evidence) -> Posterior:
+        """Return the truth's mean (terms,) and covariance (terms, terms), given the row."""
+        raise NotImplementedError
+
+    def matrix(self, params: Tree) -> Array:
+        """Return the chance of each recorded level (in rows) given the true one (in columns)."""
+        raise NotImplementedError
+
+    def truth(self, row: Evidence) -> tuple[Array, Array]:
+        """Return the true values (terms,), and a number that is 1 if all are known and else 0.
+
+        A reading stands in for a true value that is not known. `row` may be a whole table.
+        """
         raise NotImplementedError
 
     @property
     def is_normal(self) -> bool:
+        """Whether the law that `error` returns is normal."""
         return True
 
     @property
     def varies_by_row(self) -> bool:
-        """Whether the law of the error can differ from row to row."""
+        """Whether the law that `error` returns can differ from row to row."""
         return True
 
-    def posterior(self, params: Tree, row: Evidence) -> Posterior:
-        raise NotImplementedError
+    # 2. Its unknowns, which are estimated with the coefficients
 
-    def matrix(self, params: Tree) -> Array:
-        raise NotImplementedError
+    def start(self, regressors: int) -> Tree:
+        """Return starting values for its unknowns, when `Evidence.z` has this many columns."""
+        return ()
 
-    def truth(self, row: Evidence) -> tuple[Array, Array]:
-        """The true values, or the readings where there are none, and 1 if all are known."""
-        raise NotImplementedError
+    def equations(self, params: Tree, row: Evidence) -> Tree:
+        """Return one row's estimating equations for its unknowns, laid out like `params`."""
+        return ()
 
-    def deconvolution(self, name: str, observed: Observed) -> Law | np.ndarray:
-        """For a smooth curve: the law of a reading's error, or repeated readings that show it."""
-        raise InputError(
-            f"In s(), me({name}) needs var=, sd=, law=, reliability=, repeated readings or "
-            "replicates=, the same for every row."
-        )
+    # 3. What it reads from a table. `observed` has an item for each of its terms, and holds either
+    # a whole table or one traced row.
 
-    # About itself
+    def take(self, observed: Sequence[Observed], centres: Array) -> Tree:
+        """Return what a row needs besides its mean readings, which becomes `Evidence.detail`.
+
+        `centres`, with shape (terms,), is what has been subtracted from the readings in
+        `Evidence.w`. Any other value on their scale must have it subtracted too.
+        """
+        return None
+
+    def predictors(self, observed: Sequence[Observed]) -> list[Array]:
+        """Return any columns that count as exact in the model of the other true covariates."""
+        return []
+
+    # 4. Its place in a model. `joint.join` calls these in this order.
+
+    def placed(self, position: int) -> "Measurement":
+        """Return it as the measurement of the noisy term at this position."""
+        return replace(self, terms=(position,))
 
     def require_usable(self, name: str) -> None:
-        """Refuse what cannot serve a regression."""
+        """Raise an InputError if it cannot serve the term of this name in a regression."""
 
-    def assess(self, sample: Sample) -> list[dict[str, float]]:
-        """Refuse or warn of bad data, and give facts about each term for the summary."""
-        return [{} for _ in self.terms]
+    def joined(self, later: "Measurement") -> "Measurement | None":
+        """Return one measurement for its terms and a later one's, or None if they stay apart."""
+        return None
+
+    def settled(self, observed: Sequence[Observed], rows: Rows) -> "Measurement":
+        """Return its final form, once all its terms have been joined."""
+        return self
+
+    # 5. Checks, on a whole table in NumPy
+
+    def assess(self, sample: Sample) -> Assessment:
+        """Return facts and doubts about a sample, and raise an InputError if it is unusable."""
+        return Assessment([{} for _ in self.terms])
 
     def confusion(self, sample: Sample) -> np.ndarray | None:
-        """The checked rows, counted by recorded and true level."""
+        """Count a label's checked observations, by recorded level (in rows) and true level."""
         return None
 
     def if_too_large(self, variance: float) -> str:
-        """A hint for an error variance that leaves no signal."""
+        """Return any sentence to add to the refusal of an error variance that leaves no signal."""
         return ""
 
+    # 6. Other uses than a plain regression, which it refuses by default. Each is for the one term
+    # that is called `name`, and `observed` holds that term's whole table.
+
     def assuming(
-        self, name: str, observed: Observed, **values: float
+        self, name: str, observed: Observed, rows: Rows | None = None, **values: float
     ) -> tuple["Measurement", Observed]:
-        """The measurement that `sensitivity` puts in its place. It is linear in the values."""
+        """Return the measurement and the data that `sensitivity` puts in its place.
+
+        `values` holds `var`, or `reliability`, or both `sensitivity` and `specificity`. The leaves
+        of the new measurement must be linear in them. Without `rows`, all rows weigh the same.
+        """
         raise InputError(
             f"sensitivity() cannot vary {listed(values)} for {name}, which has {self.title}, as in "
             f"{self.example}."
         )
 
+    def doubts_of_assuming(self, name: str, varied: Collection[str]) -> list[Doubt]:
+        """Return what `assuming` gives up of the stated error, when `varied` names its values."""
+        return []
+
+    def deconvolution(self, name: str, observed: Observed) -> Law | np.ndarray:
+        """Return, for a smooth curve, the error's law or repeated readings (subjects, readings)."""
+        raise InputError(
+            f"In s(), me({name}) needs var=, sd=, law=, reliability=, repeated readings or "
+            "replicates=, the same for every row."
+        )
+
     def for_another_study(self) -> "Measurement":
-        """As it is estimated from a table of its own."""
+        """Return it as it is estimated from a validation table."""
         raise InputError("validation= needs every noisy term that it serves to have truth=.")

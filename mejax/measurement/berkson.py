@@ -8,23 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError
-from .._jax import Array, Tree, frozen_tree
+from .._jax import frozen_tree
+from .._types import Array, Tree
+from ..rows import Rows
 from ..scores.row import Posterior
-from .base import Evidence, Measurement, Observed, Offer, Sample
+from .base import Assessment, Evidence, Measurement, Observed, Offer, Sample
 from .classical import KnownLaw, RowVariance
 
 
 @frozen_tree
 class Berkson(Measurement):
+    """The truth is normal about the recorded value, so it needs no model of its own.
+
+    Attributes:
+        size: Gives the law of the error, as it would for classical error.
+    """
+
     offers: ClassVar[Offer] = Offer.MEAN | Offer.LAW
     title: ClassVar[str] = "Berkson error"
     example: ClassVar[str] = "me(w, sd=0.2, berkson=True)"
     assumes: ClassVar[str] = "true values that scatter normally about the recorded ones"
 
-    size: Measurement  # gives the law of the error, as it would for classical error
+    size: Measurement
 
     @classmethod
     def of(cls, name: str, size: Measurement) -> "Berkson":
+        """Return the Berkson error of a stated size, which must be known and normal."""
         if not isinstance(size, KnownLaw | RowVariance) or not size.is_normal:
             raise InputError(
                 f"With berkson=True, me({name}) needs var= or sd=, or a normal law=. Readings "
@@ -42,19 +51,20 @@ class Berkson(Measurement):
         error = self.size.error(params, row)
         return Posterior(row.w + error.mean, jnp.asarray(error.cov))
 
-    def assess(self, sample: Sample) -> list[dict[str, float]]:
-        by_row = sample.evidence.detail
-        if by_row is None:
-            variance = float(self.size.error((), sample.evidence).cov[0, 0])
+    def assess(self, sample: Sample) -> Assessment:
+        evidence = sample.evidence
+        if isinstance(self.size, RowVariance):
+            error_var = float(self.size.scale * sample.rows.mean(evidence.detail[:, 0]))
         else:
-            variance = float(np.average(by_row[:, 0], weights=sample.weights))
-        recorded = float(np.cov(sample.evidence.w[:, 0], aweights=sample.weights, bias=True))
-        return [{"error_var": variance, "reliability": recorded / (recorded + variance)}]
+            error_var = float(self.size.error((), evidence).cov[0, 0])
+        recorded_var = sample.rows.variance(np.asarray(evidence.w[:, 0]))
+        reliability = recorded_var / (recorded_var + error_var)
+        return Assessment([{"error_var": error_var, "reliability": reliability}])
 
     def assuming(
-        self, name: str, observed: Observed, **values: float
+        self, name: str, observed: Observed, rows: Rows | None = None, **values: float
     ) -> tuple[Measurement, Observed]:
         if values.keys() != {"var"}:
-            return super().assuming(name, observed, **values)
-        size, observed = self.size.assuming(name, observed, **values)
+            return super().assuming(name, observed, rows, **values)
+        size, observed = self.size.assuming(name, observed, rows, **values)
         return replace(self, size=size), observed

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from .._jax import Array, Tree, frozen_tree
+from .._jax import frozen_tree
+from .._types import Array, Tree
+from ..rows import Rows
 from ..scores.row import Posterior
 from .base import Evidence, Measurement, Observed, Offer
 
@@ -18,14 +21,21 @@ class Borrowed(Measurement):
 
     Each row here takes a share of them, and their meat is added to the sandwich afterward. Any
     checked rows here count too.
+
+    Attributes:
+        inner: The measurement as the other study sees it.
+        root: That study's estimate of the unknowns, flattened. It is None until that is solved.
+        slope: That study's Jacobian, over the total weight of the rows here. It is None likewise.
     """
 
     title: ClassVar[str] = "a validation study in another table"
     example: ClassVar[str] = "truth=x, with validation="
 
     inner: Measurement
-    root: Array
-    slope: Array  # the other study's Jacobian, over the total weight of the rows here
+    root: Array | None
+    slope: Array | None
+
+    # These three are constants of every other kind, but here they depend on `inner`.
 
     @property
     def offers(self) -> Offer:  # type: ignore[override]
@@ -46,9 +56,11 @@ class Borrowed(Measurement):
         return self.inner.start(regressors)
 
     def equations(self, params: Tree, row: Evidence) -> Tree:
+        assert self.root is not None
+        assert self.slope is not None
         flat, rebuild = ravel_pytree(params)
-        other = rebuild(self.slope @ (flat - self.root))
-        return jax.tree.map(operator.add, self.inner.equations(params, row), other)
+        from_elsewhere = rebuild(jnp.matmul(self.slope, flat - self.root))
+        return jax.tree.map(operator.add, self.inner.equations(params, row), from_elsewhere)
 
     def posterior(self, params: Tree, row: Evidence) -> Posterior:
         return self.inner.posterior(params, row)
@@ -57,6 +69,6 @@ class Borrowed(Measurement):
         return self.inner.matrix(params)
 
     def assuming(
-        self, name: str, observed: Observed, **values: float
+        self, name: str, observed: Observed, rows: Rows | None = None, **values: float
     ) -> tuple[Measurement, Observed]:
-        return self.inner.assuming(name, observed, **values)
+        return self.inner.assuming(name, observed, rows, **values)

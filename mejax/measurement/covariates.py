@@ -6,59 +6,95 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import Array, Tree, frozen_tree
+from .._jax import frozen_tree
 from .._linalg import solve_definite, symmetric, upper
+from .._types import Array, Scalar, Tree
 from ..laws import Law
 from ..scores.row import Posterior
+from .classical import mean_vector
 
-Components = list[tuple[Array, Posterior]]  # each with its weight
+Components = list[tuple[Scalar, Posterior]]  # normal laws, each with its weight
 
 
 class Reading(NamedTuple):
-    w: Array  # less the mean of its error
-    error: Array  # the covariance S
+    """What a model of X sees of one row.
+
+    Attributes:
+        w: The readings less the mean of their error, with shape (terms,).
+        error: The covariance S of that error, with shape (terms, terms).
+        z: The exact covariates, with shape (regressors,).
+    """
+
+    w: Array
+    error: Array
     z: Array
 
 
-class Regression(NamedTuple):
+class CovariateMoments(NamedTuple):
+    """The mean A'z and the covariance Σ of X given z.
+
+    Attributes:
+        slope: The matrix A, with shape (regressors, terms).
+        spread: The upper triangle of Σ, or its diagonal where that is all that is estimated.
+    """
+
     slope: Array
     spread: Array
 
 
 def updated(prior: Posterior, row: Reading) -> Posterior:
-    """X given w: the mean is w - S (Σ + S)⁻¹ (w - A'z), and the covariance S - S (Σ + S)⁻¹ S."""
+    """Return the law of X given w, from its normal law given z.
+
+    The mean is w - S (Σ + S)⁻¹ (w - A'z), and the covariance is S - S (Σ + S)⁻¹ S.
+    """
     gain = solve_definite(prior.cov + row.error, row.error).T
     return Posterior(row.w - gain @ (row.w - prior.mean), row.error - gain @ row.error)
 
 
 @frozen_tree
 class NormalCovariates:
-    """X given z is N(A'z, Σ), estimated by z r' and r r' - Σ - S, with r = w - A'z."""
+    """X given z is N(A'z, Σ), estimated by z r' and r r' - Σ - S, with r = w - A'z.
+
+    Attributes:
+        by_likelihood: Whether the equations are the gradient of something to maximise.
+    """
 
     by_likelihood: ClassVar[bool] = False
 
     def start(self, regressors: int, size: int) -> Tree:
-        return Regression(np.zeros((regressors, size)), np.zeros(size * (size + 1) // 2))
+        """Return starting values for `size` noisy covariates, or None if nothing is estimated."""
+        return CovariateMoments(
+            slope=np.zeros((regressors, size)), spread=np.zeros(size * (size + 1) // 2)
+        )
 
     def equations(self, params: Tree, row: Reading) -> Tree:
-        r = row.w - row.z @ params.slope
-        return Regression(jnp.outer(row.z, r), upper(jnp.outer(r, r) - row.error) - params.spread)
+        """Return one row's estimating equations, laid out like `params`."""
+        residual = row.w - row.z @ params.slope
+        return CovariateMoments(
+            slope=jnp.outer(row.z, residual),
+            spread=upper(jnp.outer(residual, residual) - row.error) - params.spread,
+        )
 
     def prior(self, params: Tree, z: Array) -> Posterior:
+        """Return the mean and covariance of X given z alone."""
         return Posterior(z @ params.slope, symmetric(params.spread))
 
     def posterior(self, params: Tree, row: Reading) -> Components:
+        """Return the law of X given z and the readings, as a mixture of normals."""
         return [(1.0, updated(self.prior(params, row.z), row))]
 
     def cgf(self, prior: Posterior) -> Callable[[Array], Array]:
-        """The cumulant generating function of X less its mean."""
+        """Return the cumulant generating function of X less its mean."""
         return lambda t: t @ prior.cov @ t / 2
 
     def has_signal(self, params: Tree) -> np.ndarray:
-        """For each member of a batch, whether the estimate of Σ is positive definite."""
+        """Return, for each member of a batch, whether the estimate of Σ is positive definite."""
         size = params.slope.shape[-1]
-        spread, (i, j) = np.zeros((len(params.spread), size, size)), np.triu_indices(size)
-        spread[:, i, j] = spread[:, j, i] = np.nan_to_num(params.spread, posinf=0.0, neginf=0.0)
+        entries = np.nan_to_num(params.spread, posinf=0.0, neginf=0.0)
+        rows, columns = np.triu_indices(size)
+        spread = np.zeros((len(entries), size, size))
+        spread[:, rows, columns] = entries
+        spread[:, columns, rows] = entries
         return np.linalg.eigvalsh(spread)[:, 0] > 0
 
 
@@ -72,10 +108,10 @@ class KnownCovariates(NormalCovariates):
         return None
 
     def prior(self, params: Tree, z: Array) -> Posterior:
-        return Posterior(self.law._mean(), self.law.cov)
+        return Posterior(mean_vector(self.law), self.law.cov)
 
     def cgf(self, prior: Posterior) -> Callable[[Array], Array]:
-        return lambda t: self.law._cgf(t) - t @ self.law._mean()
+        return lambda t: self.law.cgf(t) - t @ mean_vector(self.law)
 
 
 @frozen_tree
@@ -85,16 +121,17 @@ class StretchedCovariates(NormalCovariates):
     law: Law
 
     def start(self, regressors: int, size: int) -> Tree:
-        return Regression(np.zeros((regressors, size)), np.zeros(size))
+        return CovariateMoments(slope=np.zeros((regressors, size)), spread=np.zeros(size))
 
     def equations(self, params: Tree, row: Reading) -> Tree:
-        r = row.w - row.z @ params.slope
-        excess = jnp.stack([r[a] ** 2 - row.error[a, a] for a in range(len(r))])
-        return Regression(jnp.outer(row.z, r), excess - params.spread)
+        residual = row.w - row.z @ params.slope
+        terms = range(len(residual))
+        excess = jnp.stack([residual[term] ** 2 - row.error[term, term] for term in terms])
+        return CovariateMoments(slope=jnp.outer(row.z, residual), spread=excess - params.spread)
 
     def prior(self, params: Tree, z: Array) -> Posterior:
         return Posterior(z @ params.slope, jnp.diag(params.spread))
 
     def cgf(self, prior: Posterior) -> Callable[[Array], Array]:
         stretch = jnp.sqrt(jnp.diagonal(prior.cov) / jnp.diagonal(self.law.cov))
-        return lambda t: self.law._cgf(t * stretch) - (t * stretch) @ self.law._mean()
+        return lambda t: self.law.cgf(t * stretch) - (t * stretch) @ mean_vector(self.law)

@@ -2,72 +2,95 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from .._jax import numbers
 from ..laws import Normal
 from ..laws._standard import check_covariance
+from ..rows import Rows
 from .base import Measurement, Observed
 from .classical import Classical, KnownLaw
 from .replicates import Replicates
-from .validated import Validated
 
 
-def _with_matrix(names: list[str], each: list[Measurement], error_cov: Any) -> list[Measurement]:
+def _with_matrix(
+    names: list[str], measurements: list[Measurement], error_cov: ArrayLike
+) -> Measurement:
+    """Return one measurement for all the terms, whose errors have a known covariance matrix."""
     matrix = numbers("error_cov", error_cov, (2,))
     check_covariance("error_cov", matrix)
-    if len(matrix) != len(each):
-        raise InputError(f"error_cov has {len(matrix)} rows for {len(each)} me() terms.")
-    for name, own, variance in zip(names, each, np.diag(matrix), strict=True):
-        if not (isinstance(own, Classical) and own.in_matrix(variance)):
+    if len(matrix) != len(names):
+        raise InputError(f"error_cov has {len(matrix)} rows for {len(names)} me() terms.")
+    for name, measurement, variance in zip(names, measurements, np.diag(matrix), strict=True):
+        if not (isinstance(measurement, Classical) and measurement.in_matrix(variance)):
             raise InputError(
                 f"me({name}) has information about its error that conflicts with error_cov. Write "
                 f"just me({name})."
             )
-    return [KnownLaw(law=Normal(cov=matrix), terms=tuple(range(len(each))))]
+    return KnownLaw(law=Normal(cov=matrix), terms=tuple(range(len(names))))
 
 
-def _correlated(each: list[Measurement], error_cov: str) -> list[Measurement]:
-    if error_cov != "replicates" or sum(isinstance(own, Replicates) for own in each) < 2:
+def _correlated(measurements: list[Measurement], error_cov: str) -> list[Measurement]:
+    """Return the measurements, with the errors of all repeated readings allowed to correlate."""
+    repeated = sum(isinstance(measurement, Replicates) for measurement in measurements)
+    if error_cov != "replicates" or repeated < 2:
         raise InputError(
             "error_cov must be a matrix, or 'replicates' with two or more me() terms that have "
             "repeated readings."
         )
-    return [replace(own, correlated=True) if isinstance(own, Replicates) else own for own in each]
+    return [
+        replace(measurement, correlated=True)
+        if isinstance(measurement, Replicates)
+        else measurement
+        for measurement in measurements
+    ]
 
 
-def _checked_together(own: Measurement, observed: Sequence[Observed]) -> Measurement:
-    if not isinstance(own, Validated) or len(own.terms) == 1:
-        return own
-    seen = np.column_stack([~np.isnan(observed[a].beside[:, 0]) for a in own.terms]).astype(int)
-    return replace(own, joint=bool((seen.T @ seen > 1).all()))
+def _with_one_more(earlier: list[Measurement], measurement: Measurement) -> list[Measurement]:
+    """Return the list with a measurement joined to the first that takes it, or else at the end."""
+    for position, candidate in enumerate(earlier):
+        both = candidate.joined(measurement)
+        if both is not None:
+            return [*earlier[:position], both, *earlier[position + 1 :]]
+    return [*earlier, measurement]
 
 
 def join(
-    names: list[str], given: list[Measurement], observed: Sequence[Observed], error_cov: Any
+    names: list[str],
+    given: list[Measurement],
+    observed: Sequence[Observed],
+    error_cov: ArrayLike | None,
+    rows: Rows | None = None,
 ) -> list[Measurement]:
-    """For the me() terms among the covariates, in their order."""
-    each = [own.placed(a) for a, own in enumerate(given)]
-    if error_cov is not None and not each:
-        raise InputError("error_cov= needs me() terms.")
+    """Return the measurements of the me() covariates, of which one may serve several terms.
+
+    `names`, `given` and `observed` have an item for each term, in the model's order. `error_cov`
+    is the argument of `fit`. Without `rows`, each row is one observation.
+    """
+    if not given:
+        if error_cov is not None:
+            raise InputError("error_cov= needs me() terms.")
+        return []
+    placed = [measurement.placed(position) for position, measurement in enumerate(given)]
     if isinstance(error_cov, str):
-        each = _correlated(each, error_cov)
+        placed = _correlated(placed, error_cov)
     elif error_cov is not None:
-        return _with_matrix(names, each, error_cov)
-    result: list[Measurement] = []
-    for name, own in zip(names, each, strict=True):
-        own.require_usable(name)
-        for i, earlier in enumerate(result):
-            if both := earlier.joined(own):
-                result[i] = both
-                break
-        else:
-            result.append(own)
-    if len(result) > 1 and any(own.exclusive for own in result):
+        return [_with_matrix(names, placed, error_cov)]
+
+    joined: list[Measurement] = []
+    for name, measurement in zip(names, placed, strict=True):
+        measurement.require_usable(name)
+        joined = _with_one_more(joined, measurement)
+    if len(joined) > 1 and any(measurement.exclusive for measurement in joined):
         raise InputError(
             "Either every me() term has truth=, or none does; and likewise for instrument=."
         )
-    return [_checked_together(own, observed).settled() for own in result]
+    if rows is None:
+        rows = Rows(size=len(observed[0].readings))
+    return [
+        measurement.settled([observed[term] for term in measurement.terms], rows)
+        for measurement in joined
+    ]

@@ -1,28 +1,40 @@
 """Wrong labels. M[j, k] is the chance that level j is recorded when the truth is level k."""
 
-from typing import Any, ClassVar
+from collections.abc import Collection
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError, listed, warn
-from .._jax import Array, Tree, frozen_tree, static
-from .base import Evidence, Measurement, Observed, Offer, Sample
+from .._doubts import Doubt
+from .._errors import InputError, listed
+from .._jax import frozen_tree, static
+from .._types import Array, Tree
+from ..rows import Rows
+from .base import Assessment, Evidence, Measurement, Observed, Offer, Sample
+from .information import ENOUGH_EVENTS, described, is_a_substudy, worth
 from .validated import WithTruth
 
 LEAST_SINGULAR_VALUE = 0.02
 ROUNDED = 5e-3  # how far from 1 a column of rounded chances may sum
+# From this many rows of a level, an accuracy of a half has a relative standard error of a third.
+ENOUGH_OF_A_LEVEL = 10
+# If none of m labels is wrong, a rate of 3 / m is still plausible: here a tenth.
+ENOUGH_WITH_NO_ERROR = 30
 
 
 def one_hot(code: Array, size: int) -> Array:
+    """Return a vector of length `size` that is 1 at the position `code`, and 0 elsewhere."""
     return jnp.where(code == np.arange(size), 1.0, 0.0)
 
 
 def of_rates(sensitivity: float, specificity: float) -> np.ndarray:
+    """Return M for two levels, of which the second is the positive one."""
     return np.array([[specificity, 1 - sensitivity], [1 - specificity, sensitivity]])
 
 
 def checked_rate(what: str, name: str, values: np.ndarray) -> np.ndarray:
+    """Return some rates unchanged, or refuse them if one is not a probability."""
     if ((values < 0) | (values > 1)).any():
         hint = " Give a proportion such as 0.8, not a percentage." if values.max() > 1 else ""
         raise InputError(f"The {what} of {name} must be from 0 to 1, not {values.tolist()}.{hint}")
@@ -30,6 +42,7 @@ def checked_rate(what: str, name: str, values: np.ndarray) -> np.ndarray:
 
 
 def require_informative(name: str, matrix: np.ndarray, source: str = "") -> None:
+    """Refuse an M that cannot be inverted safely. `source` says where it came from."""
     if len(matrix) == 2 and np.trace(matrix) <= 1:
         raise InputError(
             f"The sensitivity and specificity of {name}{source} sum to {np.trace(matrix):.3g}. "
@@ -43,12 +56,13 @@ def require_informative(name: str, matrix: np.ndarray, source: str = "") -> None
 
 
 def impossible_level(matrix: np.ndarray, shares: np.ndarray) -> int | None:
-    """A level whose true share would have to be negative to give the recorded ones."""
-    true = np.linalg.solve(matrix, shares)
-    return int(np.argmin(true)) if true.min() <= 0 else None
+    """Return any level whose true share would have to be negative to give the recorded shares."""
+    true_shares = np.linalg.solve(matrix, shares)
+    return int(np.argmin(true_shares)) if true_shares.min() <= 0 else None
 
 
 def _facts(matrix: np.ndarray) -> dict[str, float]:
+    """Return the numbers by which a summary describes M."""
     if len(matrix) == 2:
         return {"sensitivity": matrix[1, 1], "specificity": matrix[0, 0]}
     return {"least_accuracy": np.diag(matrix).min()}
@@ -56,18 +70,22 @@ def _facts(matrix: np.ndarray) -> dict[str, float]:
 
 @frozen_tree
 class Label(Measurement):
+    """What all measurements of a label share. Each serves one term."""
+
     assumes: ClassVar[str] = "wrong labels that are independent of all else, given the true level"
 
     def assuming(
-        self, name: str, observed: Observed, **values: float
+        self, name: str, observed: Observed, rows: Rows | None = None, **values: float
     ) -> tuple[Measurement, Observed]:
         if values.keys() != {"sensitivity", "specificity"}:
-            return super().assuming(name, observed, **values)
+            return super().assuming(name, observed, rows, **values)
         return KnownMatrix(chances=of_rates(**values)), observed._replace(beside=None)
 
 
 @frozen_tree
 class KnownMatrix(Label):
+    """M is given, as `chances`."""
+
     offers: ClassVar[Offer] = Offer.MATRIX
     title: ClassVar[str] = "known rates of wrong labels"
     example: ClassVar[str] = "mc(w, sensitivity=0.8, specificity=0.9)"
@@ -75,7 +93,8 @@ class KnownMatrix(Label):
     chances: Array
 
     @classmethod
-    def of(cls, name: str, matrix: np.ndarray, levels: Any) -> "KnownMatrix":
+    def of(cls, name: str, matrix: np.ndarray, levels: Collection[object]) -> "KnownMatrix":
+        """Check a user's matrix, and return its measurement."""
         size = len(levels)
         if matrix.shape != (size, size):
             raise InputError(
@@ -96,22 +115,31 @@ class KnownMatrix(Label):
     def matrix(self, params: Tree) -> Array:
         return self.chances
 
-    def assess(self, sample: Sample) -> list[dict[str, float]]:
-        codes = sample.evidence.w[:, 0].astype(int)
-        shares = np.bincount(codes, sample.weights, len(self.chances)) / sample.weights.sum()
-        level = impossible_level(self.chances, shares)
-        if sample.strict and level is not None:
+    def assess(self, sample: Sample) -> Assessment:
+        matrix = np.asarray(self.chances)
+        recorded = sample.evidence.w[:, 0].astype(int)
+        # It is the shares under the equations' weights that decide whether those have a root.
+        totals = np.bincount(recorded, sample.rows.weights, len(matrix))
+        shares = totals / totals.sum()
+        level = impossible_level(matrix, shares)
+        if sample.is_corrected and level is not None:
             raise InputError(
                 f"{shares[level]:.1%} of {sample.names[0]} is recorded as "
                 f"'{sample.levels[level]}', a share that these error rates cannot produce: wrong "
                 "labels alone would give more. The sensitivity or specificity must be higher."
             )
-        return [_facts(self.chances)]
+        return Assessment([_facts(matrix)])
 
 
 @frozen_tree
 class CheckedLabels(Label, WithTruth):
-    """M is the share of each recorded level among the checked rows of each true level."""
+    """M is the share of each recorded level among the checked rows of each true level.
+
+    Its unknowns are the rows of M but for the first, since each column sums to 1.
+
+    Attributes:
+        size: The number of levels.
+    """
 
     offers: ClassVar[Offer] = Offer.MATRIX | Offer.TRUTH
     title: ClassVar[str] = "true labels in some rows"
@@ -123,35 +151,84 @@ class CheckedLabels(Label, WithTruth):
         return np.zeros((self.size - 1, self.size))
 
     def equations(self, params: Array, row: Evidence) -> Array:
-        recorded, true = one_hot(row.w[0], self.size), one_hot(row.detail.truth[0], self.size)
+        recorded = one_hot(row.w[0], self.size)
+        true = one_hot(row.detail.truth[0], self.size)
         return row.checks * row.detail.seen[0] * (recorded[1:, None] - params) * true
 
     def matrix(self, params: Array) -> Array:
         return jnp.concatenate([1 - params.sum(axis=0, keepdims=True), params])
 
-    def _counts(self, row: Evidence, weights: Array) -> np.ndarray:
-        cells = (row.w[:, 0] * self.size + row.detail.truth[:, 0]).astype(int)
-        counts = np.bincount(cells, weights * row.detail.seen[:, 0], self.size**2)
-        return counts.reshape(self.size, self.size)
+    def _totals(self, evidence: Evidence, weights: Array) -> np.ndarray:
+        """Return the checked rows' total weight, by recorded level (in rows) and true level."""
+        cells = (evidence.w[:, 0] * self.size + evidence.detail.truth[:, 0]).astype(int)
+        totals = np.bincount(cells, weights * evidence.detail.seen[:, 0], self.size**2)
+        return totals.reshape(self.size, self.size)
 
     def confusion(self, sample: Sample) -> np.ndarray:
-        return self._counts(sample.evidence, 1.0)
+        return self._totals(sample.evidence, sample.rows.copies).round()
 
-    def assess(self, sample: Sample) -> list[dict[str, float]]:
-        (name,), checked = sample.names, int(sample.evidence.detail.seen.sum())
-        counts = self._counts(sample.evidence, sample.weights * sample.evidence.checks)
-        if not checked:
+    def assess(self, sample: Sample) -> Assessment:
+        (name,) = sample.names
+        evidence = sample.evidence
+        count = sample.rows.count(evidence.detail.seen[:, 0] > 0)
+        if not count:
             raise InputError(f"There are no checked rows: the true level of {name} is never given.")
-        if not counts.sum(axis=0).all():
-            level = sample.levels[int(np.argmin(counts.sum(axis=0)))]
+        # With the equations' weights, the rates reported are the ones that the fit uses.
+        totals = self._totals(evidence, sample.rows.weights * evidence.checks)
+        by_true_level = totals.sum(axis=0)
+        if not by_true_level.all():
+            level = sample.levels[int(np.argmin(by_true_level))]
             raise InputError(
-                f"None of the {checked} checked rows has the true level '{level}' of {name}. "
+                f"None of the {count} checked rows has the true level '{level}' of {name}. "
                 "Check more rows, or merge that level with another."
             )
-        if sample.strict and counts.sum() == np.trace(counts) and checked < len(sample.weights):
-            warn(
-                f"The labels of {name} agree with the truth in all {checked} checked rows, so "
-                "they are taken as right. The intervals do not allow for errors that are too rare "
-                "to have shown."
+        facts = _facts(totals / by_true_level) | {"validated_rows": count}
+        return Assessment([facts], _doubts_of_rates(sample) if sample.is_corrected else [])
+
+
+def _doubts_of_rates(sample: Sample) -> list[Doubt]:
+    """Return the gravest doubt, if there is any, that the checked rows are enough to show M."""
+    (name,) = sample.names
+    recorded = sample.evidence.w[:, 0]
+    true = sample.evidence.detail.truth[:, 0]
+    checked = sample.evidence.detail.seen[:, 0] > 0
+    wrong = checked & (recorded != true)
+    if checked.all() and not sample.elsewhere:
+        return []
+    if not wrong.any():
+        count = sample.rows.count(checked)
+        message = (
+            f"The labels of {name} agree with the truth in all "
+            f"{described(sample, checked, count, 'checked row')}, so they are taken as right. The "
+            "intervals do not allow for errors that are too rare to have shown."
+        )
+        return [Doubt("no_wrong_labels", message)]
+    if not is_a_substudy(sample, checked):
+        return []
+
+    values = np.column_stack([recorded, true])
+    for code, level in enumerate(sample.levels):
+        of_level = checked & (true == code)
+        has_errors = (wrong & of_level).any()
+        enough = ENOUGH_OF_A_LEVEL if has_errors else ENOUGH_WITH_NO_ERROR
+        effective = worth(sample, of_level, values, enough)
+        if effective < enough:
+            message = (
+                f"The true level '{level}' of {name} is seen in only "
+                f"{described(sample, of_level, effective, 'checked row')}"
+                f"{'' if has_errors else ', where the labels all agree with it'}. So few checked "
+                "rows say little of its error rate, and the intervals are too narrow. Check more "
+                "rows, or see sensitivity()."
             )
-        return [_facts(counts / counts.sum(axis=0)) | {"validated_rows": checked}]
+            return [Doubt("few_of_a_level", message)]
+
+    effective = worth(sample, wrong, values, ENOUGH_EVENTS)
+    if effective < ENOUGH_EVENTS:
+        message = (
+            f"The labels of {name} disagree with the truth in only "
+            f"{described(sample, wrong, effective, 'checked row')}. So few checked rows say little "
+            "of the error rates, and the intervals may be too narrow. Check more rows, or see "
+            "sensitivity()."
+        )
+        return [Doubt("few_wrong_labels", message)]
+    return []

@@ -7,56 +7,83 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
-from .._errors import InputError, warn
-from .._jax import Array, frozen_tree, namespace, static
+from .._doubts import Doubt, warn_of
+from .._errors import InputError
+from .._jax import frozen_tree, namespace, static
 from .._linalg import symmetric
+from .._types import Array
+from ..rows import Rows
 from ..scores.row import RowError
-from .base import Evidence, Measurement, Observed, Offer, Sample, side_by_side
+from .base import Assessment, Evidence, Measurement, Observed, Offer, Sample, side_by_side
 from .classical import Classical, RowVariance, normal_error
+from .information import ENOUGH_FOR_A_VARIANCE, described, is_a_substudy, worth
 
 DIFFERENT_MEANS = 5.0  # standard errors
+FEWEST_TO_COMPARE = 10  # independent units that have both readings
 
 
 class Scatter(NamedTuple):
-    """For each term, or if the errors are correlated, for each pair of terms."""
+    """The scatter of a row's readings, for each term or, if errors correlate, each pair of terms.
 
-    squares: Array  # about the row's mean
-    count: Array  # type: ignore[assignment]
+    Attributes:
+        squares: The sum of squares, or of products, about the row's mean.
+        count: The number of readings in that sum.
+    """
+
+    squares: Array
+    count: Array  # type: ignore[assignment]  # it hides `tuple.count`
 
 
-def _scatter(a: Observed, b: Observed) -> tuple[Array, Array]:
-    """Of the readings that two terms have in the same positions."""
-    xp, width = namespace(a, b), min(a.readings.shape[-1], b.readings.shape[-1])
-    both = ~xp.isnan(a.readings[..., :width] + b.readings[..., :width])
-    count = both.sum(axis=-1) + 0.0
-    u, v = (xp.where(both, t.readings[..., :width] - t.mean[..., None], 0.0) for t in (a, b))
-    return (u * v).sum(axis=-1) - u.sum(axis=-1) * v.sum(axis=-1) / xp.maximum(count, 1), count
+def _scatter(first: Observed, second: Observed) -> Scatter:
+    """Return the scatter of the readings that two terms have in the same positions."""
+    xp = namespace(first, second)
+    width = min(first.readings.shape[-1], second.readings.shape[-1])
+    in_both = ~xp.isnan(first.readings[..., :width] + second.readings[..., :width])
+    count = in_both.sum(axis=-1) + 0.0
+
+    def deviations(term: Observed) -> Array:
+        return xp.where(in_both, term.readings[..., :width] - term.mean[..., None], 0.0)
+
+    # Σ u v - Σ u Σ v / k is centred on the shared readings, which may be fewer than a term's.
+    u = deviations(first)
+    v = deviations(second)
+    squares = (u * v).sum(axis=-1) - u.sum(axis=-1) * v.sum(axis=-1) / xp.maximum(count, 1)
+    return Scatter(squares, count)
 
 
 @frozen_tree
 class Replicates(Classical):
-    """The mean of k readings has the error variance σ²/k, and SS - (k - 1) σ² estimates σ²."""
+    """The mean of k readings has the error variance σ²/k, and SS - (k - 1) σ² estimates σ².
+
+    Attributes:
+        correlated: Whether the terms' readings in one position have correlated errors.
+    """
 
     title: ClassVar[str] = "repeated readings"
     example: ClassVar[str] = "me(w1, w2)"
     informed: ClassVar[bool] = False
 
-    correlated: bool = static(default=False)  # whether readings in one position share their errors
+    correlated: bool = static(default=False)
 
     def _pairs(self) -> list[tuple[int, int]]:
-        own = range(len(self.terms))
+        """Return the entries of the errors' covariance matrix that are estimated."""
+        positions = range(len(self.terms))
         if self.correlated:
-            return list(combinations_with_replacement(own, 2))
-        return [(a, a) for a in own]
+            return list(combinations_with_replacement(positions, 2))
+        return [(position, position) for position in positions]
 
     def take(self, observed: Sequence[Observed], centres: Array) -> Scatter:
-        each = [_scatter(observed[a], observed[b]) for a, b in self._pairs()]
-        return Scatter(*map(side_by_side, zip(*each, strict=True)))
+        scatters = [_scatter(observed[first], observed[second]) for first, second in self._pairs()]
+        return Scatter(
+            squares=side_by_side([scatter.squares for scatter in scatters]),
+            count=side_by_side([scatter.count for scatter in scatters]),
+        )
 
-    def joined(self, other: Measurement) -> Measurement | None:
-        if self.correlated and isinstance(other, Replicates):
-            return replace(self, terms=self.terms + other.terms)
+    def joined(self, later: Measurement) -> Measurement | None:
+        if self.correlated and isinstance(later, Replicates):
+            return replace(self, terms=self.terms + later.terms)
         return None
 
     def start(self, regressors: int) -> Array:
@@ -67,37 +94,65 @@ class Replicates(Classical):
 
     def error(self, params: Array, row: Evidence) -> RowError:
         if not self.correlated:
-            return normal_error(list(params * (1 / row.detail.count)))
+            return normal_error(params * (1 / row.detail.count))
         # Means of k_a and k_b readings, k_ab of them made together, have the covariance
         # σ_ab k_ab / (k_a k_b).
-        count = symmetric(row.detail.count)
-        own = jnp.stack([count[a, a] for a in range(len(count))])
-        return RowError(np.zeros(len(own)), symmetric(params) * (count / jnp.outer(own, own)))
+        together = symmetric(row.detail.count)
+        counts = jnp.stack([together[a, a] for a in range(len(together))])
+        cov = symmetric(params) * (together / jnp.outer(counts, counts))
+        return RowError(np.zeros(len(counts)), cov)
 
-    def assess(self, sample: Sample) -> list[dict[str, float]]:
-        repeated = (sample.evidence.detail.count > 1).any(axis=0)
-        for (a, b), enough in zip(self._pairs(), repeated, strict=True):
-            if not enough:
-                names = dict.fromkeys(sample.names[i] for i in (a, b))
-                raise InputError(f"No row has two readings of {' together with '.join(names)}.")
-        return super().assess(sample)
+    def assess(self, sample: Sample) -> Assessment:
+        scatter = sample.evidence.detail
+        doubts = []
+        for entry, pair in enumerate(self._pairs()):
+            name = " together with ".join(dict.fromkeys(sample.names[term] for term in pair))
+            repeated = scatter.count[:, entry] > 1
+            if not repeated.any():
+                raise InputError(f"No row has two readings of {name}.")
+            if sample.is_corrected and is_a_substudy(sample, repeated):
+                doubts += _doubts_of_few_repeats(sample, name, repeated)
+        return Assessment([{} for _ in self.terms], doubts)
 
     def deconvolution(self, name: str, observed: Observed) -> np.ndarray:
-        return observed.readings
+        return np.asarray(observed.readings)
+
+    def relative_variances(self, observed: Observed) -> np.ndarray:
+        return 1 / np.asarray(observed.count)[:, None]
 
     def with_variance(
-        self, name: str, observed: Observed, var: float
+        self, observed: Observed, rows: Rows, var: float
     ) -> tuple[Measurement, Observed]:
-        return RowVariance(scale=var), observed._replace(beside=1 / observed.count[:, None])
+        return RowVariance(scale=var), observed._replace(beside=self.relative_variances(observed))
+
+
+def _doubts_of_few_repeats(sample: Sample, name: str, repeated: np.ndarray) -> list[Doubt]:
+    """Return a doubt if the rows in the mask `repeated` are too few to show an error variance."""
+    values = np.column_stack([sample.evidence.w, sample.evidence.detail.squares])
+    # The chance of being checked plays no part in these equations.
+    unchecked = sample._replace(evidence=sample.evidence._replace(checks=1.0))
+    effective = worth(unchecked, repeated, values, ENOUGH_FOR_A_VARIANCE)
+    if effective >= ENOUGH_FOR_A_VARIANCE:
+        return []
+    message = (
+        f"The error of {name} is estimated from the repeated readings of only "
+        f"{described(sample, repeated, effective, 'row')}. With so few rows the intervals are too "
+        "narrow. Measure more rows again, or see sensitivity()."
+    )
+    return [Doubt("few_repeats", message)]
 
 
 @frozen_tree
 class OtherSubjects(Classical):
-    """Repeated readings of subjects outside the table, which only a smooth curve can use."""
+    """Repeated readings of subjects outside the table, which only a smooth curve can use.
+
+    Attributes:
+        readings: Has shape (subjects, readings).
+    """
 
     offers: ClassVar[Offer] = Offer.NOTHING
 
-    readings: Array
+    readings: np.ndarray
 
     def require_usable(self, name: str) -> None:
         raise InputError(
@@ -110,6 +165,7 @@ class OtherSubjects(Classical):
 
 
 def require_repeats(name: str, readings: np.ndarray) -> None:
+    """Refuse readings, with shape (rows, readings), of which no row has two."""
     if not (Observed(readings).count > 1).any():
         raise InputError(
             f"No row has two readings of {name}, so its error variance cannot be estimated. "
@@ -117,17 +173,30 @@ def require_repeats(name: str, readings: np.ndarray) -> None:
         )
 
 
-def compare_means(readings: np.ndarray, labels: list[str]) -> None:
-    for a, b in combinations(range(len(labels)), 2):
-        difference = readings[:, a] - readings[:, b]
-        difference = difference[~np.isnan(difference)]
-        if len(difference) < 10:
+def doubts_of_unequal_means(readings: np.ndarray, labels: list[str], rows: Rows) -> list[Doubt]:
+    """Return a doubt about the first two columns of readings, if any, that differ in mean."""
+    for first, second in combinations(range(len(labels)), 2):
+        differences = readings[:, first] - readings[:, second]
+        in_both = ~np.isnan(differences)
+        units = rows.count_units(in_both)
+        if units < FEWEST_TO_COMPARE:
             continue
-        se = difference.std(ddof=1) / np.sqrt(len(difference))
-        if abs(difference.mean()) > DIFFERENT_MEANS * se:
-            warn(
-                f"The readings {labels[a]} and {labels[b]} differ in mean by "
-                f"{difference.mean():.3g}, far more than chance (standard error {se:.2g}). If they "
-                "are not replicates of one quantity, the error variance is overstated."
+        paired = rows.take(in_both)
+        mean = paired.mean(differences[in_both])
+        se = paired.se_of_mean(differences[in_both])
+        limit = DIFFERENT_MEANS
+        if rows.units is not None:  # a standard error from few clusters is itself uncertain
+            limit = -stdtrit(max(units - max(paired.strata, 1), 1), ndtr(-DIFFERENT_MEANS))
+        if abs(mean) > limit * se:
+            message = (
+                f"The readings {labels[first]} and {labels[second]} differ in mean by {mean:.3g}, "
+                f"far more than chance (standard error {se:.2g}). If they are not replicates of "
+                "one quantity, the error variance is overstated."
             )
-            return
+            return [Doubt("unequal_means", message)]
+    return []
+
+
+def compare_means(readings: np.ndarray, labels: list[str]) -> None:
+    """Warn if two columns of readings differ in mean, taking the rows as a simple sample."""
+    warn_of(doubts_of_unequal_means(readings, labels, Rows(size=len(readings))))
