@@ -4,46 +4,36 @@ Three ordinary fits are stacked: β_v on the true values in the checked rows, γ
 values there, and γ on the recorded values in all rows. δ = γ_v - γ estimates zero, so
 
     β = β_v - V_βδ V_δδ⁻¹ δ
+
+The blocks of the three fits are "beta", "recorded" and "all".
 """
 
-from dataclasses import replace
-
-import jax.numpy as jnp
+import jax
 import numpy as np
 
-from .._jax import Array, Tree, namespace
+from .._jax import namespace
+from .._types import Array, Tree
+from ..engine.estimator import Staged
 from ..measurement import Offer
 from .method import Method
-from .stacks import Blocks, Partial, ordinary, stack
+from .model import Model
+from .stacks import Blocks, Partial, ordinary, recorded_pieces, stack
 from .view import View
 
 
-def _truth(view: View) -> tuple[View, Array]:
-    """The row with its true values in place of the recorded ones, and its weight as a check."""
-    record, values, weight = view.record, list(view.record.w), 1.0
-    for own in view.model.measurements:
-        truth, seen = own.truth(view.evidence(own)[1])
-        weight = weight * seen
-        for a, value in zip(own.terms, truth, strict=True):
-            values[a] = value
-    y = record.y if view.model.response is None else values[-1]
-    if record.checks is not None:
-        weight = weight * record.checks
-    return replace(view, record=record._replace(y=y, w=jnp.stack(values))), weight
-
-
-def _checked(view: View, beta: Array, true: bool = True) -> Tree:
-    truth, weight = _truth(view)
-    own, outcome = truth if true else view, view.model.outcome
-    return outcome.weighted(outcome.pieces(beta, own.recorded, own.at_readings), weight)
+def _true_pieces(view: View, beta: Array) -> Tree:
+    """Return the pieces at the true values, with no weight in a row that was not checked."""
+    truth, weight = view.with_truth(view.model.measurements)
+    return view.model.outcome.weighted(recorded_pieces(truth, beta), weight)
 
 
 def _score(view: View) -> Blocks:
-    everywhere = view.model.outcome.pieces(view.params["all"], view.recorded, view.at_readings)
+    _, weight = view.with_truth(view.model.measurements)
+    recorded = recorded_pieces(view, view.params["recorded"])
     return {
-        "beta": Partial(_checked(view, view.beta)),
-        "recorded": Partial(_checked(view, view.params["recorded"], true=False)),
-        "all": Partial(everywhere),
+        "beta": Partial(_true_pieces(view, view.beta)),
+        "recorded": Partial(view.model.outcome.weighted(recorded, weight)),
+        "all": Partial(recorded_pieces(view, view.params["all"])),
     }
 
 
@@ -51,15 +41,49 @@ def _start(naive: Blocks) -> Blocks:
     return dict.fromkeys(("beta", "recorded", "all"), naive["beta"])
 
 
+def _stack(model: Model) -> Staged:
+    return stack(model, _score, after=(ordinary(model),), init=_start)
+
+
+def _solved_where_it_varies(cov: Array, right: Array, negligible: Array) -> Array:
+    """Return cov⁻¹ right, without the directions in which the variance is negligible.
+
+    `negligible` is such a variance for each coordinate. Leading axes are a batch.
+    """
+    xp = namespace(cov, right, negligible)
+    identity = np.eye(cov.shape[-1])
+    usable = xp.isfinite(negligible) & (negligible > 0)
+    unit = xp.sqrt(xp.where(usable, negligible, 1.0))[..., None]
+    scaled = cov / unit / unit.mT
+    scaled = xp.where(xp.isfinite(scaled), scaled, identity)  # a failed fit stays NaN, by `right`
+    # The directions are held fixed, since eigenvectors have no derivative where eigenvalues tie.
+    variances, directions = xp.linalg.eigh(scaled if xp is np else jax.lax.stop_gradient(scaled))
+    varies = (variances > 1)[..., None, :]
+    kept = xp.where(varies, directions, 0.0)
+    reduced = kept.mT @ scaled @ kept + xp.where(varies, 0.0, identity)
+    return kept @ xp.linalg.solve(reduced, kept.mT @ (right / unit)) / unit
+
+
 def _combination(cov: Array, positions: Blocks) -> Array:
-    xp, rows = namespace(cov), np.eye(cov.shape[-1])
-    true, recorded = rows[positions["beta"]], rows[positions["recorded"]]
-    gap = recorded - rows[positions["all"]]
-    # Where every row was checked, δ is zero and so is its variance.
-    floor = 1e-10 * (recorded @ cov @ recorded.T) * np.eye(len(gap))
-    spread = gap @ cov @ gap.T + floor
-    spread = xp.where(xp.isfinite(spread), spread, np.eye(len(gap)))  # a failed fit stays NaN
-    return true - xp.linalg.solve(spread, gap @ cov @ true.T).mT @ gap
+    """Return the matrix that gives β_v - V_βδ V_δδ⁻¹ δ, with shape (..., coefficients, stack)."""
+    identity = np.eye(cov.shape[-1])
+    true = identity[positions["beta"]]
+    recorded = identity[positions["recorded"]]
+    delta = recorded - identity[positions["all"]]
+
+    # The variance of δ can be mere rounding in two ways. Where every row was checked, it is what
+    # is left when the variances of γ_v and γ cancel. Where the covariates give the prediction
+    # exactly, γ_v has no variance either, and only that of β_v gives a scale.
+    variances = cov.diagonal(axis1=-2, axis2=-1)
+    rounding = np.finfo(cov.dtype).eps
+    after_cancelling = rounding ** (2 / 3) * variances[..., positions["recorded"]]
+    after_exact_fit = rounding * variances[..., positions["beta"]]
+    slopes = _solved_where_it_varies(
+        cov=delta @ cov @ delta.T,
+        right=delta @ cov @ true.T,
+        negligible=after_cancelling + after_exact_fit,
+    )
+    return true - slopes.mT @ delta
 
 
 AUGMENTED = Method(
@@ -67,9 +91,14 @@ AUGMENTED = Method(
     title="the checked rows, augmented by the rest",
     assumes="nothing about the errors, only that the checked rows were drawn as stated",
     suits=lambda model: model.offers(Offer.TRUTH, Offer.TRUTH),
-    stack=lambda model: stack(model, _score, (ordinary(model),), _start),
-    is_default=lambda model: len(model.continuous) < len(model.measurements),
+    stack=_stack,
+    is_default=lambda model: not model.has_only_continuous_errors,
     models_the_error=False,
+    needs_pilot=True,
+    failure=(
+        "The checked rows alone give no estimate: {cause}. They may be too few, lack a level of a "
+        "factor, or be separated."
+    ),
     combination=_combination,
-    pieces=_checked,
+    pieces=_true_pieces,
 )

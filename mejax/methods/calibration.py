@@ -1,59 +1,104 @@
 """Regression calibration: the ordinary score at the mean design row, given what was seen."""
 
-from .._jax import Array, Tree
+from dataclasses import replace
+
+from .._types import Array, Tree
+from ..engine.estimator import Staged
 from ..measurement import Offer
+from ..measurement.covariates import NormalCovariates
 from ..scores import quadrature
 from ..scores.row import Nodes
 from .method import Method
 from .model import Model
-from .stacks import (
-    Blocks,
-    Partial,
-    ordinary,
-    stack,
-    structural_stages,
-)
+from .stacks import Blocks, Partial, ordinary, stack, structural_stages
 from .view import View, weighted_sum
 
 
-def _pieces(view: View, beta: Array) -> Tree:
-    def calibrated(own: View) -> Tree:
-        levels = own.given_labels()
-        if len(levels) == 1:
-            features = quadrature.mean_features(own.row, own.posterior)
-            return own.outcome.pieces(beta, own.row, Nodes.at(features))
-        base = weighted_sum([(chance, level.row.columns.base) for chance, level in levels])
-        row = own.row._replace(columns=own.row.columns._replace(base=base))
-        return own.outcome.pieces(beta, row, own.at_readings)
+def _calibrated(view: View, beta: Array) -> Tree:
+    """Return the pieces at the mean design row, over the true covariates or the true levels."""
+    row = view.row
+    levels = view.given_labels()
+    if len(levels) == 1:
+        features = quadrature.mean_features(row, view.posterior)
+        return view.outcome.pieces(beta, row, Nodes.at(features))
+    # Only labels are noisy here, so `base` is the whole of the noisy columns.
+    base = weighted_sum([(chance, level.row.columns.base) for chance, level in levels])
+    row = row._replace(columns=row.columns._replace(base=base))
+    return view.outcome.pieces(beta, row, view.at_readings)
 
-    return view.structural(calibrated)
+
+def _pieces(view: View, beta: Array) -> Tree:
+    return view.allowing_for_labels(lambda at_level: _calibrated(at_level, beta))
 
 
 def _score(view: View) -> Blocks:
     return {"beta": Partial(_pieces(view, view.beta))}
 
 
+def _stack(model: Model) -> Staged:
+    return stack(model, _score, after=(ordinary(model), *structural_stages(model)))
+
+
+def calibrated_start(model: Model) -> Staged:
+    """Return calibration under one normal law, ready to fit. It is a nearer start than naive."""
+    return CALIBRATION.build(replace(model, covariates=NormalCovariates()))
+
+
+def has_calibration_line(model: Model) -> bool:
+    """Return whether the true covariates' mean comes from a regression that a measurement fits."""
+    return any(measurement.exclusive for measurement in model.continuous)
+
+
 def has_posterior(model: Model, needed: Offer) -> bool:
-    """Whether the law of the true covariates, given a row, can be had."""
-    if model.labels and any(own.exclusive for own in model.continuous):
-        return False  # its regression on the readings would ignore the true levels
+    """Return whether the law of the true covariates, given a row, can be had."""
+    if model.labels and has_calibration_line(model):
+        return False  # that line would ignore the true levels
     return model.offers(Offer.ERROR | needed)
 
 
-def _is_approximate(model: Model) -> bool:
-    """In a linear model only the mean design row matters, and a curve's needs a whole law."""
-    mean_is_right = model.is_linear or model.offers(Offer.ERROR | Offer.LAW)
-    return not (
-        model.outcome.has_mean
-        and model.glm.family.link.name == "identity"
-        and mean_is_right
-        and model.response is None
+def has_one_reading_for_each_cluster(model: Model) -> bool:
+    """Return whether all the rows of a cluster have the same readings, and nothing else is noisy.
+
+    If they do not, one row's readings say something of another's true values.
+    """
+    return all(model.outcome.shared_readings) and model.has_only_continuous_errors
+
+
+def _stretches_one_line(model: Model) -> bool:
+    """Return whether a calibration line for X has to serve an interaction or a curve in X."""
+    return has_calibration_line(model) and not model.columns.is_plain
+
+
+def _assumption_of_one_line(model: Model) -> str:
+    assumption = "one calibration line for all rows"
+    if not model.is_linear:
+        assumption += ", and for a curve a true covariate that is normal about that line"
+    return assumption
+
+
+def _approximation(model: Model) -> str:
+    sentences = []
+    if not model.has_linear_mean:
+        sentences.append("Regression calibration is approximate outside the linear model.")
+    if _stretches_one_line(model):
+        sentences.append(
+            "In an interaction or a curve, regression calibration is approximate: it assumes "
+            f"{_assumption_of_one_line(model)}."
+        )
+    return " ".join(sentences)
+
+
+def _caveat(model: Model) -> str:
+    """Warn where the true values are in another table, so that no better method suits."""
+    if not _stretches_one_line(model):
+        return ""
+    if not model.offers(Offer.LAW) or model.offers(Offer.TRUTH):
+        return ""
+    return (
+        f"With validation=, method 'rc' assumes {_assumption_of_one_line(model)}. If that is "
+        "wrong, it can invent an interaction or flatten a curve. With the checked rows in the "
+        "main table, method 'projection' does not assume it."
     )
-
-
-def _one_reading_for_each_cluster(model: Model) -> bool:
-    shared = getattr(model.outcome, "shared", ())
-    return all(shared) and len(model.continuous) == len(model.measurements)
 
 
 CALIBRATION = Method(
@@ -61,10 +106,13 @@ CALIBRATION = Method(
     title="regression calibration",
     assumes="true covariates that are linear in the observed ones, and for a curve normal",
     suits=lambda model: has_posterior(model, Offer.MEAN),
-    stack=lambda model: stack(model, _score, (ordinary(model), *structural_stages(model))),
-    is_approximate=_is_approximate,
-    keeps_correlation=_one_reading_for_each_cluster,
-    uses_nodes=lambda model: model.columns.monomials is None,
-    pieces=_pieces,
+    stack=_stack,
+    keeps_correlation=has_one_reading_for_each_cluster,
     is_structural=True,
+    approximation=_approximation,
+    caveat=_caveat,
+    uses_nodes=lambda model: model.columns.monomials is None,
+    is_differentiable_at_zero_error=False,
+    exponentiates="reading",
+    pieces=_pieces,
 )

@@ -1,20 +1,101 @@
-"""The conditional score for logistic regression (Stefanski and Carroll, 1987)."""
+"""The conditional score for logistic regression (Stefanski and Carroll, 1987).
 
+It needs the error variance of a row to be the same whichever outcome the row has. Where it is not,
+as when only the cases are measured twice, noise is added to bring every row to one variance.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._doubts import Doubt
+from .._types import Array
+from ..engine.estimator import Staged
 from ..measurement import Offer
+from ..rows import Rows
 from ..scores import logistic
-from .method import Method
-from .model import Model
-from .stacks import Blocks, error_stages, ordinary, stack
+from .calibration import calibrated_start
+from .corrected_score import NO_ROOT
+from .method import Method, always
+from .model import Model, Record
+from .stacks import Blocks, error_stages, normal_law_stage, ordinary, stack
 from .view import View
+
+BEYOND_CHANCE = 1e-3  # a p-value
+
+
+def _at_one_level(view: View) -> Array:
+    level = view.model.levelled_variance
+    if level is None:
+        return logistic.conditional_score(view.beta, view.row)
+    is_levelled = jnp.diagonal(level) > 0
+    cov = jnp.where(jnp.outer(is_levelled, is_levelled), level, view.row.error.cov)
+    return logistic.levelled_score(view.beta, view.row, cov)
 
 
 def _score(view: View) -> Blocks:
-    return {"beta": view.at_true_levels(lambda own: logistic.conditional_score(own.beta, own.row))}
+    return {"beta": view.at_true_levels(_at_one_level)}
+
+
+def _stack(model: Model) -> Staged:
+    return stack(model, _score, after=(ordinary(model), *error_stages(model)), concave=True)
 
 
 def _suits(model: Model) -> bool:
-    logit = model.is_("binomial") and model.is_linear
-    return logit and bool(model.continuous) and model.offers(Offer.ERROR)
+    is_logistic = model.is_("binomial") and model.is_linear
+    return is_logistic and bool(model.continuous) and model.offers(Offer.ERROR)
+
+
+def _chance_of_relation(variances: np.ndarray, table: Record, rows: Rows) -> float:
+    """Return the p-value of no relation of one term's error variances to y, given z."""
+    if np.ptp(variances) <= 1e-9 * variances.max():
+        return 1.0
+    exact = [columns for columns in (table.z, table.related) if columns is not None]
+    given = np.column_stack([np.ones(rows.size), *exact])
+    both = np.column_stack([variances, table.y])
+    root = np.sqrt(rows.shares)[:, None]
+    residuals = both - given @ np.linalg.lstsq(root * given, root * both)[0]
+    if abs(residuals[:, 0]).max() <= 1e-9 * variances.max():  # z gives the variance exactly
+        return 1.0
+    return rows.test_of_means(residuals.prod(axis=1, keepdims=True)).p_value
+
+
+def _common_level(error_covs: np.ndarray, is_related: np.ndarray) -> np.ndarray:
+    """Return a covariance that no row's exceeds, with zeros for the terms that need none."""
+    largest = np.diagonal(error_covs, axis1=1, axis2=2).max(axis=0)
+    if not np.triu(error_covs, 1).any():
+        return np.diag(largest * is_related)
+    # Correlated errors are levelled together. Their mean covariance is stretched to the largest
+    # variances, and then enlarged until it covers every row in every direction.
+    mean = error_covs.mean(axis=0)
+    stretch = np.sqrt(largest / np.where(largest > 0, np.diag(mean), 1.0))
+    shape = mean * np.outer(stretch, stretch)
+    unit = np.sqrt(np.where(largest > 0, largest, 1.0))
+    units = np.outer(unit, unit)
+    ratios = np.linalg.eigvals(np.linalg.pinv(shape / units) @ (error_covs / units))
+    return ratios.real.max() * shape
+
+
+def _adapt(
+    model: Model, table: Record, rows: Rows, error_covs: np.ndarray
+) -> tuple[Model, list[Doubt]]:
+    """Level the error variances that are related to the outcome. That costs some precision."""
+    variances = np.diagonal(error_covs, axis1=1, axis2=2)
+    chances = np.array([_chance_of_relation(column, table, rows) for column in variances.T])
+    is_related = chances < BEYOND_CHANCE
+    if not is_related.any():
+        return replace(model, levelled_variance=None), []
+    note = Doubt(
+        code="levelled_variance",
+        message=(
+            "The error variance is related to the outcome, which would bias the conditional "
+            "score. So every row was brought up to the largest error variance, at some cost in "
+            "precision."
+        ),
+        warns=False,
+    )
+    return replace(model, levelled_variance=_common_level(error_covs, is_related)), [note]
 
 
 CONDITIONAL = Method(
@@ -22,6 +103,10 @@ CONDITIONAL = Method(
     title="conditional score",
     assumes="normal errors, and nothing about the true covariates",
     suits=_suits,
-    stack=lambda model: stack(model, _score, (ordinary(model), *error_stages(model)), concave=True),
-    needs_normal_errors=lambda model: True,
+    stack=_stack,
+    needs_normal_errors=always,
+    adapt=_adapt,
+    restart=calibrated_start,
+    failure=NO_ROOT,
+    signal_stage=normal_law_stage,
 )

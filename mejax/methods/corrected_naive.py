@@ -4,29 +4,28 @@ from ..engine.estimator import Staged
 from ..scores import poisson
 from .method import Method
 from .model import Model
-from .stacks import Blocks, merged, ordinary, stack, structural_stages
+from .stacks import Blocks, merged, ordinary, recorded_pieces, stack, structural_stages
 from .structural import STRUCTURAL
 from .view import View
 
 
 def _score(view: View) -> Blocks:
-    model, naive = view.model, view.params["naive"]
-    x = model.covariates.prior(view.params.get("covariates"), view.regressors)
+    covariates = view.model.covariates
+    naive = view.params["naive"]
+    law = covariates.prior(view.params.get("covariates"), view.regressors)
     return {
-        "naive": model.outcome.pieces(naive, view.recorded, view.at_readings),
-        "beta": poisson.corrected_naive(
-            view.beta, naive, view.row, x.mean, model.covariates.cgf(x)
-        ),
+        "naive": recorded_pieces(view, naive),
+        "beta": poisson.corrected_naive(view.beta, naive, view.row, law.mean, covariates.cgf(law)),
     }
 
 
-def _start(*stages: Blocks) -> Blocks:
-    return merged(*stages, {"naive": stages[0]["beta"]})
+def _start(naive: Blocks, *nuisance: Blocks) -> Blocks:
+    return merged(naive, *nuisance, {"naive": naive["beta"]})
 
 
 def from_naive(model: Model) -> Staged:
-    """The naive fit, stacked with the equations that lead from its limit to β."""
-    return stack(model, _score, (ordinary(model), *structural_stages(model)), _start)
+    """Return the naive fit, stacked with the equations that lead from its limit to β."""
+    return stack(model, _score, after=(ordinary(model), *structural_stages(model)), init=_start)
 
 
 def _stack(model: Model) -> Staged:
@@ -35,10 +34,12 @@ def _stack(model: Model) -> Staged:
 
 
 def _suits(model: Model) -> bool:
-    if not (model.is_("poisson") and STRUCTURAL.suits(model) and not model.labels):
+    if not model.is_("poisson") or not STRUCTURAL.suits(model) or model.labels:
         return False
-    same_errors = not any(own.varies_by_row for own in model.measurements)
-    return model.normal_errors or (same_errors and model.columns.is_plain)
+    if model.normal_errors:
+        return True
+    varies_by_row = any(measurement.varies_by_row for measurement in model.measurements)
+    return model.columns.is_plain and not varies_by_row
 
 
 def _caveat(model: Model) -> str:
@@ -56,6 +57,8 @@ CORRECTED_NAIVE = Method(
     assumes="normal true covariates given the exact ones",
     suits=_suits,
     stack=_stack,
-    caveat=_caveat,
     is_structural=True,
+    caveat=_caveat,
+    exponentiates="reading",
+    whole_law_stack=from_naive,
 )

@@ -1,50 +1,61 @@
 """The corrected score, whose mean given the truth is the error-free score (Nakamura, 1990)."""
 
-from .._jax import Array, Tree
+from .._types import Array, Tree
 from ..engine.estimator import Staged
 from ..measurement import Offer
 from .calibration import CALIBRATION
 from .method import Method
 from .model import Model
-from .stacks import (
-    Blocks,
-    Partial,
-    error_stages,
-    ordinary,
-    stack,
-)
+from .stacks import Blocks, Partial, error_stages, ordinary, stack
 from .view import View
+
+NO_ROOT = (
+    "The {title} has no root near the naive fit ({cause}). That happens with a large error and few "
+    "rows."
+)
 
 
 def _pieces(view: View, beta: Array) -> Tree:
-    def at_level(own: View) -> Tree:
-        if own.model.continuous:
-            return own.outcome.corrected(beta, own.row)
-        return own.outcome.pieces(beta, own.recorded, own.at_readings)
+    def corrected(at_level: View) -> Tree:
+        if at_level.model.continuous:
+            return at_level.outcome.corrected(beta, at_level.row)
+        return at_level.outcome.pieces(beta, at_level.recorded, at_level.at_readings)
 
-    return view.at_true_levels(at_level)
+    return view.at_true_levels(corrected)
 
 
 def _score(view: View) -> Blocks:
     return {"beta": Partial(_pieces(view, view.beta))}
 
 
+def _has_closed_form(model: Model) -> bool:
+    return model.outcome.can_correct(model.columns.monomials)
+
+
 def _suits(model: Model) -> bool:
     if not model.continuous:
         return model.offers(Offer.NOTHING)
-    closed_form = model.outcome.can_correct(model.columns.monomials) and model.response is None
-    return closed_form and model.offers(Offer.ERROR)
+    return _has_closed_form(model) and model.response is None and model.offers(Offer.ERROR)
+
+
+def _without_the_law_of_x(calibrated: Blocks) -> Blocks:
+    return {name: calibrated[name] for name in ("beta", "error") if name in calibrated}
 
 
 def _stack(model: Model) -> Staged:
     if not model.outcome.has_mean:  # a large error can leave other roots, or none
-        return stack(model, _score, (CALIBRATION.stack(model),), _own_blocks, concave=True)
-    concave = not model.is_("gaussian")  # that one has a single root
-    return stack(model, _score, (ordinary(model), *error_stages(model)), concave=concave)
+        after = (CALIBRATION.stack(model),)
+        return stack(model, _score, after=after, init=_without_the_law_of_x, concave=True)
+    has_one_root = model.is_("gaussian")
+    return stack(
+        model, _score, after=(ordinary(model), *error_stages(model)), concave=not has_one_root
+    )
 
 
-def _own_blocks(calibrated: Blocks) -> Blocks:
-    return {name: calibrated[name] for name in ("beta", "error") if name in calibrated}
+def _allows_for_leverage(model: Model) -> bool:
+    """Only in least squares do the exact columns take a known share of each row's error."""
+    is_least_squares = model.is_("gaussian") and not model.is_correlated
+    return is_least_squares and model.is_linear and not model.labels
 
 
 CORRECTED = Method(
@@ -53,9 +64,11 @@ CORRECTED = Method(
     assumes="nothing about the true covariates",
     suits=_suits,
     stack=_stack,
-    keeps_correlation=lambda model: (
-        model.outcome.can_correct(model.columns.monomials)
-        and len(model.continuous) == len(model.measurements)
-    ),
+    keeps_correlation=lambda model: _has_closed_form(model) and model.has_only_continuous_errors,
+    allows_for_leverage=_allows_for_leverage,
+    exponentiates="error",
+    failure=NO_ROOT,
+    root_is_maximum=True,
+    needs_moment_check=lambda model: model.is_("gaussian") and not model.columns.is_plain,
     pieces=_pieces,
 )

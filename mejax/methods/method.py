@@ -1,51 +1,174 @@
-"""What every method provides."""
+"""What every method provides, and all that the rest of mejax may ask of one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._jax import Array, Tree
+from .._doubts import Doubt
+from .._types import Array, Tree
 from ..engine.estimator import Staged
-from .model import Model
+from ..rows import Rows
+from .model import Model, Record
+from .stacks import Blocks, pieces_of_stack
 from .view import View
 
+RowPieces = Callable[[View, Array], Tree]
 
-def _never(model: Model) -> bool:
+
+class Path(NamedTuple):
+    """Fits with more and more added error, from which a method extrapolates."""
+
+    added: np.ndarray  # the added variance of each fit, as a multiple of the error's
+    coefficients: Array  # (fits, coefficients), in the solver's coordinates
+
+
+def never(model: Model) -> bool:
+    """Answer no for every model."""
     return False
 
 
-def _always(model: Model) -> bool:
+def always(model: Model) -> bool:
+    """Answer yes for every model."""
     return True
 
 
-def _nothing(model: Model) -> str:
+def _no_remark(model: Model) -> str:
     return ""
 
 
-def block_beta(cov: Array, positions: dict[str, Tree]) -> Array:
+def _no_fallback(model: Model) -> None:
+    return None
+
+
+def _unchanged(
+    model: Model, table: Record, rows: Rows, error_covs: np.ndarray
+) -> tuple[Model, list[Doubt]]:
+    return model, []
+
+
+def _from_the_stack(view: View, beta: Array) -> Tree:
+    """Stand for the default of `Method.pieces`, which needs the method's stack."""
+    raise NotImplementedError
+
+
+def block_beta(cov: Array, positions: Blocks) -> Array:
+    """Return the matrix that picks the block "beta" from all the parameters of a stack."""
     return np.eye(cov.shape[-1])[positions["beta"]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
+    """One way to correct a regression. Only the first five fields are required.
+
+    Attributes:
+        name: What a user passes as `method=`.
+        title: Its name in a sentence.
+        assumes: What it assumes of the true covariates and of the law of the errors.
+        suits: Whether it can fit a model. The model that it is given has no working correlation.
+        stack: Its estimating equations, with the stages that start them.
+        is_default: Whether it will be the default, if it suits and no earlier method is.
+        keeps_correlation: Whether it is still right under the working correlation of this GEE.
+
+        corrects: Whether it does anything about the error.
+        models_the_error: Whether it rests on what the measurements assume.
+        is_structural: Whether it rests on a model of the true covariates.
+        needs_normal_errors: Whether it is only approximate when the errors have another law.
+        approximation: A sentence for the summary that says how it is approximate in this model,
+            or "" where it is consistent.
+        caveat: A warning for a model that it may get wrong, or "".
+
+        adapt: `adapt(model, table, rows, error_covs)` is called once before the fit, with the
+            covariance of each row's error, of shape (rows, me() terms, me() terms). It returns
+            the model to fit, and doubts that say what it changed.
+        needs_mixture: Whether a mixture for the true covariates must be chosen before the fit.
+        needs_pilot: Whether it takes some of its form from the data, so that a design cannot
+            build it beforehand.
+        whole_law_stack: For a design, which knows the family of the true covariates' law: the
+            stack that uses all of that law. It is None if only a mean and a covariance matter.
+        uses_nodes: Whether it evaluates a curve at quadrature nodes, away from the readings.
+        allows_for_leverage: Whether it is right with `Record.kept`, which reduces each row's
+            correction by its leverage.
+        is_differentiable_at_zero_error: It is not if it takes the square root of a variance.
+        exponentiates: Under a log link, what its score has in an exponential that nothing damps:
+            the error at the true slopes, or the whole reading at the slopes that it converges to.
+            Its variance is finite only if that exponential's is.
+
+        restart: A stage whose "beta" is a better start, to try when the first attempt fails.
+        fallback: The method to use in its place if it was the default and failed, or None.
+        failure: The sentences that report its failure, with `{title}` and `{cause}` to fill in.
+            Without them, `explain_failure` has general ones.
+        root_is_maximum: Whether a root at which the Jacobian of "beta" is not negative definite
+            shows that no signal is left.
+        needs_moment_check: Whether its corrected moments can fail to be positive definite even
+            though each covariate has some signal.
+        signal_stage: If its own stack cannot show whether signal is left, a stage that can. The
+            block "covariates" of that stage is a normal law for the true covariates.
+
+        combination: The matrix that gives β from the stack's parameters, given their covariance
+            and their positions. Leading axes of the covariance are a batch.
+        pieces: A row's pieces at given coefficients, from which a Cox model takes its baseline
+            hazard. The default is what the stack's score gives as the `Partial` of "beta".
+        correlation_pieces: The pieces from which a working correlation is reported, if they are
+            not `pieces`. Ask `working_pieces`.
+        path: If it extrapolates, the fits along the way, from the estimates of its blocks.
+    """
+
     name: str
     title: str
-    assumes: str  # of the true covariates, and of the law of the errors
-    suits: Callable[[Model], bool]  # asked of the model without a working correlation
+    assumes: str
+    suits: Callable[[Model], bool]
     stack: Callable[[Model], Staged]
-    is_default: Callable[[Model], bool] = _always  # if it suits, and no earlier method is
-    is_approximate: Callable[[Model], bool] = _never
-    keeps_correlation: Callable[[Model], bool] = _never  # whether it is right in this GEE
-    needs_normal_errors: Callable[[Model], bool] = _never
-    caveat: Callable[[Model], str] = _nothing  # a warning, for a model that it may get wrong
-    uses_nodes: Callable[[Model], bool] = _never  # whether it evaluates the terms off the readings
-    is_structural: bool = False  # whether it rests on a model of the true covariates
-    models_the_error: bool = True  # whether it rests on what the measurements assume
-    # The matrix that gives β from the stack's parameters. It may depend on their covariance.
-    combination: Callable[[Array, dict[str, Tree]], Array] = block_beta
-    # A row's pieces at given coefficients, from which a Cox model takes its baseline hazard.
-    pieces: Callable[[View, Array], Tree] | None = None
+    is_default: Callable[[Model], bool] = always
+    keeps_correlation: Callable[[Model], bool] = never
+
+    # What it rests on
+    corrects: bool = True
+    models_the_error: bool = True
+    is_structural: bool = False
+    needs_normal_errors: Callable[[Model], bool] = never
+    approximation: Callable[[Model], str] = _no_remark
+    caveat: Callable[[Model], str] = _no_remark
+
+    # Before the fit
+    adapt: Callable[[Model, Record, Rows, np.ndarray], tuple[Model, list[Doubt]]] = _unchanged
+    needs_mixture: bool = False
+    needs_pilot: bool = False
+    whole_law_stack: Callable[[Model], Staged] | None = None
+    uses_nodes: Callable[[Model], bool] = never
+    allows_for_leverage: Callable[[Model], bool] = never
+    is_differentiable_at_zero_error: bool = True
+    exponentiates: Literal["error", "reading"] | None = None
+
+    # When it fails, or may have
+    restart: Callable[[Model], Staged] | None = None
+    fallback: Callable[[Model], "Method | None"] = _no_fallback
+    failure: str = ""
+    root_is_maximum: bool = False
+    needs_moment_check: Callable[[Model], bool] = never
+    signal_stage: Callable[[Model], Staged] | None = None
+
+    # After the fit
+    combination: Callable[[Array, Blocks], Array] = block_beta
+    pieces: RowPieces = _from_the_stack
+    correlation_pieces: RowPieces | None = None
+    path: Callable[[Blocks], Path] | None = None
+
+    def __post_init__(self) -> None:
+        if self.pieces is _from_the_stack:
+            object.__setattr__(self, "pieces", partial(pieces_of_stack, self.stack))
 
     def build(self, model: Model) -> Staged:
+        """Return the stack for this model, with the model as its argument."""
         return self.stack(model).given(model)
+
+    def is_approximate(self, model: Model) -> bool:
+        """Return whether some bias remains in this model, however many rows there are."""
+        return bool(self.approximation(model))
+
+    def working_pieces(self, view: View, beta: Array) -> Tree:
+        """Return the pieces of one row from which a GEE's working correlation is reported."""
+        pieces = self.correlation_pieces or self.pieces
+        return pieces(view, beta)

@@ -1,73 +1,92 @@
-"""SIMEX: fits with more and more added error, extrapolated back to none."""
+"""SIMEX: fits with more and more added error, extrapolated back to none.
+
+The block "fits" has a row of coefficients for each amount λ of added error.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import Array, Tree
 from .._linalg import square_root
+from .._types import Array, Tree
+from ..engine.estimator import Staged
 from ..measurement import Offer
 from ..scores import simex
-from ..scores.row import Nodes
-from .method import Method
+from ..scores.row import Nodes, Row
+from .method import Method, Path
 from .model import Model
 from .stacks import (
     Blocks,
     Partial,
     error_stages,
     merged,
+    normal_law_stage,
     ordinary,
+    recorded_pieces,
     stack,
 )
 from .view import View, weighted_sum
 
 
 def _off_the_pole(view: View, beta: Array, nodes: Nodes) -> Array:
-    """NaN if the noise takes the predictor across the inverse link's pole: no mean exists then."""
+    """Return β, or NaN if the noise crosses the inverse link's pole, where no mean exists."""
     if not view.model.outcome.has_mean or view.model.glm.family.link.name != "inverse":
         return beta
     eta = view.row.predictors(beta, nodes)
     return beta * jnp.where(eta.min() * eta.max() > 0, 1.0, np.nan)
 
 
-def _with_noise(view: View, beta: Array, extra: float) -> Tree:
-    """The pieces with added noise whose covariance is `extra` times the error's."""
+def _noisier_features(row: Row, added: float) -> Nodes:
+    """Return a rule for the features under noise whose covariance is `added` times the error's."""
+    if not added:
+        return Nodes.at(row.columns.features(row.w))
+    points, weights = simex.noise_rule(len(row.w))
+    readings = row.w + added**0.5 * points @ square_root(row.error.cov).T
+    return Nodes(jax.vmap(row.columns.features)(readings), weights)
 
-    def at_level(own: View) -> Tree:
-        row = own.row
-        points, weights = simex.noise_rule(len(row.w))
-        nodes = Nodes.at(row.columns.features(row.w))
-        if extra:
-            readings = row.w + extra**0.5 * points @ square_root(row.error.cov).T
-            nodes = Nodes(jax.vmap(row.columns.features)(readings), weights)
-        return own.outcome.pieces(_off_the_pole(own, beta, nodes), row, nodes)
 
-    return view.at_true_levels(at_level)
+def _with_noise(view: View, beta: Array, added: float) -> Tree:
+    """Return the error-free pieces, averaged over the added noise."""
+
+    def pieces(at_level: View) -> Tree:
+        nodes = _noisier_features(at_level.row, added)
+        return at_level.outcome.pieces(_off_the_pole(at_level, beta, nodes), at_level.row, nodes)
+
+    return view.at_true_levels(pieces)
 
 
 def _score(view: View) -> Blocks:
-    """A fit for each λ, and β tied to their extrapolation."""
+    """Return the equations of a fit for each λ, and those that tie β to their extrapolation."""
     fits = view.params["fits"]
-    return {
-        "fits": [Partial(_with_noise(view, *at)) for at in zip(fits, simex.LAMBDAS, strict=True)],
-        "beta": simex.EXTRAPOLATE @ fits - view.beta,
-    }
+    equations = []
+    for coefficients, added in zip(fits, simex.LAMBDAS, strict=True):
+        equations.append(Partial(_with_noise(view, coefficients, added)))
+    return {"fits": equations, "beta": simex.EXTRAPOLATE @ fits - view.beta}
 
 
 def _start(*stages: Blocks) -> Blocks:
+    """Start every fit from the naive one. The estimates may have leading axes for a batch."""
     params = merged(*stages)
     return params | {"fits": params["beta"][..., None, :] + np.zeros((len(simex.LAMBDAS), 1))}
 
 
+def _stack(model: Model) -> Staged:
+    return stack(model, _score, after=(ordinary(model), *error_stages(model)), init=_start)
+
+
 def _pieces(view: View, beta: Array) -> Tree:
-    each = [_with_noise(view, beta, extra) for extra in simex.LAMBDAS]
-    return weighted_sum(list(zip(simex.EXTRAPOLATE, each, strict=True)))
+    """Return the pieces at fixed coefficients, extrapolated to no error."""
+    at_each_lambda = [_with_noise(view, beta, added) for added in simex.LAMBDAS]
+    return weighted_sum(list(zip(simex.EXTRAPOLATE, at_each_lambda, strict=True)))
 
 
 def _errors_are_alike(model: Model) -> bool:
-    """Whether every reading is fresh at each visit, or every one is for a whole cluster."""
-    shared = set(getattr(model.outcome, "shared", ()))
-    return len(shared) == 1 and len(model.continuous) == len(model.measurements)
+    """Return whether every reading is fresh at each visit, or every one is for a whole cluster."""
+    return len(set(model.outcome.shared_readings)) == 1 and model.has_only_continuous_errors
+
+
+def _approximation(model: Model) -> str:
+    return "SIMEX is approximate: its quadratic extrapolation leaves some bias."
 
 
 SIMEX = Method(
@@ -75,9 +94,13 @@ SIMEX = Method(
     title="SIMEX",
     assumes="normal errors, and a bias quadratic in their variance",
     suits=lambda model: bool(model.continuous) and model.offers(Offer.ERROR),
-    stack=lambda model: stack(model, _score, (ordinary(model), *error_stages(model)), _start),
-    is_approximate=lambda model: True,
+    stack=_stack,
     keeps_correlation=_errors_are_alike,
+    approximation=_approximation,
     uses_nodes=lambda model: model.columns.monomials is None,
+    is_differentiable_at_zero_error=False,
+    signal_stage=normal_law_stage,
     pieces=_pieces,
+    correlation_pieces=recorded_pieces,  # each λ has its own correlation, so none is the method's
+    path=lambda params: Path(added=simex.LAMBDAS, coefficients=params["fits"]),
 )

@@ -1,6 +1,7 @@
 """The simple structural score, which weights y - E(y | w) by the readings (Schneeweiss, 2005)."""
 
-from .._jax import Array
+from .._types import Array
+from ..engine.estimator import Staged
 from ..measurement import Offer
 from ..scores import poisson, polynomial
 from .method import Method
@@ -9,23 +10,30 @@ from .stacks import Blocks, ordinary, stack, structural_stages
 from .view import View
 
 
-def _score(view: View) -> Blocks:
-    def closed_form(own: View) -> Array:
-        if own.model.is_("poisson"):
-            return poisson.structural_score(own.beta, own.row, own.posterior)
-        powers = polynomial.expected_powers(own.row, own.posterior)
-        return polynomial.structural_score(own.beta, own.row, powers)
+def _closed_form(view: View) -> Array:
+    if view.model.is_("poisson"):
+        return poisson.structural_score(view.beta, view.row, view.posterior)
+    powers = polynomial.expected_powers(view.row, view.posterior)
+    return polynomial.structural_score(view.beta, view.row, powers)
 
-    return {"beta": view.at_true_levels(closed_form)}
+
+def _score(view: View) -> Blocks:
+    return {"beta": view.at_true_levels(_closed_form)}
+
+
+def _stack(model: Model) -> Staged:
+    return stack(model, _score, after=(ordinary(model), *structural_stages(model)))
 
 
 def has_closed_form(model: Model) -> bool:
-    """Whether E(y | w) and its variance need no quadrature."""
-    polynomial = model.is_("gaussian") and model.columns.monomials is not None
-    return bool(model.continuous) and (polynomial or (model.is_("poisson") and model.is_linear))
+    """Return whether E(y | w) and its variance need no quadrature."""
+    is_polynomial = model.is_("gaussian") and model.columns.monomials is not None
+    is_log_linear = model.is_("poisson") and model.is_linear
+    return bool(model.continuous) and (is_polynomial or is_log_linear)
 
 
 def depends_on_normality(model: Model) -> bool:
+    """Return whether E(y | w) needs more of the laws than their means and covariances."""
     return not (model.is_("gaussian") and model.is_linear)
 
 
@@ -34,7 +42,8 @@ STRUCTURAL = Method(
     title="structural score",
     assumes="normal errors, and normal true covariates given the exact ones",
     suits=lambda model: has_closed_form(model) and model.offers(Offer.ERROR),
-    stack=lambda model: stack(model, _score, (ordinary(model), *structural_stages(model))),
-    needs_normal_errors=depends_on_normality,
+    stack=_stack,
     is_structural=True,
+    exponentiates="reading",
+    needs_normal_errors=depends_on_normality,
 )

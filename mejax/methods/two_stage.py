@@ -2,25 +2,35 @@
 
 import jax
 
+from ..engine.estimator import Staged
 from ..measurement import Offer
 from .method import Method
+from .model import Model
 from .stacks import Blocks, error_stages, ordinary, stack
 from .view import View
 
 
 def _score(view: View) -> Blocks:
-    """ψ = (y - d(w)'β) d(x̂). The first stage only weights it, and adds no variance."""
+    """Return ψ = (y - d(w)'β) d(x̂). The first stage only weights it, and adds no variance."""
     row = view.recorded
     fitted = jax.lax.stop_gradient(view.posterior.mean)
-    return {"beta": (row.y - row.predictors(view.beta, view.at_readings)[0]) * row.design(fitted)}
+    residual = row.y - row.predictors(view.beta, view.at_readings)[0]
+    return {"beta": residual * row.design(fitted)}
+
+
+def _stack(model: Model) -> Staged:
+    return stack(model, _score, after=(ordinary(model), *error_stages(model)))
+
+
+def _suits(model: Model) -> bool:
+    is_linear_model = model.is_("gaussian") and model.is_linear
+    return is_linear_model and model.offers(Offer.INSTRUMENT, Offer.NOTHING)
 
 
 TWO_STAGE = Method(
     name="iv",
     title="two-stage least squares",
     assumes="nothing about the true covariates",
-    suits=lambda model: (
-        model.is_("gaussian") and model.is_linear and model.offers(Offer.INSTRUMENT, Offer.NOTHING)
-    ),
-    stack=lambda model: stack(model, _score, (ordinary(model), *error_stages(model))),
+    suits=_suits,
+    stack=_stack,
 )

@@ -3,16 +3,17 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import Array, Tree
 from .._linalg import small_inverse
+from .._types import Array, Scalar, Tree
 from ..measurement import Evidence, Measurement, Offer
 from ..measurement.covariates import Components, Reading
 from ..measurement.labels import one_hot
@@ -21,89 +22,133 @@ from ..scores.row import Nodes, Posterior, Row, RowError
 from .model import Model, Record
 
 
-def _vector(values: Array) -> Array:
+class _Group(NamedTuple):
+    """The mean and covariance of some me() covariates, which are independent of the rest."""
+
+    terms: Sequence[int]
+    mean: Array
+    cov: Array
+
+
+class LevelChances(NamedTuple):
+    """The chance of each combination of the mc() covariates' true levels."""
+
+    prior: Array  # given the exact covariates
+    posterior: Array  # given the recorded labels too
+    views: list["View"]  # the row at each combination
+
+
+def _or_empty(values: Array | None) -> Array:
     return jnp.zeros(0) if values is None else values
 
 
-def _assembled(size: int, parts: Sequence[tuple[Sequence[int], Array, Array]]) -> Posterior:
-    """A mean and a covariance from those of independent groups of coordinates."""
-    if len(parts) == 1 and list(parts[0][0]) == list(range(size)):
-        return Posterior(*parts[0][1:])
-    mean, cov = [0.0] * size, [[0.0] * size for _ in range(size)]
-    for coordinates, own_mean, own_cov in parts:
-        for i, a in enumerate(coordinates):
-            mean[a] = own_mean[i]
-            for j, b in enumerate(coordinates):
-                cov[a][b] = own_cov[i, j]
+def _joined(size: int, groups: Sequence[_Group]) -> Posterior:
+    """Return the mean and covariance of `size` covariates. Those in no group get zeros."""
+    if len(groups) == 1 and list(groups[0].terms) == list(range(size)):
+        return Posterior(groups[0].mean, groups[0].cov)
+    # Lists of scalars, so that the compiler sees which entries are zero.
+    mean: list[Scalar] = [0.0] * size
+    cov: list[list[Scalar]] = [[0.0] * size for _ in range(size)]
+    for group in groups:
+        for i, term in enumerate(group.terms):
+            mean[term] = group.mean[i]
+            for j, partner in enumerate(group.terms):
+                cov[term][partner] = group.cov[i, j]
     return Posterior(jnp.array(mean), jnp.array(cov).reshape(size, size))
 
 
-def weighted_sum(parts: Sequence[tuple[Array, Tree]]) -> Tree:
-    scaled = [jax.tree.map(partial(operator.mul, weight), value) for weight, value in parts]
-    return jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *scaled)
+def weighted_sum(parts: Sequence[tuple[Scalar, Tree]]) -> Tree:
+    """Return Σ weight × tree, for pairs of a weight and a tree. The trees have one structure."""
+    scaled = [jax.tree.map(partial(operator.mul, weight), tree) for weight, tree in parts]
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *scaled)
 
 
 @dataclass(frozen=True)
 class View:
+    """One row at given parameters. Each property is computed only if a score asks for it.
+
+    Attributes:
+        model: The regression.
+        params: The blocks of the whole stack.
+        record: The row.
+        assumed: True levels of the mc() covariates, to be used in place of the recorded ones.
+    """
+
     model: Model
-    params: dict[str, Tree]  # of the whole stack
+    params: dict[str, Tree]
     record: Record
-    assumed: tuple[int, ...] | None = None  # true levels of the mc() covariates, for the recorded
+    assumed: tuple[int, ...] | None = None
 
     @property
     def beta(self) -> Array:
+        """The coefficients."""
         return self.params["beta"]
+
+    @property
+    def recorded_values(self) -> Array:
+        """The mean reading or the recorded level of each noisy term."""
+        return _or_empty(self.record.w)
 
     @cached_property
     def regressors(self) -> Array:
-        return jnp.concatenate([_vector(self.record.z), _vector(self.record.related)])
+        """The exact values on which the true covariates may depend. They span a constant."""
+        return jnp.concatenate([_or_empty(self.record.z), _or_empty(self.record.related)])
 
-    def evidence(self, own: Measurement) -> tuple[Tree, Evidence]:
-        """A measurement's parameters, and what it sees of the row."""
-        i, record = self.model.measurements.index(own), self.record
-        params = self.params["error"][i] if "error" in self.params else ()
-        w = jnp.stack([record.w[a] for a in own.terms])
-        checks = 1.0 if record.checks is None else record.checks
-        precision = 1.0 if record.precision is None else record.precision
-        return params, Evidence(w, record.details[i], self.regressors, checks, precision)
+    def evidence(self, measurement: Measurement) -> tuple[Tree, Evidence]:
+        """Return a measurement's parameters, and what it sees of the row."""
+        record = self.record
+        position = self.model.measurements.index(measurement)
+        params = self.params["error"][position] if "error" in self.params else ()
+        readings = jnp.stack([self.recorded_values[term] for term in measurement.terms])
+        checks: Tree = 1.0 if record.checks is None else record.checks
+        precision: Tree = 1.0 if record.precision is None else record.precision
+        detail = record.details[position]
+        return params, Evidence(readings, detail, self.regressors, checks, precision)
 
     # The row, for the scores
 
     @cached_property
     def levels(self) -> list[Array]:
-        first, sizes = self.model.columns.noisy, self.model.columns.levels
-        if self.assumed is None:
-            return [one_hot(self.record.w[first + i], size) for i, size in enumerate(sizes)]
-        return [np.eye(size)[level] for size, level in zip(sizes, self.assumed, strict=True)]
+        """A one-hot vector for each mc() covariate, at its assumed level or its recorded one."""
+        sizes = self.model.columns.levels
+        if self.assumed is not None:
+            return [np.eye(size)[level] for size, level in zip(sizes, self.assumed, strict=True)]
+        first = self.model.columns.noisy
+        return [one_hot(self.recorded_values[first + i], size) for i, size in enumerate(sizes)]
 
     @cached_property
     def recorded(self) -> Row:
         """The row as if nothing had any error."""
-        record, columns = self.record, self.model.columns
+        record = self.record
+        size = self.model.columns.noisy
         return Row(
             y=record.y,
-            z=_vector(record.z),
+            z=_or_empty(record.z),
             offset=0.0 if record.offset is None else record.offset,
-            w=_vector(record.w)[: columns.noisy],
-            error=RowError(np.zeros(columns.noisy), np.zeros((columns.noisy, columns.noisy))),
-            columns=columns.at(record, self.levels),
+            w=self.recorded_values[:size],
+            error=RowError(np.zeros(size), np.zeros((size, size))),
+            columns=self.model.columns.at(record, self.levels),
             place=record.place,
         )
 
     @property
     def at_readings(self) -> Nodes:
+        """The features at the mean readings, as a rule with one node."""
         return Nodes.at(self.recorded.columns.features(self.recorded.w))
 
     @cached_property
     def row(self) -> Row:
-        """The row with its classical errors."""
-        errors = [
-            (own.terms, own.error(*self.evidence(own)))
-            for own in self.model.continuous
-            if Offer.ERROR in own.offers
-        ]
-        mean, cov = _assembled(self.model.columns.noisy, [(t, e.mean, e.cov) for t, e in errors])
-        laws = [(tuple(t[i] for i in part), law) for t, e in errors for part, law in e.laws]
+        """The row with its classical errors, whose mean is taken from the readings."""
+        groups = []
+        laws = []
+        for measurement in self.model.continuous:
+            if Offer.ERROR not in measurement.offers:
+                continue
+            error = measurement.error(*self.evidence(measurement))
+            groups.append(_Group(measurement.terms, error.mean, error.cov))
+            for coordinates, law in error.laws:
+                laws.append((tuple(measurement.terms[i] for i in coordinates), law))
+        mean, cov = _joined(self.model.columns.noisy, groups)
         if self.record.kept is not None:
             cov = self.record.kept * cov
         return self.recorded._replace(w=self.recorded.w - mean, error=RowError(mean, cov, laws))
@@ -116,75 +161,125 @@ class View:
             return self.model.outcome
         return self.model.glm.mislabelled(self.matrix(response))
 
+    # The checked rows
+
+    def with_truth(self, measurements: Sequence[Measurement]) -> tuple["View", Scalar]:
+        """Return the row with the true values of these measurements, and its weight as a check.
+
+        That weight is one over its chance of being checked, and zero if it lacks a true value.
+        """
+        record = self.record
+        values = list(self.recorded_values)
+        weight: Scalar = 1.0
+        y = record.y
+        for measurement in measurements:
+            _, evidence = self.evidence(measurement)
+            truth, is_checked = measurement.truth(evidence)
+            weight = weight * is_checked
+            for term, value in zip(measurement.terms, truth, strict=True):
+                values[term] = value
+            if measurement is self.model.response:
+                y = values[-1]
+        if record.checks is not None:
+            weight = weight * record.checks
+        return replace(self, record=record._replace(y=y, w=jnp.stack(values))), weight
+
     # The true covariates
 
     @cached_property
     def reading(self) -> Reading:
         """What the model of X sees. X may depend on the true levels of the labels too."""
-        row, own = self.row, self.model.classical
-        z = jnp.concatenate([self.regressors, *(level[1:] for level in self.levels)])
-        if len(own) == len(row.w):
-            return Reading(row.w, row.error.cov, z)
-        cov = jnp.array([[row.error.cov[a, b] for b in own] for a in own])
-        return Reading(jnp.stack([row.w[a] for a in own]), cov, z)
+        row = self.row
+        terms = self.model.classical
+        dummies = [level[1:] for level in self.levels]
+        regressors = jnp.concatenate([self.regressors, *dummies])
+        if len(terms) == len(row.w):
+            return Reading(row.w, row.error.cov, regressors)
+        cov = jnp.array([[row.error.cov[a, b] for b in terms] for a in terms])
+        return Reading(jnp.stack([row.w[a] for a in terms]), cov, regressors)
 
     @cached_property
     def components(self) -> Components:
         """The law of the true covariates given the row, as a mixture of normals."""
         model = self.model
-        direct = [
-            (own.terms, *own.posterior(*self.evidence(own)))
-            for own in model.continuous
-            if Offer.ERROR not in own.offers
-        ]
+        size = model.columns.noisy
+        # A measurement without classical error gives that law itself, and needs no model of X.
+        given_directly = []
+        for measurement in model.continuous:
+            if Offer.ERROR not in measurement.offers:
+                law = measurement.posterior(*self.evidence(measurement))
+                given_directly.append(_Group(measurement.terms, law.mean, law.cov))
         if not model.classical:
-            return [(1.0, _assembled(model.columns.noisy, direct))]
-        return [
-            (weight, _assembled(model.columns.noisy, [(model.classical, *x), *direct]))
-            for weight, x in model.covariates.posterior(self.params.get("covariates"), self.reading)
-        ]
+            return [(1.0, _joined(size, given_directly))]
+        components = []
+        for weight, law in model.covariates.posterior(self.params.get("covariates"), self.reading):
+            modelled = _Group(model.classical, law.mean, law.cov)
+            components.append((weight, _joined(size, [modelled, *given_directly])))
+        return components
 
     @property
     def posterior(self) -> Posterior:
         """That law, where it is one normal."""
-        ((_, x),) = self.components
-        return x
+        assert len(self.components) == 1
+        _, law = self.components[0]
+        return law
 
     # The true levels
 
-    def matrix(self, own: Measurement) -> Array:
-        return jnp.asarray(own.matrix(self.evidence(own)[0]))
+    def matrix(self, measurement: Measurement) -> Array:
+        """Return M, where M[j, k] is the chance that the true level k is recorded as j."""
+        params, _ = self.evidence(measurement)
+        return jnp.asarray(measurement.matrix(params))
 
-    def _each_level(self, by_term: list[Array]) -> Iterator[tuple[Array, "View"]]:
+    def _at_each_combination(self, weights: Sequence[Array]) -> list[tuple[Scalar, "View"]]:
+        """Return the row at each combination of true levels, with the product of their weights.
+
+        `weights` has a vector for each mc() covariate, with an entry for each of its levels.
+        """
+        combinations: list[tuple[Scalar, View]] = []
         for levels in itertools.product(*map(range, self.model.columns.levels)):
-            weight = math.prod(own[k] for own, k in zip(by_term, levels, strict=True))
-            yield weight, replace(self, assumed=levels)
+            factors = [vector[level] for vector, level in zip(weights, levels, strict=True)]
+            combinations.append((math.prod(factors), replace(self, assumed=levels)))
+        return combinations
 
     def at_true_levels(self, function: Callable[["View"], Tree]) -> Tree:
-        """Σ_k M⁻¹[k, j] function(level k), whose mean is the function at the true level."""
+        """Return Σ_k M⁻¹[k, j] function(level k), whose mean is the function at the true level."""
         if not self.levels:
             return function(self)
-        pairs = zip(self.model.labels, self.levels, strict=True)
-        columns = [small_inverse(self.matrix(own)) @ level for own, level in pairs]
-        return weighted_sum([(w, function(view)) for w, view in self._each_level(columns)])
+        weights = []
+        for measurement, recorded in zip(self.model.labels, self.levels, strict=True):
+            weights.append(small_inverse(self.matrix(measurement)) @ recorded)
+        combinations = self._at_each_combination(weights)
+        return weighted_sum([(weight, function(view)) for weight, view in combinations])
 
     @cached_property
-    def level_chances(self) -> tuple[Array, Array, list["View"]]:
-        """Of each set of true levels: given z, by a multinomial logit, and given the labels too."""
-        pairs = zip(self.model.labels, self.levels, strict=True)
-        rows = [level @ self.matrix(own) for own, level in pairs]
-        likelihood, views = zip(*self._each_level(rows), strict=True)
+    def level_chances(self) -> LevelChances:
+        """The chances of the true levels, by the multinomial logit in the block "labels"."""
+        likelihoods = []
+        for measurement, recorded in zip(self.model.labels, self.levels, strict=True):
+            likelihoods.append(recorded @ self.matrix(measurement))
+        combinations = self._at_each_combination(likelihoods)
         odds = jnp.append(1.0, jnp.exp(self.regressors @ self.params["labels"]))
-        joint = odds * jnp.stack(likelihood)
-        return odds / odds.sum(), joint / joint.sum(), list(views)
+        joint = odds * jnp.stack([likelihood for likelihood, _ in combinations])
+        return LevelChances(
+            prior=odds / odds.sum(),
+            posterior=joint / joint.sum(),
+            views=[view for _, view in combinations],
+        )
 
-    def given_labels(self) -> list[tuple[Array, "View"]]:
-        """The views over which a structural method averages inside its score."""
+    def given_labels(self) -> list[tuple[Scalar, "View"]]:
+        """Return the chances and views over which a structural method averages inside its score."""
         if "labels" not in self.params:
             return [(1.0, self)]
-        _, chances, views = self.level_chances
-        return list(zip(chances, views, strict=True))
+        chances = self.level_chances
+        return list(zip(chances.posterior, chances.views, strict=True))
 
-    def structural(self, function: Callable[["View"], Tree]) -> Tree:
-        """Beside me() terms the labels have no model, and the whole score is averaged over M⁻¹."""
-        return function(self) if "labels" in self.params else self.at_true_levels(function)
+    def allowing_for_labels(self, score: Callable[["View"], Tree]) -> Tree:
+        """Return a structural score, made unbiased for the wrong labels that it does not model.
+
+        Where the true levels have a model, the score itself averages over `given_labels`. Beside
+        me() terms they have none, and the whole score is averaged over M⁻¹.
+        """
+        if "labels" in self.params:
+            return score(self)
+        return self.at_true_levels(score)

@@ -9,11 +9,6 @@ from ..fitting.checked_rows import checked_rows
 from ..fitting.solved import Solved
 from ..measurement.mixture import Mixture
 
-_APPROXIMATE = {
-    "simex": "SIMEX is approximate: its quadratic extrapolation leaves some bias.",
-    "rc": "Regression calibration is approximate outside the linear model.",
-}
-
 
 def method_line(solved: Solved) -> str:
     method, model = solved.regression.method, solved.regression.model
@@ -45,7 +40,7 @@ def correction_notes(solved: Solved) -> list[str]:
     regression, notes = solved.regression, []
     method, model = regression.method, regression.model
     if method.is_approximate(model):
-        notes.append(_APPROXIMATE[method.name])
+        notes.append(method.approximation(model))
     if isinstance(model.covariates, Mixture):
         how = "as given" if regression.options.components else "chosen from the readings"
         size = counted(model.covariates.size, "component")

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import Array, frozen_tree, namespace, static, traced
+from .._jax import frozen_tree, namespace, static, traced
+from .._types import Array
 
 LARGEST = 0.999  # correlations are kept inside this, so that R stays positive definite
 
@@ -22,10 +23,10 @@ class Visit(NamedTuple):
     size: Array
     prior: Array
     copies: Array  # how often a resample takes the cluster
-    gap: Array = None  # in time, to the row before; 0 for a cluster's first
-    paired: Array = None  # whether that pair estimates an AR(1) α
-    visit: Array = None  # which of the distinct times it has
-    pattern: Array = None  # which of the distinct sets of visits its cluster has
+    gap: Array | None = None  # in time, to the row before; 0 for a cluster's first
+    paired: Array | None = None  # whether that pair estimates an AR(1) α
+    visit: Array | None = None  # which of the distinct times it has
+    pattern: Array | None = None  # which of the distinct sets of visits its cluster has
 
 
 @frozen_tree
@@ -34,10 +35,12 @@ class Times:
 
     regular: bool = static(default=True)  # whether the gaps are whole steps
     visits: int = static(default=0)
-    matrix: Array = None  # a fixed correlation between the visits
+    matrix: Array | None = None  # a fixed correlation between the visits
 
 
 class Working(NamedTuple):
+    """A working correlation R, as it was estimated from the residuals."""
+
     raw: Array  # the moment estimate of α, or of the matrix
     alpha: Array  # the same, moved if need be to make R positive definite
     solve: Callable[[Array], Array]  # v ↦ R⁻¹ v
@@ -51,8 +54,10 @@ def _cluster_sum(v: Array, table: Visit) -> Array:
 
 
 def _exchangeable(r: Array, p: int, table: Visit, times: Times) -> Working:
-    size, copies = table.size, table.copies
-    raw = (copies * r * (_cluster_sum(r, table) - r)).sum() / ((copies * (size - 1)).sum() - 2 * p)
+    """One correlation α for every pair, so R⁻¹ v = (v - α Σv / (1 + (size - 1) α)) / (1 - α)."""
+    size = table.size
+    products = (table.copies * r * (_cluster_sum(r, table) - r)).sum()  # each pair counts twice
+    raw = products / ((table.copies * (size - 1)).sum() - 2 * p)
     alpha = namespace(r).clip(raw, -0.95 / (size.max() - 1), LARGEST)
     share = alpha / (1 + (size - 1) * alpha)
 
@@ -64,15 +69,21 @@ def _exchangeable(r: Array, p: int, table: Visit, times: Times) -> Working:
 
 def _decay(target: Array, weight: Array, gap: Array) -> Array:
     """With irregular times, the α for which the mean of α^gap is the mean product."""
-    alpha, step = 0 * target, 1.0
-    for _ in range(45):
+    alpha = 0 * target
+    step = 1.0
+    for _ in range(45):  # bisection
         step /= 2
         alpha = alpha + step * (weight @ (alpha + step) ** gap < target * weight.sum())
     return alpha
 
 
 def _ar1(r: Array, p: int, table: Visit, times: Times) -> Working:
-    xp, gap, weight = namespace(r), table.gap, table.copies * table.paired
+    """The correlation α^gap, for which R⁻¹ is tridiagonal."""
+    assert table.gap is not None
+    assert table.paired is not None
+    xp = namespace(r)
+    gap = table.gap
+    weight = table.copies * table.paired
     target = (weight * r * xp.roll(r, 1)).sum() / (weight.sum() - p)
     raw = target if times.regular else _decay(target, weight, gap)
     alpha = xp.clip(raw, -LARGEST, LARGEST)
@@ -97,7 +108,9 @@ def _by_visit(v: Array, groups: Array, table: Visit, times: Times, most: float =
 
 def _by_matrix(raw: Array, matrix: Array, table: Visit, times: Times) -> Working:
     """One inverse for each pattern of missed visits."""
-    xp, ones = namespace(matrix, table), 1 + 0 * table.size
+    assert table.pattern is not None
+    xp = namespace(matrix, table)
+    ones = 1 + 0 * table.size
     seen = _by_visit(ones, table.pattern, table, times, 2**times.visits)
     both = seen[:, :, None] * seen[:, None, :]
     inverse = xp.linalg.inv(xp.where(both > 0, matrix, np.eye(times.visits)))
@@ -110,8 +123,12 @@ def _by_matrix(raw: Array, matrix: Array, table: Visit, times: Times) -> Working
 
 
 def _unstructured(r: Array, p: int, table: Visit, times: Times) -> Working:
-    xp, root, identity = namespace(r), table.copies**0.5, np.eye(times.visits)
-    values, present = (_by_visit(v, table.cluster, table, times) for v in (r * root, root))
+    """A correlation for each pair of visits, shrunk toward zero if R is not positive definite."""
+    xp = namespace(r)
+    identity = np.eye(times.visits)
+    root = table.copies**0.5
+    values = _by_visit(r * root, table.cluster, table, times)
+    present = _by_visit(root, table.cluster, table, times)
     pairs = present.T @ present
     raw = xp.where(identity > 0, 1.0, xp.where(pairs > p, values.T @ values / (pairs - p), 0.0))
     smallest = xp.linalg.eigvalsh(xp.where(xp.isfinite(raw), raw, 0.0))[0]
@@ -120,6 +137,7 @@ def _unstructured(r: Array, p: int, table: Visit, times: Times) -> Working:
 
 
 def _fixed(r: Array, p: int, table: Visit, times: Times) -> Working:
+    assert times.matrix is not None
     return _by_matrix(times.matrix, times.matrix, table, times)
 
 

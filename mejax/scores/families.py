@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import InputError, lookup
-from .._jax import Array
+from .._types import Array, Scalar
 
 Function = Callable[[Array], Array]
 
@@ -41,13 +41,14 @@ LINKS = {
 
 
 @lru_cache(maxsize=64)
-def _own_link(inverse: Function) -> Link:
+def _custom_link(inverse: Function) -> Link:
     def forward(mu: Array) -> Array:
         """Only starting values need this, so a few short Newton steps will do."""
 
         def step(_: Array, eta: Array) -> Array:
             value, slope = jax.jvp(inverse, (eta,), (jnp.ones_like(eta),))
-            return eta + jnp.clip((mu - value) / slope, -1 - abs(eta) / 2, 1 + abs(eta) / 2)
+            longest = 1 + jnp.abs(eta) / 2
+            return eta + jnp.clip((mu - value) / slope, -longest, longest)
 
         return jax.lax.fori_loop(0, 30, step, jnp.full_like(mu, 0.5))
 
@@ -56,7 +57,7 @@ def _own_link(inverse: Function) -> Link:
 
 def as_link(link: str | Function) -> Link:
     if callable(link):
-        return _own_link(link)
+        return _custom_link(link)
     return lookup("link", link.replace(" ", "_") if isinstance(link, str) else link, LINKS)
 
 
@@ -65,7 +66,7 @@ class Family:
     """A variance function and a link. Only the negative binomial's variance uses theta."""
 
     name: str
-    variance: Callable[[Array, Array], Array]
+    variance: Callable[[Array, Scalar], Array]
     link: Link
     canonical: tuple[str, float] = ("", 1.0)  # the link for which (dμ/dη)/V is this constant
     domain: str = "real"  # of the mean: "real", "positive" or "unit"
@@ -115,7 +116,7 @@ class Family:
         return y
 
 
-def _binomial_variance(mu: Array, _: Array) -> Array:
+def _binomial_variance(mu: Array, _: Scalar) -> Array:
     return jnp.maximum(mu * (1 - mu), jnp.finfo(mu.dtype).eps / 2 * (mu > 0.5) + 1e-30)
 
 
@@ -177,7 +178,7 @@ class Quasi:
 
 @lru_cache(maxsize=64)
 def _quasi(variance: Function, link: Link) -> Family:
-    def positive(mu: Array, _: Array) -> Array:
+    def positive(mu: Array, _: Scalar) -> Array:
         value = variance(mu) * jnp.ones_like(mu)
         return jnp.where(value > 0, value, jnp.nan)
 

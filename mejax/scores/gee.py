@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from .._jax import Array, Tree, frozen_tree, namespace, static
+from .._jax import frozen_tree, namespace, static
+from .._types import Array, Scalar, Tree
 from . import polynomial
 from .correlations import CORRELATIONS, Times, Visit, Working
 from .families import Family
@@ -26,15 +27,15 @@ class Pieces(NamedTuple):
 
     d: Array  # ∂μ/∂β over the standard deviation
     r: Array
-    dr: Array
-    rr: Array
+    dr: Array | None  # these two are None in a `Context`, which has no use for them
+    rr: Array | None
     # Where the rows of a cluster share an error, E d_j r_k is short by left_j right_k.
-    left: Array = None
-    right: Array = None
+    left: Array | None = None
+    right: Array | None = None
 
 
 def standardised(
-    eta: Array, y: Array, prior: Array, family: Family, theta: Array
+    eta: Array, y: Array, prior: Scalar, family: Family, theta: Scalar
 ) -> tuple[Array, Array]:
     """dμ/dη and y - μ, each over the standard deviation.
 
@@ -65,6 +66,8 @@ def _change(value: Array) -> Array:
 
 @frozen_tree
 class Gee(Glm):
+    """A GLM with a working correlation. A row's place is a `Visit`."""
+
     coupled: ClassVar[bool] = True
 
     corr: str = static()
@@ -76,6 +79,10 @@ class Gee(Glm):
     def independent(self) -> Glm:
         return Glm(family=self.family, theta=self.theta)
 
+    @property
+    def shared_readings(self) -> tuple[bool, ...]:
+        return self.shared
+
     def pieces(self, beta: Array, row: Row, nodes: Nodes, fisher: bool = True) -> Tree:
         slope, r = standardised(
             row.predictors(beta, nodes), row.y, row.place.prior, self.family, self.theta
@@ -84,7 +91,8 @@ class Gee(Glm):
             d = stop_gradient(jax.vmap(row.design)(nodes.features)) * slope[:, None]
             return [Pieces(d, r, d * r[:, None], r * r), jnp.asarray(nodes.weights)]
         nodes = nodes._replace(features=stop_gradient(nodes.features))
-        d, dr = (row.averaged(values, nodes) for values in (slope, slope * r))
+        d = row.averaged(slope, nodes)
+        dr = row.averaged(slope * r, nodes)
         return Pieces(d, nodes.weights @ r, dr, nodes.weights @ (r * r))
 
     def can_correct(self, monomials: Monomials | None) -> bool:
@@ -93,7 +101,8 @@ class Gee(Glm):
 
     def corrected(self, beta: Array, row: Row) -> Tree:
         """D'V⁻¹(y - Dβ), and what the errors take from it. V is only a weight."""
-        t, (exact, slopes) = polynomial.pseudo_powers(row), row.split(beta)
+        t = polynomial.pseudo_powers(row)
+        exact, slopes = row.split(beta)
         unit = jnp.sqrt(row.place.prior)
         r = unit * (row.y - exact - t.vector @ slopes)
         dr = row.place.prior * polynomial.corrected_score(beta, row, t)
@@ -109,16 +118,20 @@ class Gee(Glm):
 
     def working(self, rows: Pieces, table: Visit) -> Working:
         """φ = Σ r² / (N - p), and α = Σ r_j r_k / (φ (pairs - p))."""
-        p, copies = rows.d.shape[1], table.copies
+        assert rows.rr is not None
+        p = rows.d.shape[1]
+        copies = table.copies
         dispersion = (copies * rows.rr).sum() / (copies.sum() - p)
         return CORRELATIONS[self.corr](rows.r / dispersion**0.5, p, table, self.times)
 
     def contexts(self, pieces: Tree, place: Visit) -> Tree:
         if not isinstance(pieces, Pieces):  # a fit for each node
-            nodes = range(pieces[1].shape[1])
-            each = [jax.tree.map(itemgetter((slice(None), q)), pieces[0]) for q in nodes]
-            own = [self.contexts(one, place) for one in each]
-            return jax.tree.map(lambda *x: namespace(x).stack(x, axis=1), *own)
+            by_node, weights = pieces
+            contexts = []
+            for node in range(weights.shape[1]):
+                at_node = jax.tree.map(itemgetter((slice(None), node)), by_node)
+                contexts.append(self.contexts(at_node, place))
+            return jax.tree.map(lambda *x: namespace(x).stack(x, axis=1), *contexts)
         inverse = self.working(pieces, place)
 
         def from_others(values: Array) -> Array:
@@ -130,10 +143,11 @@ class Gee(Glm):
     def in_context(self, pieces: Tree, context: Tree) -> Array:
         """R⁻¹ is symmetric, so what this row's residual does to the others is counted here."""
         if not isinstance(pieces, Pieces):
-            return pieces[1] @ jax.vmap(self.in_context)(pieces[0], context)
+            by_node, weights = pieces
+            return weights @ jax.vmap(self.in_context)(by_node, context)
         others = context.others
         result = pieces.d * others.r + context.diagonal * pieces.dr + others.d * _change(pieces.r)
-        if pieces.left is not None:
+        if pieces.left is not None and pieces.right is not None:
             result += pieces.left @ others.right + others.left @ _change(pieces.right)
         # The engine weights each row, but prior weights are already inside V.
         return result / context.prior

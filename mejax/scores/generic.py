@@ -9,8 +9,9 @@ from jax.extend.core import Var, subjaxprs
 from jax.flatten_util import ravel_pytree
 
 from .._errors import InputError, unknown, whole_number
-from .._jax import Array, Tree, numbers, require
+from .._jax import numbers, require
 from .._linalg import solve_definite, square_root
+from .._types import Array, Tree
 from ..laws._rules import hermite_cube
 from ..laws._standard import check_covariance
 
@@ -90,7 +91,7 @@ def corrected(
             )
         points, weights = hermite_cube(count, len(w))
 
-        def at(shifted: Array) -> Tree:
+        def at(shifted: jax.Array) -> Tree:
             return psi(params, {**row, **dict(zip(names, unravel(shifted), strict=True))}, *args)
 
         _require_smooth(jax.make_jaxpr(at)(w).jaxpr)

@@ -6,20 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax.lax import lgamma
 
-from .._jax import Array, Tree, frozen_tree, static
+from .._jax import frozen_tree, static
+from .._types import Array, Scalar, Tree
 from . import poisson, polynomial
 from .families import Family, Link
 from .outcome import Outcome
 from .row import Monomials, Nodes, Row, is_linear
 
 
-def moments(eta: Array, family: Family, theta: Array) -> tuple[Array, Array, Array]:
+def moments(eta: Array, family: Family, theta: Scalar) -> tuple[Array, Array, Array]:
     """μ, dμ/dη and V(μ)."""
     mu, slope = jax.jvp(family.mean, (eta,), (jnp.ones_like(eta),))
     return mu, slope, family.variance(mu, theta)
 
 
-def residual(eta: Array, y: Array, family: Family, theta: Array, fisher: bool = False) -> Array:
+def residual(eta: Array, y: Array, family: Family, theta: Scalar, fisher: bool = False) -> Array:
     """(dμ/dη) (y - μ) / V(μ), which times the design row is the score.
 
     With `fisher` the weight is held fixed, so the Jacobian is the expected one and Newton is IWLS.
@@ -32,20 +33,23 @@ def residual(eta: Array, y: Array, family: Family, theta: Array, fisher: bool = 
 
 
 def quasi_score(
-    beta: Array, x: Array, y: Array, offset: Array, family: Family, theta: Array
+    beta: Array, x: Array, y: Array, offset: Scalar, family: Family, theta: Scalar
 ) -> Array:
     """ψ = x (dμ/dη) (y - μ) / V(μ)."""
     return residual(x @ beta + offset, y, family, theta) * x
 
 
 def starting_score(
-    beta: Array, x: Array, y: Array, offset: Array, family: Family, theta: Array
+    beta: Array, x: Array, y: Array, offset: Scalar, family: Family, theta: Scalar
 ) -> Array:
     """The first IWLS step, from means near y. A row where the link is undefined is left out."""
     mu = family.start(y)
-    eta, variance = family.link.forward(mu), family.variance(mu, theta)
+    eta = family.link.forward(mu)
+    variance = family.variance(mu, theta)
     if family.is_canonical:
-        slope, weight = family.canonical[1] * variance, family.canonical[1] ** 2 * variance
+        _, constant = family.canonical
+        slope = constant * variance
+        weight = constant**2 * variance
     else:
         slope = jax.jvp(family.link.inverse, (eta,), (jnp.ones_like(eta),))[1]
         weight = slope**2 / variance
@@ -64,8 +68,10 @@ def negative_binomial_log_likelihood(log_theta: Array, y: Array, mu: Array) -> A
 
 @frozen_tree
 class Glm(Outcome):
+    """A generalised linear model. A row's pieces are its score."""
+
     family: Family = static()
-    theta: Array = 1.0  # the negative binomial's
+    theta: Scalar = 1.0  # the negative binomial's
 
     @property
     def description(self) -> str:
@@ -93,12 +99,14 @@ class Glm(Outcome):
             return poisson.corrected_score(beta, row, self.family.variance_power)
         return polynomial.corrected_score(beta, row, polynomial.pseudo_powers(row))
 
-    def weighted(self, pieces: Tree, weight: Array) -> Tree:
+    def weighted(self, pieces: Tree, weight: Scalar) -> Tree:
         return weight * pieces
 
     def mislabelled(self, matrix: Array) -> "Glm":
         """The model of a response that is recorded as j with chance `matrix[j, truth]`."""
-        inner, low, high = self.family.link, matrix[1, 0], matrix[1, 1]
+        inner = self.family.link
+        low = matrix[1, 0]  # the chance of a false positive
+        high = matrix[1, 1]  # the sensitivity
         link = Link(
             f"mislabelled {inner.name}",
             lambda eta: low + (high - low) * inner.inverse(eta),

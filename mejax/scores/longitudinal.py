@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import Array, Tree
 from .._linalg import solve_definite
+from .._types import Array, Tree
 from .families import Family
 from .gee import standardised
 
@@ -37,7 +37,7 @@ def subject_score(corr: str, family: Family, params: Tree, x: Array, y: Array) -
     slope, r = standardised(x @ params["beta"], y, 1.0, family, 1.0)
     matrix = correlation(corr, jax.lax.stop_gradient(params["alpha"]), len(y))
     classes = pair_classes(corr, len(y))
-    products = jnp.tensordot(classes, jnp.outer(r, r), 2) / classes.sum(axis=(1, 2))
+    products = jnp.tensordot(classes, r[:, None] * r, 2) / classes.sum(axis=(1, 2))
     return {
         "alpha": products - params["phi"] * params["alpha"],
         "beta": (x.T * slope) @ solve_definite(matrix, r),

@@ -1,8 +1,9 @@
 """What a method needs of the response's model: a GLM, a GEE or Cox's."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from .._jax import Array, Tree, frozen_tree
+from .._jax import frozen_tree
+from .._types import Array, Scalar, Tree
 from .row import Monomials, Nodes, Row
 
 
@@ -29,6 +30,11 @@ class Outcome:
         """Whether it is a model of the mean and variance, as the quasi-score needs."""
         return False
 
+    @property
+    def shared_readings(self) -> tuple[bool, ...]:
+        """For each me() covariate of a GEE, whether a cluster has one reading for all its rows."""
+        return ()
+
     def is_(self, law: str) -> bool:
         """Whether it is this family with its canonical link."""
         return False
@@ -45,23 +51,23 @@ class Outcome:
         """Pieces whose mean, given the true covariates, is that of the error-free ones."""
         raise NotImplementedError
 
-    def weighted(self, pieces: Tree, weight: Array) -> Tree:
+    def weighted(self, pieces: Tree, weight: Scalar) -> Tree:
         """The pieces of a row that counts `weight` times as much."""
         raise NotImplementedError
 
-    def arranged(self, place: Any) -> Any:
+    def arranged(self, place: Tree) -> Tree:
         """The rows' places, in the form that `combine` takes."""
         return place
 
-    def resampled(self, place: Any, copies: Array) -> Any:
+    def resampled(self, place: Tree, copies: Array) -> Tree:
         """The places when each row is taken so many times."""
         return place
 
-    def combine(self, pieces: Tree, place: Any) -> Array:
+    def combine(self, pieces: Tree, place: Tree) -> Array:
         """Each row's part of the score, by `contexts` and then `in_context`."""
         return pieces
 
-    def contexts(self, pieces: Tree, place: Any) -> Tree:
+    def contexts(self, pieces: Tree, place: Tree) -> Tree:
         """What each row needs of the others, from the pieces of every row."""
         raise NotImplementedError
 

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .._jax import Array
+from .._types import Array
 from .row import Posterior, Row
 
 Cgf = Callable[[Array], Array]
@@ -17,7 +18,7 @@ def exponential(beta: Array, row: Row, power: float = 1.0) -> tuple[Array, Array
     r = exp(aη - K_U(ak)), and d is the design row at w - ∇K_U(ak).
     """
     if not power:
-        return 1.0, row.design(row.w)
+        return np.ones(()), row.design(row.w)
     exact, slopes = row.split(power * beta)
     log_mgf, tilt = jax.value_and_grad(row.error.cgf)(slopes)
     exponent = exact + (power - 1) * row.offset if power != 1 else exact
@@ -44,7 +45,8 @@ def structural_score(beta: Array, row: Row, x: Posterior) -> Array:
 
 def quasi_score(beta: Array, row: Row, x: Posterior) -> Array:
     """ψ = (y - m) (m/v) (z, c + Tb), with v = m + (exp(b'Tb) - 1) m²."""
-    m, slopes = conditional_mean(beta, row, x), row.split(beta)[1]
+    m = conditional_mean(beta, row, x)
+    _, slopes = row.split(beta)
     shift = x.cov @ slopes
     return (row.y - m) / (1 + jnp.expm1(slopes @ shift) * m) * row.design(x.mean + shift)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._jax import Array
+from .._types import Array, Scalar
 from .row import Monomials, Posterior, Row
 
 
@@ -20,8 +20,9 @@ class Powers(NamedTuple):
 
 
 def powers(x: Array, monomials: Monomials) -> Array:
-    each = [math.prod(x[a] ** r for a, r in enumerate(own) if r) for own in monomials]
-    return jnp.stack(each) if each else jnp.zeros(0)
+    """The value of each monomial at x."""
+    values = [math.prod(x[a] ** r for a, r in enumerate(orders) if r) for orders in monomials]
+    return jnp.stack(values) if values else jnp.zeros(0)
 
 
 def _lowered(orders: tuple[int, ...], coordinate: int, by: int = 1) -> tuple[int, ...]:
@@ -37,7 +38,7 @@ def moments(
     """A vector's moments from its cumulants, by p_{r+1} = c p_r + r s p_{r-1} and the like."""
 
     @cache
-    def moment(orders: tuple[int, ...]) -> Array:
+    def moment(orders: tuple[int, ...]) -> Scalar:
         if not any(orders):
             return 1.0
         a = next(a for a, r in enumerate(orders) if r)
@@ -51,7 +52,7 @@ def moments(
                 value += math.comb(rest[a], j) * higher * moment(_lowered(rest, a, j))
         return value
 
-    def product(u: tuple[int, ...], v: tuple[int, ...]) -> Array:
+    def product(u: tuple[int, ...], v: tuple[int, ...]) -> Scalar:
         return moment(tuple(r + s for r, s in zip(u, v, strict=True)))
 
     size = len(monomials)
@@ -94,7 +95,7 @@ def structural_score(beta: Array, row: Row, mu: Powers) -> Array:
 def quasi_score(beta: Array, noise_var: Array, row: Row, mu: Powers) -> tuple[Array, Array]:
     """ψ = (y - μ'β) μ / v with v = σε² + β'(M - μμ')β, and the equation (y - μ'β)² - v for σε²."""
     exact, slopes = row.split(beta)
-    spread = slopes @ (mu.products - jnp.outer(mu.vector, mu.vector)) @ slopes
+    spread = slopes @ (mu.products - mu.vector[:, None] * mu.vector) @ slopes
     residual = row.y - exact - mu.vector @ slopes
     # A negative estimate of σε² must not make a weight negative.
     weight = residual / (jnp.maximum(noise_var, 0.0) + spread)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import Array, Tree, real
+from .._jax import real
 from .._linalg import square_root
+from .._types import Array, Scalar, Tree
 from ..laws._rules import hermite_cube
 from . import polynomial
 from .glm import Glm
@@ -40,6 +41,8 @@ def mean_features(row: Row, x: Posterior) -> Array:
 
 
 class Moments(NamedTuple):
+    """Of the response, over the law of the true covariates given the row."""
+
     mean: Array  # m = E μ
     spread: Array  # the variance of μ
     variance: Array  # E V(μ)
@@ -61,6 +64,7 @@ def _at_node(glm: Glm, eta: Array, centre: Array) -> tuple[Array, Array, Array]:
 
 
 def response_moments(glm: Glm, beta: Array, row: Row, x: Posterior) -> Moments:
+    """The moments of the response when the true covariates have the normal law `x`."""
     exact, slopes = row.split(beta)
     if not len(x.mean):
         mu, slope, variance = _at_node(glm, exact, exact)
@@ -96,20 +100,25 @@ def response_moments(glm: Glm, beta: Array, row: Row, x: Posterior) -> Moments:
     return Moments(level + first, second - first**2, variance, row.expected(slope, moment))
 
 
-def mixed(parts: Sequence[tuple[Array, Moments]]) -> Moments:
+def mixed(parts: Sequence[tuple[Scalar, Moments]]) -> Moments:
     """Of a mixture, from each part's weight and moments."""
     if len(parts) == 1:
         return parts[0][1]
-    mean = sum(weight * part.mean for weight, part in parts)
+
+    def average(value: Callable[[Moments], Array]) -> Array:
+        first, *rest = (weight * value(part) for weight, part in parts)
+        return sum(rest, first)
+
+    mean = average(lambda part: part.mean)
     return Moments(
         mean=mean,
-        spread=sum(weight * (part.spread + (part.mean - mean) ** 2) for weight, part in parts),
-        variance=sum(weight * part.variance for weight, part in parts),
-        gradient=sum(weight * part.gradient for weight, part in parts),
+        spread=average(lambda part: part.spread + (part.mean - mean) ** 2),
+        variance=average(lambda part: part.variance),
+        gradient=average(lambda part: part.gradient),
     )
 
 
-def quasi_score(glm: Glm, y: Array, moments: Moments, dispersion: Array) -> tuple[Array, Array]:
+def quasi_score(glm: Glm, y: Array, moments: Moments, dispersion: Scalar) -> tuple[Array, Array]:
     """ψ = (y - m)/v ∂m/∂β with v = φ E V(μ) + Var μ, and ((y - m)² - v) / E V(μ) for φ."""
     residual = y - glm.family.within_range(moments.mean)
     if glm.family.law == "binomial":

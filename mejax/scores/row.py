@@ -5,12 +5,12 @@ few features f of the true covariates x, so a score needs only the moments of th
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import Array
+from .._types import Array, Scalar, Tree
 from ..laws import Law
 
 Monomials = tuple[tuple[int, ...], ...]  # for each feature, the power of each covariate
@@ -34,8 +34,8 @@ class RowError(NamedTuple):
         """The cumulant generating function of the error, once its mean is taken away."""
         value = t @ self.cov @ t / 2
         for coordinates, law in self.laws:
-            own = jnp.stack([t[a] for a in coordinates])
-            value += law._cgf(own) - own @ law._mean() - own @ law.cov @ own / 2
+            part = jnp.stack([t[a] for a in coordinates])
+            value += law._cgf(part) - part @ law._mean() - part @ law.cov @ part / 2
         return value
 
     def cumulant(self, order: int, coordinate: int) -> Array | None:
@@ -51,8 +51,8 @@ class NoisyColumns(NamedTuple):
 
     features: Callable[[Array], Array]
     monomials: Monomials | None  # if the features are monomials
-    base: Array = None
-    mix: Array = None
+    base: Array | None = None
+    mix: Array | None = None
 
 
 class Nodes(NamedTuple):
@@ -67,13 +67,15 @@ class Nodes(NamedTuple):
 
 
 class Row(NamedTuple):
+    """The response, the exact columns and the readings of one row, with the readings' error."""
+
     y: Array
     z: Array
-    offset: Array
+    offset: Scalar
     w: Array  # the mean readings, less the mean of their error
     error: RowError
     columns: NoisyColumns
-    place: Any = None  # among the other rows, for an outcome that couples them
+    place: Tree = None  # among the other rows, for an outcome that couples them
 
     @property
     def is_linear(self) -> bool:
@@ -82,8 +84,9 @@ class Row(NamedTuple):
 
     def split(self, beta: Array) -> tuple[Array, Array]:
         """The exact part of the linear predictor, and k, the slopes of the features."""
-        exact, slopes = self.offset + self.z @ beta[: len(self.z)], beta[len(self.z) :]
-        if self.columns.mix is None:
+        exact = self.offset + self.z @ beta[: len(self.z)]
+        slopes = beta[len(self.z) :]
+        if self.columns.base is None or self.columns.mix is None:
             return exact, slopes
         return exact + self.columns.base @ slopes, slopes @ self.columns.mix
 
@@ -91,9 +94,9 @@ class Row(NamedTuple):
         """The design row at these features."""
         return self.expected(1.0, features)
 
-    def expected(self, mean: Array, moments: Array) -> Array:
+    def expected(self, mean: Scalar, moments: Array) -> Array:
         """E s d(x) for some random number s, from E s and E s f(x)."""
-        if self.columns.mix is not None:
+        if self.columns.base is not None and self.columns.mix is not None:
             moments = mean * self.columns.base + self.columns.mix @ moments
         return jnp.concatenate([mean * self.z, moments])
 
@@ -105,6 +108,7 @@ class Row(NamedTuple):
         return self.expected(shares.sum(), shares @ nodes.features)
 
     def predictors(self, beta: Array, nodes: Nodes) -> Array:
+        """The linear predictor at each node."""
         exact, slopes = self.split(beta)
         return exact + nodes.features @ slopes
 

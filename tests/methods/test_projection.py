@@ -1,0 +1,128 @@
+"""Calibration of the design's columns from the checked rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from support import close, same_fit
+
+import mejax as mj
+
+
+def skewed_groups(n, seed=0):
+    """X is skewed, and the error is three times as large in one group."""
+    rng = np.random.default_rng(seed)
+    g = rng.integers(0, 2, n)
+    x = (rng.gamma(3, size=n) - 3) / 3**0.5
+    v = rng.normal(size=n)
+    chance = np.where(g, 0.5, 0.2)
+    is_checked = rng.random(n) < chance
+    wait = rng.exponential(np.exp(-0.5 * x))
+    return pd.DataFrame(
+        {
+            "g": g,
+            "w": x + np.where(g, 1.2, 0.4) * rng.normal(size=n),
+            "t": np.where(is_checked, x, np.nan),
+            "u": v + 0.5 * rng.normal(size=n),
+            "s": np.where(rng.random(n) < 0.4, v, np.nan),
+            "chance": chance,
+            "y": x + 0.5 * rng.normal(size=n),
+            "bent": x - np.maximum(x, 0) + 0.5 * rng.normal(size=n),
+            "count": rng.poisson(np.exp(0.3 * x)),
+            "time": np.minimum(wait, 2.0),
+            "died": 1 * (wait < 2),
+            "id": np.arange(n) // 3,
+        }
+    )
+
+
+ROWS = skewed_groups(900)
+INTERACTION = "me(w, truth=t) * g"
+
+
+def fitted_columns(rows):
+    """The design 1, x, g, x g, with x and x g fitted by weighted least squares."""
+    recorded = np.column_stack([np.ones(len(rows)), rows.w, rows.g, rows.w * rows.g])
+    true = np.column_stack([np.ones(len(rows)), rows.t, rows.g, rows.t * rows.g])
+    checked = rows.t.notna().to_numpy()
+    root = rows.chance.to_numpy()[checked, None] ** -0.5
+    slopes = np.linalg.lstsq(root * recorded[checked], root * true[checked])[0]
+    return recorded, true, recorded @ slopes
+
+
+def test_the_linear_fit_and_its_sandwich_are_those_of_two_regressions():
+    recorded, true, fitted = fitted_columns(ROWS)
+    beta = sm.OLS(ROWS.y.to_numpy(), fitted).fit().params
+    # With as many predictors as columns, β = Γ⁻¹ γ for the naive γ, and the delta method applies.
+    weights = ROWS.t.notna().to_numpy() / ROWS.chance.to_numpy()
+    slopes = np.linalg.lstsq(recorded, fitted)[0]
+    naive_residuals = ROWS.y.to_numpy() - fitted @ beta
+    first_residuals = weights * np.nan_to_num((true - fitted) @ beta)
+    of_naive = np.linalg.solve(recorded.T @ recorded, recorded.T * naive_residuals)
+    of_slopes = np.linalg.solve(recorded.T * weights @ recorded, recorded.T * first_residuals)
+    influence = np.linalg.solve(slopes, of_naive - of_slopes)
+
+    fit = mj.fit(f"y ~ {INTERACTION}", ROWS, sampled="chance", cov_type="HC0")
+    names = ["Intercept", "w", "g", "w:g"]
+    assert fit.method == "projection"
+    close(fit.params[names], beta)
+    close(fit.bse[names], np.linalg.norm(influence, axis=1), 1e-6)
+    assert "approximate" not in str(fit.summary())
+
+
+def test_a_poisson_fit_is_the_ordinary_one_on_the_fitted_columns_and_is_called_approximate():
+    fitted = fitted_columns(ROWS)[2]
+    expected = sm.GLM(ROWS["count"].to_numpy(), fitted, sm.families.Poisson()).fit(tol=1e-12)
+    fit = mj.fit(f"count ~ {INTERACTION}", ROWS, family="poisson", sampled="chance")
+    close(fit.params[["Intercept", "w", "g", "w:g"]], expected.params, 1e-6)
+    assert "approximate" in str(fit.summary())
+
+
+def test_a_cox_fit_is_the_ordinary_one_on_the_fitted_columns():
+    fitted = fitted_columns(ROWS)[2]
+    expected = sm.PHReg(ROWS.time, fitted[:, 1:], ROWS.died.to_numpy(), ties="efron").fit()
+    fit = mj.fit(f"Surv(time, died) ~ {INTERACTION}", ROWS, sampled="chance")
+    close(fit.params[["w", "g", "w:g"]], expected.params, 1e-6)
+    at_risk = ROWS.time.to_numpy() >= ROWS.time.to_numpy()[:, None]
+    steps = ROWS.died / (at_risk @ np.exp(fitted[:, 1:] @ expected.params))
+    survival = fit.survival({"w": [0.0], "g": [0]}, [1.0])
+    close(np.ravel(survival), np.exp(-steps[ROWS.time <= 1].sum()), 1e-6)
+
+
+def test_plain_columns_give_regression_calibration_though_checked_in_different_rows():
+    formula = "y ~ me(w, truth=t) + me(u, truth=s) + g"
+    calibrated = mj.fit(formula, ROWS, sampled="chance")
+    assert calibrated.method == "rc"
+    same_fit(mj.fit(formula, ROWS, sampled="chance", method="projection"), calibrated)
+
+
+def test_a_gee_with_one_reading_for_each_cluster_keeps_its_correlation():
+    rows = ROWS.iloc[ROWS.id * 3].assign(y=lambda first: first.y + 0.3 * ROWS.u.to_numpy())
+    rows = rows.reset_index(drop=True)
+    fitted = fitted_columns(rows)[2]
+    structure = sm.cov_struct.Exchangeable()
+    expected = sm.GEE(rows.y.to_numpy(), fitted, rows.id, cov_struct=structure).fit()
+    fit = mj.fit(f"y ~ {INTERACTION}", rows, sampled="chance", cluster="id", corr="exchangeable")
+    close(fit.params[["Intercept", "w", "g", "w:g"]], expected.params, 1e-6)
+    close(fit.working_correlation, structure.dep_params, 1e-4)
+
+
+def test_it_finds_no_interaction_where_one_calibration_line_invents_one():
+    rows = skewed_groups(20_000)
+    assert abs(mj.fit(f"y ~ {INTERACTION}", rows, sampled="chance").tvalues["w:g"]) < 3
+    calibrated = mj.fit(f"y ~ {INTERACTION}", rows, sampled="chance", method="rc")
+    assert abs(calibrated.tvalues["w:g"]) > 10
+    assert "one calibration line" in " ".join(str(calibrated.summary()).split())
+
+
+def test_a_hinge_in_a_skewed_covariate_is_recovered():
+    formula = "bent ~ me(w, truth=t, name='x') + maximum(x, 0)"
+    fit = mj.fit(formula, skewed_groups(60_000), sampled="chance")
+    assert fit.bse["maximum(x, 0)"] < 0.06
+    assert abs(fit.params["maximum(x, 0)"] + 1) < 3 * fit.bse["maximum(x, 0)"]
+
+
+def test_calibration_from_another_table_warns_of_an_interaction():
+    with pytest.warns(mj.MejaxWarning, match="one calibration line"):
+        fit = mj.fit(f"y ~ {INTERACTION}", ROWS.drop(columns="t"), validation=ROWS.dropna())
+    assert fit.method == "rc"
