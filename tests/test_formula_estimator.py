@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from support import close
 
 import mejax as mj
@@ -37,7 +38,6 @@ DESIGN = mj.designs.Custom(draw, truth=jnp.array([-0.5, 1.0, 0.3]))
         ("time ~ a + C(label)", {"family": "gamma", "link": "log"}),
         ("y ~ mc(label, truth=checked) + z", {"family": "binomial"}),
         ("Surv(time, y) ~ me(a, var=0.2) * z", {}),
-        ("y ~ me(a, b) + z", {"cluster": "id"}),
     ],
 )
 def test_a_replicate_is_what_fit_gives(formula, options):
@@ -45,6 +45,43 @@ def test_a_replicate_is_what_fit_gives(formula, options):
     expected = mj.fit(formula, study.data(2), **options)
     close([study.params["m"][2], study.se["m"][2]], [expected.params, expected.bse], 1e-5)
     assert study.backend == "native"
+
+
+def test_a_clustered_replicate_is_what_statsmodels_gives():
+    method = mj.FormulaEstimator("y ~ a + z", family="binomial", cluster="id")
+    study = mj.simulate(DESIGN, {"m": method}, n=600, reps=3)
+    data = {name: np.asarray(values) for name, values in study.data(2).items()}
+    columns = np.column_stack([np.ones(600), data["a"], data["z"]])
+    expected = sm.GLM(data["y"], columns, sm.families.Binomial()).fit(
+        cov_type="cluster", cov_kwds={"groups": data["id"].astype(int), "use_correction": False}
+    )
+    close(study.params["m"][2], expected.params, 1e-6)
+    close(study.se["m"][2], expected.bse, 1e-6)
+
+
+def test_a_clustered_correction_is_the_sandwich_of_its_stacked_equations():
+    method = mj.FormulaEstimator("y ~ me(a, b) + z", cluster="id")
+    study = mj.simulate(DESIGN, {"m": method}, n=600, reps=3)
+    data = {name: np.asarray(values) for name, values in study.data(2).items()}
+    readings = np.column_stack([data["a"], data["b"]])
+    count = np.isfinite(readings).sum(axis=1)
+    mean = np.nanmean(readings, axis=1)
+    scatter = np.nansum((readings - mean[:, None]) ** 2, axis=1)
+    variance = scatter.sum() / (count - 1).sum()
+    columns = np.column_stack([np.ones(600), mean, data["z"]])
+    noisy = np.array([0.0, 1.0, 0.0])
+    moments = columns.T @ columns - np.diag(noisy) * (variance / count).sum()
+    beta = np.linalg.solve(moments, columns.T @ data["y"])
+
+    # Each row moves the coefficients through its score, and through the error variance.
+    scores = (data["y"] - columns @ beta)[:, None] * columns
+    scores += np.outer(variance / count, noisy * beta)
+    move_of_variance = (scatter - (count - 1) * variance) / (count - 1).sum()
+    scores += np.outer(move_of_variance, noisy * beta * (1 / count).sum())
+    totals = (data["id"] == np.unique(data["id"])[:, None]) @ scores
+    moves = totals @ np.linalg.inv(moments)
+    close(study.params["m"][2], beta, 1e-6)
+    close(study.se["m"][2], np.sqrt((moves**2).sum(axis=0)), 1e-6)
 
 
 def test_the_acm_shows_that_calibration_is_biased_and_the_quasi_score_is_not():
