@@ -1,12 +1,15 @@
 """A compiler from the jaxpr of a row function to one vectorised loop of machine code.
 
 `translate` unrolls a jaxpr into a `graph` of scalars, `tangents` extracts its Jacobian, `plan`
-decides what to sum, `kernels` writes the loop as LLVM IR, and `machine` compiles it. `loops` holds
-the kinds of kernel that the rest of mejax uses. The compiler knows no statistics.
+decides what to sum, `kernels` and `summing` write the loop as LLVM IR, and `machine` compiles it.
+`loops` holds the kinds of kernel that the rest of mejax uses, `operands` lays out their arrays, and
+`fallback` says when XLA must do the work instead. The compiler knows no statistics.
 """
 
+from .fallback import attempt, switched_on
 from .graph import Unsupported
-from .loops import LeaveOneOut, RowMap, RowSums, as_operand, attempt, constants, switched_on
+from .loops import LeaveOneOut, RowMap, RowSums
+from .operands import as_operand, constants
 
 __all__ = [
     "LeaveOneOut",

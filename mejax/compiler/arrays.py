@@ -7,6 +7,7 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+from jax.lax import DotAlgorithm, DotAlgorithmPreset
 
 from .elementwise import maximum, minimum
 from .graph import (
@@ -73,7 +74,9 @@ def _cumulate(
     return result
 
 
-def _dot_general(out: Any, a: Nodes, b: Nodes, dimension_numbers: Any, **_: Any) -> Nodes:
+def _dot_general(
+    out: Any, a: Nodes, b: Nodes, dimension_numbers: Any, precision: Any, **_: Any
+) -> Nodes:
     def arrange(x: Nodes, summed: Sequence[int], batch: Sequence[int]) -> Nodes:
         groups = (batch, [i for i in range(x.ndim) if i not in (*summed, *batch)], summed)
         shape = [math.prod(x.shape[i] for i in group) for group in groups]
@@ -82,6 +85,8 @@ def _dot_general(out: Any, a: Nodes, b: Nodes, dimension_numbers: Any, **_: Any)
 
     if out.dtype == BOOL:
         raise Unsupported("a product of boolean matrices")
+    if isinstance(precision, DotAlgorithm | DotAlgorithmPreset):
+        raise Unsupported("a matrix product that names its own algorithm")
     summed, batch = dimension_numbers
     a, b = arrange(a, summed[0], batch[0]), arrange(b, summed[1], batch[1])
     return build(

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from . import special
-from .graph import BOOL, F64, Node, apply, bitcast, const, convert, select
+from .graph import BOOL, F64, Node, apply, bitcast, const, convert, exact_sum, select
 
 
 def _in_float64(function: Callable[..., Node]) -> Callable[..., Node]:
@@ -74,12 +74,11 @@ _LIBM = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2 
 _SPECIAL = "exp expm1 log log1p logistic tanh erf erfc erf_inv digamma polygamma".split()
 
 ELEMENTWISE: dict[str, Callable[..., Node]] = {
-    **{
-        op: partial(apply, op)
-        for op in "add sub mul neg lt le eq ne and or xor sqrt floor ceil".split()
-    },
+    **{op: partial(apply, op) for op in "mul neg lt le eq ne and or xor sqrt floor ceil".split()},
     **{name: _in_float64(partial(special.libm, name)) for name in _LIBM},
     **{name: _in_float64(getattr(special, name)) for name in _SPECIAL},
+    "add": partial(exact_sum, "add"),
+    "sub": partial(exact_sum, "sub"),
     "add_any": operator.add,
     "gt": operator.gt,
     "ge": operator.ge,

@@ -208,12 +208,12 @@ class Emitter:
             op = "trunc" if target.itemsize < source.itemsize else "bitcast"
         return self.let(f"{op} {self.type(source)} {value} to {self.type(target)}")
 
-    def _entry(self, table: Sequence[float], counter: str) -> str:
+    def _entry(self, table: bytes, counter: str) -> str:
         """The table's value at a loop's counter, which lanes that hold no row leave at zero."""
         step = self.call(
             "i32", f"llvm.vector.reduce.smax.{self.suffix(I32)}", (self.type(I32), counter)
         )
-        words = self.constants(np.array(table, float).view(np.int32).tolist())
+        words = self.constants(np.frombuffer(table, np.int32).tolist())
         place = self.at("double", words, self.let(f"sext i32 {step} to i64"))
         return self.spread("double", self.let(f"load double, ptr {place}, align 4"))
 

@@ -154,7 +154,11 @@ def const(value: Any, dtype: np.dtype = F64) -> Node:
 
 
 def apply(op: str, *operands: Operand, value: Any = None) -> Node:
-    """An operation on operands of one type. 0 * x stays: it must be NaN where x is infinite."""
+    """Return an operation on operands of one type, simplified.
+
+    0 * x stays, since it must be NaN where x is infinite. But x + 0 becomes x, and 0 - x becomes
+    -x, which can change the sign of a zero. Where that can be seen, use `exact_sum`.
+    """
     dtype = next(x.dtype for x in operands if isinstance(x, Node))
     args = tuple(x if isinstance(x, Node) else const(x, dtype) for x in operands)
     result = BOOL if op in COMPARISONS else dtype
@@ -176,6 +180,33 @@ def apply(op: str, *operands: Operand, value: Any = None) -> Node:
     if op == "neg" and a.op == "neg":
         return a.args[0]
     return make(op, result, args, value)
+
+
+def exact_sum(op: str, a: Node, b: Node) -> Node:
+    """Return a + b or a - b, for an `op` of "add" or "sub", with IEEE 754's sign of zero.
+
+    A user's function can see that sign, through 1 / x or arctan2.
+    """
+    if op == "add" and a.op == "const":
+        a, b = b, a
+    has_one_constant = (a.op == "const") != (b.op == "const")
+    if a.dtype.kind != "f" or not has_one_constant or (a.level | b.level) & TANGENT:
+        return apply(op, a, b)
+    if a.equals(0) and not np.signbit(a.value):  # 0 - 0 is 0, where -(0) would be -0
+        return make("sub", a.dtype, (a, b))
+    adds_positive_zero = b.equals(0) and np.signbit(b.value) == (op == "sub")
+    if adds_positive_zero and _may_be_negative_zero(a):  # -0 + 0 is 0
+        return make("add", a.dtype, (a, const(0, a.dtype)))
+    return apply(op, a, b)
+
+
+def _may_be_negative_zero(x: Node) -> bool:
+    """Return False for the common expressions that never give -0, such as a uniform draw."""
+    if x.op in ("add", "sub"):
+        return not any(arg.op == "const" and not arg.equals(0) for arg in x.args)
+    if x.op == "convert":
+        return x.args[0].dtype.kind == "f"
+    return x.op != "fabs"
 
 
 def select(condition: Node, yes: Operand, no: Operand) -> Node:

@@ -25,6 +25,7 @@ from .graph import (
     select,
     total,
 )
+from .operands import as_operand, loaded
 
 SHORT = 12  # up to this length, an array is indexed by comparing with each position
 
@@ -52,8 +53,8 @@ def _table(x: Nodes) -> Any:
     first = x.flat[0]
     if not isinstance(first, Node) or first.level:
         return None
-    if all(v.op == "const" and float(v.value) == v.value for v in x.flat):
-        return "constants", tuple(float(v.value) for v in x.flat)
+    if all(v.op == "const" for v in x.flat):
+        return "constants", as_operand(np.array([v.value for v in x.flat])).tobytes()
     if first.op == "load" and all(
         v.op == "load" and v.value == (first.value[0], first.value[1] + i)
         for i, v in enumerate(x.flat)
@@ -74,7 +75,7 @@ def _looked_up(
 
     def element(*index: int) -> Node:
         place = corner + int(np.ravel_multi_index(index, x.shape))
-        value = convert(make("lookup", F64, (place,), table), x.flat[0].dtype)
+        value = loaded(make("lookup", F64, (place,), table), x.flat[0].dtype)
         return value if fill is None else select(inside, value, fill)
 
     return build(sizes, element)

@@ -1,25 +1,28 @@
-"""Row functions as native loops over NumPy arrays. Building one may raise `Unsupported`."""
+"""Row functions as native loops over NumPy arrays. Building one may raise `Unsupported`.
+
+`operands` says how the arrays are laid out. A member is one data set of a batch.
+"""
 
 import math
-import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .._jax import Array, Tree, real
+from .._jax import real
+from .._types import Array, Tree
 from ..tracing import Aval
 from . import graph, kernels, machine
 from .arrays import build
 from .doubt import doubt
 from .graph import Node, Unsupported
+from .operands import operand_nodes, row_number, stored
 from .plan import Plan
+from .summing import sum_kernel
 from .tangents import Outer, outer_products, woodbury
 from .translate import translate
 from .wide import WideSums
-
-T = TypeVar("T")
 
 # The most products in a fused kernel: those of a GLM with about 125 columns.
 MAX_TERMS = 32_000
@@ -28,38 +31,9 @@ WIDE_AND_LONG = 4000
 _NUMBER = Aval((), np.float64)
 
 
-def switched_on() -> bool:
-    return os.environ.get("MEJAX_NATIVE", "1").lower() not in ("0", "false", "off", "no")
-
-
-def attempt(compile_: Callable[[], T]) -> T | Unsupported:
-    """The kernel, or else why there is none. No fault in the compiler may cost a result."""
-    try:
-        return compile_()
-    except Unsupported as reason:
-        return reason.with_traceback(None)
-    except Exception as error:
-        return Unsupported(f"the compiler failed with {type(error).__name__}: {error!s:.200}")
-
-
-def as_operand(x: np.ndarray) -> np.ndarray:
-    """An array as kernels take it: 64-bit floats, with an integer as the bits of an int64."""
-    if x.dtype.kind in "iu":
-        return np.asarray(x, np.int64).view(np.float64)
-    return np.asarray(x, np.float64)
-
-
-def constants(values: Sequence[Array], batched: Sequence[bool] | None = None) -> list[np.ndarray]:
-    """Arguments as kernel operands, of shape (members or 1, elements)."""
-    operands = []
-    for i, value in enumerate(values):
-        array = np.array(value) if batched and batched[i] else np.array(value)[None]
-        operands.append(as_operand(array.reshape(len(array), array[0].size)))
-    return operands
-
-
-def _check(operands: Sequence[np.ndarray], avals: Sequence[Aval]) -> None:
-    if [x.shape[1] for x in operands] != [math.prod(a.shape) for a in avals]:
+def _check_sizes(operands: Sequence[np.ndarray], avals: Sequence[Aval]) -> None:
+    """Refuse operands with the wrong number of elements, since a kernel checks no bounds."""
+    if [operand.shape[1] for operand in operands] != [math.prod(aval.shape) for aval in avals]:
         raise ValueError("The operands do not have the shapes that the kernel was compiled for.")
 
 
@@ -69,58 +43,65 @@ def _require_float64() -> None:
 
 
 class RowMap:
-    """`function(*inputs)` at every row. With `numbered`, the row's number is a last input.
+    """A kernel that evaluates `function(*inputs)` at every row.
 
-    If it `doubts`, a last output marks the rows where XLA might round to another result.
+    The inputs are like `avals`, and `by_row` says which of them vary by row. With `numbered`, the
+    row's number is one more input, from which a generator of random rows makes its key.
+
+    Attributes:
+        shapes: The shapes and types of the function's result.
+        doubts: Whether a last output marks the rows where XLA might round to another result.
+        size: The number of outputs for each row.
     """
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., Tree],
         avals: Sequence[Aval],
         by_row: Sequence[bool],
         numbered: bool = False,
     ) -> None:
         _require_float64()
         self.avals = avals
+        input_avals = [*avals, Aval((), np.uint32)] if numbered else avals
+        jaxpr, self.shapes = jax.make_jaxpr(function, return_shape=True)(*input_avals)
         with graph.new_graph():
-            number = [Aval((), np.uint32)] if numbered else []
-            jaxpr, self.shapes = jax.make_jaxpr(function, return_shape=True)(*avals, *number)
-            inputs = [kernels.operand(i, a, by_row[i]) for i, a in enumerate(avals)]
-            inputs += [
-                build((), lambda: graph.convert(kernels.row_number(), graph.U32)) for _ in number
-            ]
-            results = translate(jaxpr, inputs)
-            values = [x for result in results for x in result.ravel()]
-            doubtful = doubt(values) if numbered else None
-            self.doubts = doubtful is not None
-            outputs = [kernels.stored(x) for x in (*values, doubtful) if x is not None]
+            inputs = [operand_nodes(i, aval, by_row[i]) for i, aval in enumerate(avals)]
+            if numbered:
+                inputs.append(build((), lambda: graph.convert(row_number(), graph.U32)))
+            outputs = [node for result in translate(jaxpr, inputs) for node in result.ravel()]
+            is_doubtful = doubt(outputs) if numbered else None
+            if is_doubtful is not None:
+                outputs.append(is_doubtful)
+            self.doubts = is_doubtful is not None
             self.size = len(outputs)
-            # A generator is one long chain of steps, so it needs many rows in flight, unless it has
-            # so many outputs that compiling them would cost more.
-            registers = machine.registers()
-            in_flight = 4 * registers.lanes if self.size <= 12 else 16
             source = kernels.map_kernel(
-                outputs, len(avals), in_flight if numbered else registers.lanes
+                outputs=[stored(output) for output in outputs],
+                inputs=len(avals),
+                lanes=_rows_at_once(numbered, self.size),
             )
-        self.code = machine.load(source, numbered and registers.number < 32)
+        self.code = machine.load(source, in_order=numbered and machine.registers().number < 32)
 
     def bind(self, operands: Sequence[np.ndarray], out: np.ndarray) -> Callable[[], None]:
-        """`out` has shape (members, outputs, rows)."""
-        _check([*operands, out], [*self.avals, Aval((self.size,), float)])
-        return self.code.bind([*operands, out], len(out), out.shape[2])
+        """Return a call that fills `out`, which has shape (members, outputs, rows)."""
+        _check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
+        return self.code.bind([*operands, out], members=len(out), rows=out.shape[2])
 
     def __call__(self, operands: Sequence[np.ndarray], members: int, rows: int) -> np.ndarray:
-        out = machine.aligned(members, self.size, -(-rows // 8) * 8)[..., :rows]
+        """Return the outputs, with shape (members, outputs, rows)."""
+        padded_rows = 8 * math.ceil(rows / 8)  # so that each output starts on a cache line
+        out = machine.aligned(members, self.size, padded_rows)[..., :rows]
         self.bind(operands, out)()
         return out
 
     def as_tree(self, out: np.ndarray) -> Tree:
-        """Views of a result in the function's own structure, each (members, rows, ...)."""
+        """Return views of the outputs in the function's structure, each (members, rows, ...)."""
+        members, _, rows = out.shape
         leaves, tree = jax.tree.flatten(self.shapes)
-        views, start = [], 0
+        views = []
+        start = 0
         for leaf in leaves:
-            part = out[:, start : start + leaf.size].reshape(len(out), *leaf.shape, out.shape[2])
+            part = out[:, start : start + leaf.size].reshape(members, *leaf.shape, rows)
             if leaf.dtype.kind in "iu":
                 part = part.view(np.uint64 if leaf.dtype == np.uint64 else np.int64)
             views.append(np.moveaxis(part, -1, 1))
@@ -128,8 +109,20 @@ class RowMap:
         return jax.tree.unflatten(tree, views)
 
 
-class _Traced(NamedTuple):
-    """ψ and its Jacobian as scalar nodes, for a kernel whose operands are like `avals`."""
+def _rows_at_once(is_generator: bool, outputs: int) -> int:
+    """Return the number of lanes for a `RowMap`.
+
+    A generator is one long chain of steps, so it needs many rows in flight, unless it has so many
+    outputs that compiling them would cost more.
+    """
+    lanes = machine.registers().lanes
+    if not is_generator:
+        return lanes
+    return 4 * lanes if outputs <= 12 else 16
+
+
+class _RowEquations(NamedTuple):
+    """ψ and its Jacobian at one row as scalar nodes, for a kernel with operands like `avals`."""
 
     avals: list[Aval]
     values: list[Node]
@@ -139,44 +132,50 @@ class _Traced(NamedTuple):
     @classmethod
     def of(
         cls, psi: Callable[..., Array], avals: Sequence[Aval], rows: int, weighted: bool
-    ) -> "_Traced":
-        def with_tangent(direction: Array, theta: Array, *rest: Array) -> Any:
+    ) -> "_RowEquations":
+        """Translate ψ, whose inputs are θ, then `rows` that vary by row, then the arguments."""
+
+        def with_tangent(direction: Array, theta: Array, *rest: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda at: psi(at, *rest), (theta,), (direction,))
 
-        inputs = [kernels.operand(i, a, 1 <= i <= rows) for i, a in enumerate(avals)]
-        direction = build(
-            avals[0].shape, lambda j: graph.make("tangent", graph.F64, (), j, graph.TANGENT)
-        )
-        values, tangents = translate(
-            jax.make_jaxpr(with_tangent)(avals[0], *avals), [direction, *inputs]
-        )
-        if any(x.level & graph.TANGENT for x in values):
+        def tangent_node(parameter: int) -> Node:
+            return graph.make("tangent", graph.F64, (), parameter, graph.TANGENT)
+
+        inputs = [operand_nodes(i, aval, by_row=1 <= i <= rows) for i, aval in enumerate(avals)]
+        direction = build(avals[0].shape, tangent_node)
+        jaxpr = jax.make_jaxpr(with_tangent)(avals[0], *avals)
+        values, tangents = translate(jaxpr, [direction, *inputs])
+        if any(value.level & graph.TANGENT for value in values):
             raise Unsupported("a derivative through a loop")
         if not weighted:
-            return cls(list(avals), list(values), outer_products(tangents), None)
-        weight = kernels.operand(len(avals), _NUMBER, True).item()
+            return cls(list(avals), list(values), outer_products(tangents), weight=None)
+        weight = operand_nodes(len(avals), _NUMBER, by_row=True).item()
         return cls([*avals, _NUMBER], list(values), outer_products(tangents), weight)
 
-    def weighted(self) -> "_Traced":
+    def times_weight(self) -> "_RowEquations":
+        """Return the equations with ψ and its Jacobian multiplied by the row's weight."""
         factor = self.weight or 1.0
-        jacobian: list[Outer] = [
-            ([(i, x * factor) for i, x in left], right) for left, right in self.jacobian
-        ]
-        return self._replace(values=[x * factor for x in self.values], jacobian=jacobian)
+        jacobian: list[Outer] = []
+        for by_equation, by_parameter in self.jacobian:
+            scaled = [(equation, entry * factor) for equation, entry in by_equation]
+            jacobian.append((scaled, by_parameter))
+        return self._replace(values=[value * factor for value in self.values], jacobian=jacobian)
 
 
 def _is_too_large_to_fuse(outers: Sequence[Outer]) -> bool:
+    """Return whether one kernel for all these products would take too long to compile."""
     terms = sum(len(left) * len(right) for left, right in outers)
     if terms <= WIDE_AND_LONG:
         return False
-    factors = [x for outer in outers for side in outer for _, x in side]
-    return terms > MAX_TERMS or len(list(graph.in_order(factors))) > WIDE_AND_LONG
+    factors = [factor for left, right in outers for _, factor in (*left, *right)]
+    return terms > MAX_TERMS or len(graph.in_order(factors)) > WIDE_AND_LONG
 
 
 class RowSums:
-    """The sums of ψ, its Jacobian and ψψ', in one pass and flattened one after another.
+    """A kernel for the sums of ψ, its Jacobian and ψψ', flattened one after another.
 
-    `psi(theta, *row, *args)` has inputs like `avals`, of which `rows` vary by row.
+    `psi(theta, *row, *args)` has inputs like `avals`, of which `rows` vary by row. If `weighted`,
+    the weights are one more operand. A `frequency` weight enters ψψ' once, and any other twice.
     """
 
     def __init__(
@@ -188,51 +187,72 @@ class RowSums:
         frequency: bool,
     ) -> None:
         _require_float64()
+        (parameters,) = avals[0].shape
+        self._wide: WideSums | None = None
         with graph.new_graph():
-            plain = _Traced.of(psi, avals, rows, weighted)
-            self.avals, scaled, jacobian, weight = plain.weighted()
-            (p,), q = avals[0].shape, len(scaled)
-            self.size = q + q * p + q * q
-            meat = list(enumerate(scaled)), list(enumerate(plain.values if frequency else scaled))
-            self._wide = None
-            if _is_too_large_to_fuse([*jacobian, meat]):
-                beside = meat[0], [(p + j, x) for j, x in meat[1]]
-                self._wide = WideSums(scaled, [*jacobian, beside], p + q, weight, len(self.avals))
+            unweighted = _RowEquations.of(psi, avals, rows, weighted)
+            self.avals, values, jacobian, weight = unweighted.times_weight()
+            equations = len(values)
+            jacobian_start = equations
+            meat_start = jacobian_start + equations * parameters
+            self.size = meat_start + equations * equations
+            meat_left = list(enumerate(values))
+            meat_right = list(enumerate(unweighted.values if frequency else values))
+
+            if _is_too_large_to_fuse([*jacobian, (meat_left, meat_right)]):
+                # One matrix holds the Jacobian, and the meat to the right of it.
+                shifted_right = [(parameters + column, entry) for column, entry in meat_right]
+                self._wide = WideSums(
+                    values=values,
+                    outers=[*jacobian, (meat_left, shifted_right)],
+                    columns=parameters + equations,
+                    weight=weight,
+                    inputs=len(self.avals),
+                )
                 return
+
             plan = Plan(machine.registers().number)
-            plan.add_sums(scaled)
+            plan.add_sums(values)
             for outer in jacobian:
-                plan.add_outer(outer, lambda i: q + i * p)
-            plan.add_outer(meat, lambda i: q + q * p + i * q)
-            plan.finish()
-            source, self._scratch = kernels.sum_kernel(
-                plan, self.size, weight, len(self.avals), machine.registers()
+                plan.add_outer(outer, lambda equation: jacobian_start + equation * parameters)
+            plan.add_outer(
+                (meat_left, meat_right), lambda equation: meat_start + equation * equations
             )
-        self.code = machine.load(source)
+            plan.finish()
+            kernel = sum_kernel(plan, self.size, weight, len(self.avals), machine.registers())
+        self._scratch_size = kernel.scratch_size
+        self.code = machine.load(kernel.source)
 
     def bind(
         self, operands: Sequence[np.ndarray], status: np.ndarray, out: np.ndarray, rows: int
     ) -> Callable[[], None]:
-        """`out` has shape (members, size). Members whose status is not negative are skipped."""
-        _check([*operands, out], [*self.avals, Aval((self.size,), float)])
-        wide, (p,) = self._wide, self.avals[0].shape
-        if wide is None:
-            scratch = machine.aligned(1, self._scratch)
-            return self.code.bind([*operands, status, out, scratch], len(out), rows)
+        """Return a call that fills `out`, which has shape (members, size).
+
+        Members whose status is not negative are skipped.
+        """
+        _check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
+        wide_sums = self._wide
+        if wide_sums is None:
+            scratch = machine.aligned(1, self._scratch_size)
+            return self.code.bind([*operands, status, out, scratch], members=len(out), rows=rows)
+        (parameters,) = self.avals[0].shape
 
         def run() -> None:
             for member in np.flatnonzero(status < 0).tolist():
-                sums, both = wide(operands, member, rows)
-                out[member] = np.concatenate([sums, both[:, :p].ravel(), both[:, p:].ravel()])
+                score, matrix = wide_sums(operands, member, rows)
+                jacobian = matrix[:, :parameters]
+                meat = matrix[:, parameters:]
+                out[member] = np.concatenate([score, jacobian.ravel(), meat.ravel()])
 
         return run
 
 
 class LeaveOneOut:
-    """Σ t t', with t = (I - Aᵢ A⁻¹)⁻¹ ψᵢ. It is NaN if some row's determinant is below `least`.
+    """A kernel for Σ t t', with t = (I - Aᵢ A⁻¹)⁻¹ ψᵢ, where A is the sum of the Jacobians Aᵢ.
 
-    A row's Jacobian Aᵢ is U V' with few columns, so by Woodbury's identity
-    t = ψᵢ + U (I - V'A⁻¹U)⁻¹ V'A⁻¹ψᵢ. The other arguments are those of `RowSums`.
+    A row's Jacobian is U V' with few columns, so by Woodbury's identity
+    t = ψᵢ + U (I - V'A⁻¹U)⁻¹ V'A⁻¹ψᵢ. The sum is NaN if that matrix's determinant is below `least`
+    for some row. The other arguments are those of `RowSums`.
     """
 
     def __init__(
@@ -247,28 +267,35 @@ class LeaveOneOut:
         _require_float64()
         (self.size,) = avals[0].shape
         with graph.new_graph():
-            traced = _Traced.of(psi, avals, rows, weighted)
+            equations = _RowEquations.of(psi, avals, rows, weighted)
             # A frequency weight counts copies, and only one of them is left out.
-            inputs, values, jacobian, weight = traced if frequency else traced.weighted()
-            inverse = kernels.operand(len(inputs), Aval((self.size, self.size), float), False)
+            if not frequency:
+                equations = equations.times_weight()
+            self.avals, values, jacobian, weight = equations
+            matrix_aval = Aval((self.size, self.size), float)
+            inverse = operand_nodes(len(self.avals), matrix_aval, by_row=False)
             left_out = woodbury(values, jacobian, inverse, least)
-            copies = [x * weight for x in left_out] if weight and frequency else left_out
+            all_copies = left_out
+            if frequency and weight is not None:
+                all_copies = [value * weight for value in left_out]
             plan = Plan(machine.registers().number)
-            plan.add_outer(
-                (list(enumerate(copies)), list(enumerate(left_out))), lambda i: i * self.size
-            )
+            outer = (list(enumerate(all_copies)), list(enumerate(left_out)))
+            plan.add_outer(outer, lambda equation: equation * self.size)
             plan.finish()
-            source, self._scratch = kernels.sum_kernel(
-                plan, self.size**2, weight, len(inputs) + 1, machine.registers()
-            )
-        self.avals, self.code = inputs, machine.load(source)
+            inputs = len(self.avals) + 1
+            kernel = sum_kernel(plan, self.size**2, weight, inputs, machine.registers())
+        self._scratch_size = kernel.scratch_size
+        self.code = machine.load(kernel.source)
 
     def __call__(
         self, operands: Sequence[np.ndarray], inverse: np.ndarray, rows: int
     ) -> np.ndarray:
-        _check(operands, self.avals)
+        """Return the sums, given A⁻¹. Both have shape (members, parameters, parameters)."""
+        _check_sizes(operands, self.avals)
         members = len(inverse)
-        flat, out = inverse.reshape(members, self.size**2), np.empty((members, self.size**2))
-        waiting, scratch = np.full((members, 1), -1.0), machine.aligned(1, self._scratch)
-        self.code.bind([*operands, flat, waiting, out, scratch], members, rows)()
+        flat_inverse = inverse.reshape(members, self.size**2)
+        status = np.full((members, 1), -1.0)  # so that no member is skipped
+        out = np.empty((members, self.size**2))
+        scratch = machine.aligned(1, self._scratch_size)
+        self.code.bind([*operands, flat_inverse, status, out, scratch], members, rows)()
         return out.reshape(inverse.shape)

@@ -105,7 +105,8 @@ class Code:
             laid_out = x.ndim == 2 or (
                 x.shape[2] == rows and (rows < 2 or not x.size or x.strides[2] == 8)
             )
-            if x.dtype != np.float64 or len(x) not in (1, members) or not laid_out:
+            is_float64 = x.dtype == np.float64 and x.flags.aligned
+            if not is_float64 or len(x) not in (1, members) or not laid_out:
                 raise ValueError(f"Bad kernel operand: {x.dtype} {x.shape}, strides {x.strides}.")
             entries += (x.ctypes.data, x.strides[0] // 8 if len(x) > 1 else 0, x.strides[1] // 8)
         table = (ctypes.c_int64 * len(entries))(*entries)

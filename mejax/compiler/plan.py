@@ -90,6 +90,10 @@ class Plan:
             elif node.op == "neg":
                 inner = self._factor(node.args[0], depth)
                 factor = inner._replace(scale=-inner.scale)
+            elif node.op == "add" and node.args[1].equals(0):  # no sum shows the sign of a zero
+                factor = self._factor(node.args[0], depth)
+            elif node.op == "sub" and node.args[0].equals(0):
+                factor = self._factor(-node.args[1], depth)
             elif node.op == "mul" and depth < 8:
                 a, b = (self._factor(x, depth + 1) for x in node.args)
                 factor = Factor(a.scale * b.scale, a.varying * b.varying, _key(a, b))

@@ -27,6 +27,11 @@ def _unknown(like: Node) -> Node:
     return make("unknown", like.dtype, (), node_count(), ROW)
 
 
+def _as_bytes(constants: Sequence[Node]) -> bytes:
+    """Return a table's contents in a form that tells 0.0 from -0.0, as a tuple would not."""
+    return np.array([x.value for x in constants], np.float64).tobytes()
+
+
 def rolled(
     body: Body, fixed: Sequence[Node], carry: Sequence[Node], table: np.ndarray
 ) -> list[Node] | None:
@@ -62,7 +67,7 @@ def rolled(
 
     def advance(state: list[Node]) -> list[Node]:
         counter, sums = state[0], state[1 + len(kept) :]
-        entries = [make("table", F64, (counter,), tuple(x.value for x in c)) for c in table.T]
+        entries = [make("table", F64, (counter,), _as_bytes(column)) for column in table.T]
         values, slopes = step(state[1 : 1 + len(kept)], entries)
         return [counter + 1, *values, *(s + slopes[p] for s, p in zip(sums, pairs, strict=True))]
 

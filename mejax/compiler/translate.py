@@ -2,8 +2,9 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -149,11 +150,36 @@ def _scan(
     return carry + outputs
 
 
+class _Branch(NamedTuple):
+    """One branch of a `cond` or `switch`, which a row takes if `which` is its `number`."""
+
+    which: Node
+    number: int
+    branches: int
+
+    def taken(self) -> Node:
+        """Return whether a row takes this branch, by the same rule that picks its results."""
+        flags = [const(number == self.number, BOOL) for number in range(self.branches)]
+        return ELEMENTWISE["select_n"](self.which, *flags)
+
+
+# Every row computes every branch. A loop must know which branches it is in, since it may never end
+# for a row that does not take them.
+_enclosing_branches: ContextVar[tuple[_Branch, ...]] = ContextVar("branches", default=())
+
+
 def _cond(out: Any, which: Nodes, *args: Nodes, branches: Any, **_: Any) -> list[Nodes]:
     if which.item().op == "const":
         return translate(branches[int(np.clip(which.item().value, 0, len(branches) - 1))], args)
-    results = zip(*(translate(branch, args) for branch in branches), strict=True)
-    return [each(ELEMENTWISE["select_n"], which, *cases) for cases in results]
+    results = []
+    for number, jaxpr in enumerate(branches):
+        branch = _Branch(which.item(), number, len(branches))
+        token = _enclosing_branches.set((*_enclosing_branches.get(), branch))
+        try:
+            results.append(translate(jaxpr, args))
+        finally:
+            _enclosing_branches.reset(token)
+    return [each(ELEMENTWISE["select_n"], which, *cases) for cases in zip(*results, strict=True)]
 
 
 def _scalars(arrays: Sequence[Nodes]) -> list[Node]:
@@ -174,6 +200,7 @@ def _while(
     start = args[fixed:]
 
     arrays = partial(_arrays, like=start)
+    branches_taken = [branch.taken() for branch in _enclosing_branches.get()]
 
     def going(state: list[Node]) -> Nodes:
         return translate(cond_jaxpr, [*args[:cond_nconsts], *arrays(state)])[0]
@@ -189,9 +216,11 @@ def _while(
         return _scalars(new)
 
     def condition(state: list[Node]) -> Node:
-        return reduce(operator.or_, going(state).ravel())
+        unfinished = reduce(operator.or_, going(state).ravel())
+        return reduce(operator.and_, branches_taken, unfinished)
 
-    first, before = _scalars(start), _scalars(args[:fixed])
+    first = _scalars(start)
+    before = [*_scalars(args[:fixed]), *branches_taken]
     if not any(x.dtype == F32 for x in first):
         return arrays(loop(first, condition, body, before))
 

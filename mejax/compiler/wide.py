@@ -41,11 +41,12 @@ class WideSums:
             for outer in outers
         ]
         outputs = [graph.convert(x, graph.F64) for x in places]
-        if weight is not None:  # a row of zero weight may hold anything
-            outputs = [graph.select(graph.apply("ne", weight, 0.0), x, 0.0) for x in outputs]
+        keep = None if weight is None else graph.apply("ne", weight, 0.0)
+        if keep is not None:  # a row of zero weight may hold anything
+            outputs = [graph.select(keep, x, 0.0) for x in outputs]
         self._factors = len(outputs)
         # Optimising so long a loop would take many seconds, and most of the work is BLAS's.
-        source = kernels.map_kernel(outputs, inputs, machine.registers().lanes)
+        source = kernels.map_kernel(outputs, inputs, machine.registers().lanes, keep)
         self._code = machine.load(source, effort=0)
 
     def __call__(

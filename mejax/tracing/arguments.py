@@ -6,40 +6,47 @@ from functools import lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError
-from .._jax import Array, Tree, real, unmasked
+from .._jax import real, unmasked
+from .._types import Array, Tree
 
 Aval = jax.ShapeDtypeStruct
 
 
-def aval(x: Array, skip: int = 0) -> Aval:
-    """The shape after `skip` axes, and the type in which to compute."""
+def aval(x: Array | Aval, skip: int = 0) -> Aval:
+    """Return the shape of `x` without its first `skip` axes, and the type in which to compute."""
     return _working_aval(x.shape[skip:], x.dtype, real())
 
 
 @lru_cache(maxsize=4096)
-def _working_aval(shape: tuple[int, ...], dtype: Any, floats: np.dtype) -> Aval:
-    """Narrow integers are widened, since a file's choice of storage must not overflow in r**2."""
-    kind = getattr(dtype, "kind", "key")
-    raw_key = kind == "u" and dtype == np.uint32 and shape[-1:] == (2,)
-    if kind == "key" or raw_key:
+def _working_aval(shape: tuple[int, ...], dtype: Any, float_dtype: np.dtype) -> Aval:
+    """Widen narrow numbers, since a file's choice of storage must not overflow in r**2."""
+    is_typed_key = not hasattr(dtype, "kind")
+    is_raw_key = not is_typed_key and dtype == np.uint32 and shape[-1:] == (2,)
+    if is_typed_key or is_raw_key:
         return Aval(shape, dtype)
-    if kind in "iu" and dtype != np.uint64:
+    if jnp.issubdtype(dtype, jnp.floating):  # unlike NumPy's, this test knows bfloat16
+        return Aval(shape, float_dtype)
+    if dtype.kind == "u" and dtype.itemsize == 8:
+        dtype = np.dtype(np.uint64)
+    elif dtype.kind in "iu":
         dtype = np.dtype(np.int64)
-    return Aval(shape, floats if kind == "f" else jax.dtypes.canonicalize_dtype(dtype))
+    return Aval(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
-def _as_array(x: Any) -> Array | None:
-    """A float or an array of numbers as an array, and anything else as None."""
-    if isinstance(x, jax.core.Tracer) or (
-        isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-    ):
-        return x
-    if isinstance(x, float) or (hasattr(x, "__array__") and not isinstance(x, type)):
-        array = np.asarray(unmasked("An argument", x))
-        return array if array.dtype.kind in "fiubc" else None
+def _as_array(value: Any) -> Array | None:
+    """Return a float or an array of numbers as an array, and None for anything else."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value
+    if isinstance(value, float) or (hasattr(value, "__array__") and not isinstance(value, type)):
+        array = np.asarray(unmasked("An argument", value))
+        if array.dtype.kind in "fiubc" or array.dtype == jnp.bfloat16:
+            return array
     return None
 
 
@@ -47,28 +54,39 @@ def _as_array(x: Any) -> Array | None:
 class Arguments:
     """Extra arguments: floats and arrays are traced; integers, strings and the rest are fixed."""
 
-    tree: Any
+    tree: Any  # the structure that holds the leaves
     fixed: tuple[Any, ...]  # for each leaf: None if it is traced, or else a tuple that holds it
-    values: list[Array]
+    values: list[Array]  # the traced leaves
 
     @classmethod
     def of(cls, args: Tree) -> "Arguments":
+        """Sort the leaves of a pytree into the traced and the fixed."""
         leaves, tree = jax.tree.flatten(args)
-        arrays = [_as_array(x) for x in leaves]
-        fixed = tuple((x,) if a is None else None for x, a in zip(leaves, arrays, strict=True))
-        return cls(tree, fixed, [a for a in arrays if a is not None])
+        fixed: list[tuple[Any] | None] = []
+        values = []
+        for leaf in leaves:
+            array = _as_array(leaf)
+            if array is None:
+                fixed.append((leaf,))
+            else:
+                fixed.append(None)
+                values.append(array)
+        return cls(tree, tuple(fixed), values)
 
     @classmethod
     def given(cls, args: Any) -> "Arguments":
-        """From a user's `args=`."""
+        """Check and sort a user's `args=`."""
         if not isinstance(args, tuple | list):
             raise InputError("args must be a tuple. For one argument, write args=(value,).")
         return cls.of(tuple(args))
 
     @property
     def avals(self) -> list[Aval]:
-        return [aval(x) for x in self.values]
+        """The shapes and working types of the traced leaves."""
+        return [aval(value) for value in self.values]
 
     def rebuild(self, values: Sequence[Array]) -> Tree:
-        take = iter(values).__next__
-        return jax.tree.unflatten(self.tree, [take() if x is None else x[0] for x in self.fixed])
+        """Return the arguments in their first form, with `values` as the traced leaves."""
+        remaining = iter(values)
+        leaves = [next(remaining) if held is None else held[0] for held in self.fixed]
+        return jax.tree.unflatten(self.tree, leaves)

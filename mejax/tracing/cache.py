@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from .once import Turns
 from .settings import JaxSettings
@@ -50,8 +50,12 @@ class Recent:
         if len(self._entries) > MAX_ENTRIES:
             entries = self._entries.copy()  # another thread may change the original
             oldest_key, _ = min(entries.items(), key=lambda item: item[1].last_used)
-            self._entries.pop(oldest_key, None)
+            self.discard(oldest_key)
         return entry.value
+
+    def discard(self, key: Hashable) -> None:
+        """Forget `key`, if it is there."""
+        self._entries.pop(key, None)
 
 
 _traces = Recent()
@@ -90,21 +94,72 @@ def _key(inputs: Any) -> Hashable | None:
     return state, call, JaxSettings.current()
 
 
+@dataclass
+class Watch:
+    """Whether some trace is live: it will later read objects of the user's, as a callback does."""
+
+    live: bool = False
+
+
+_watches: ContextVar[tuple[Watch, ...]] = ContextVar("watches", default=())
+
+
+@contextmanager
+def watching() -> Iterator[Watch]:
+    """Yield a record of whether any trace that is made or reused within the block is live."""
+    watch = Watch()
+    token = _watches.set((*_watches.get(), watch))
+    try:
+        yield watch
+    finally:
+        _watches.reset(token)
+
+
+def report_live_trace() -> None:
+    """Tell everything that is being built around a live trace that it is live too."""
+    for watch in _watches.get():
+        watch.live = True
+
+
+class _Remembered(NamedTuple):
+    """A result, and if it is live, the inputs whose objects it still reads."""
+
+    result: Any
+    live: bool
+    inputs: Any
+
+
+def _recall(key: Hashable | None) -> Any:
+    """Return the result that was remembered for `key` if it is still right, and otherwise None."""
+    entry = _traces.get(key)
+    if entry is None:
+        return None
+    if entry.live:
+        # The key may come from an equal copy of a model that has since been refitted in place.
+        if _key(entry.inputs) != key:
+            _traces.discard(key)
+            return None
+        report_live_trace()
+    return entry.result
+
+
 def remembered(inputs: Any, compute: Callable[[], T]) -> T:
     """Return `compute()`, reused only while nothing that `inputs` can reach may have changed."""
     key = _key(inputs)
     if key is None:
         return compute()
-    result = _traces.get(key)
+    result = _recall(key)
     if result is not None:
         return result
     with _turns.take(key) as contested:
         # A function may fill a cache or a counter as it is traced, which changes its key.
-        result = _traces.get(_key(inputs) if contested else key)
+        result = _recall(_key(inputs) if contested else key)
         if result is not None:
             return result
-        result = compute()
+        with watching() as watch:
+            result = compute()
         key_after = _key(inputs)
         if key_after is not None and not getattr(result, "captured", None):
-            _traces.setdefault(key_after, result)
+            entry = _Remembered(result, watch.live, inputs if watch.live else None)
+            _traces.setdefault(key_after, entry)
         return result

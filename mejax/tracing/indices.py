@@ -1,8 +1,9 @@
 """Refuse a constant index past the end of an array. JAX would clamp it, and fit another model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import Literal
 
@@ -11,11 +12,13 @@ from .jaxprs import from_library, inner_jaxprs, opened
 
 
 def _broadcast(out: Any, x: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    """Do what JAX's `broadcast_in_dim` does, in NumPy."""
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(out.ndim)]), out.shape)
 
 
-# The operations by which JAX turns an index as written into the operand of a slice.
+# The operations by which JAX turns an index as written into the operand of a slice. Each takes
+# the shape and type of its result, its operands, and its parameters.
 _FOLD: dict[str, Callable[..., Any]] = {
     "add": lambda out, a, b, **_: a + b,
     "sub": lambda out, a, b, **_: a - b,
@@ -32,55 +35,87 @@ _FOLD: dict[str, Callable[..., Any]] = {
 }
 
 
-def _windows(equation: Any, args: list[Any]) -> list[tuple[Any, int, int]]:
-    """For each indexed axis: the starts if they are known, the window's width, and the length."""
-    name, params = equation.primitive.name, equation.params
+class _Window(NamedTuple):
+    """The part of one axis that an operation reads or writes."""
+
+    starts: np.ndarray | None  # None unless they are constant
+    width: int
+    length: int  # of the axis
+
+
+def _windows(equation: Any, operands: list[Any]) -> list[_Window]:
+    """Return a window for each axis that an equation indexes, given its constant operands."""
+    name = equation.primitive.name
+    params = equation.params
     if name in ("dynamic_slice", "dynamic_update_slice"):
         shape = equation.invars[0].aval.shape
         widths = params.get("slice_sizes") or equation.invars[1].aval.shape
-        return list(zip(args[len(args) - len(shape) :], widths, shape, strict=False))
-    if not (name == "gather" or name.startswith("scatter")) or args[1] is None:
+        starts = operands[len(operands) - len(shape) :]
+        return list(map(_Window, starts, widths, shape))
+    if name != "gather" and not name.startswith("scatter"):
         return []
-    shape, numbers = equation.invars[0].aval.shape, params["dimension_numbers"]
+    indices = operands[1]
+    if indices is None:
+        return []
+    shape = equation.invars[0].aval.shape
     if name == "gather":
         # A fill, or a clip of an array of indices, is the user's own choice.
         mode = params["mode"].name
-        if mode == "FILL_OR_DROP" or (mode == "CLIP" and args[1].ndim > 1):
+        if mode == "FILL_OR_DROP" or (mode == "CLIP" and indices.ndim > 1):
             return []
-        axes, widths = numbers.start_index_map, params["slice_sizes"]
+        axes = params["dimension_numbers"].start_index_map
+        widths = params["slice_sizes"]
     else:
-        axes, widths = numbers.scatter_dims_to_operand_dims, [1] * len(shape)
-    return [(args[1][..., i], widths[axis], shape[axis]) for i, axis in enumerate(axes)]
+        axes = params["dimension_numbers"].scatter_dims_to_operand_dims
+        widths = [1] * len(shape)
+    return [_Window(indices[..., i], widths[axis], shape[axis]) for i, axis in enumerate(axes)]
 
 
-def _whole_numbers(var: Any) -> bool:
-    return getattr(getattr(var.aval, "dtype", None), "kind", "") in ("i", "u", "b")
+def _require_inside(what: str, window: _Window) -> None:
+    """Raise an error that names the first index outside the axis, if there is one."""
+    starts, width, length = window
+    if starts is None:
+        return
+    outside = starts[(starts < 0) | (starts + width > length)]
+    if not len(outside):
+        return
+    # JAX has already added the length to a negative index.
+    index = outside[0] - length if outside[0] < 0 else outside[0] + width - 1
+    raise InputError(
+        f"{what} uses the index {index} in an axis of length {length}, which is out of "
+        "range. Check it for a typo, and that init and the data have as many values "
+        "as it expects. Indices count from 0."
+    )
+
+
+def _holds_whole_numbers(var: Any) -> bool:
+    dtype = getattr(var.aval, "dtype", None)
+    return getattr(dtype, "kind", "") in ("i", "u", "b")
 
 
 def require_indices_in_range(what: str, closed: Any, inputs: list[Any] | None = None) -> None:
-    """`inputs` holds the values of the jaxpr's inputs that are constant, and None for the rest."""
+    """Raise an `InputError` if a jaxpr uses a constant index that is out of range.
+
+    `inputs` holds the values of the jaxpr's inputs that are constant, and None for the rest.
+    """
     jaxpr, consts = opened(closed)
     known = dict(zip(jaxpr.invars, inputs or (), strict=False))
     for var, value in zip(jaxpr.constvars, consts, strict=False):
-        if _whole_numbers(var) and not hasattr(value, "_trace"):
+        if _holds_whole_numbers(var) and not isinstance(value, jax.core.Tracer):
             known[var] = np.asarray(value)
     for equation in jaxpr.eqns:
-        name, out = equation.primitive.name, equation.outvars[:1]
-        args = [
+        name = equation.primitive.name
+        operands = [
             np.asarray(var.val) if isinstance(var, Literal) else known.get(var)
             for var in equation.invars
         ]
-        if name in _FOLD and _whole_numbers(out[0]) and all(x is not None for x in args):
-            value = _FOLD[name](out[0].aval, *args, **equation.params)
-            known[out[0]] = np.asarray(value).astype(out[0].aval.dtype)
-        for starts, width, length in _windows(equation, args):
-            if starts is not None and len(bad := starts[(starts < 0) | (starts + width > length)]):
-                index = bad[0] - length if bad[0] < 0 else bad[0] + width - 1
-                raise InputError(
-                    f"{what} uses the index {index} in an axis of length {length}, which is out of "
-                    "range. Check it for a typo, and that init and the data have as many values "
-                    "as it expects. Indices count from 0."
-                )
+        if name in _FOLD and all(operand is not None for operand in operands):
+            result = equation.outvars[0]
+            if _holds_whole_numbers(result):
+                value = _FOLD[name](result.aval, *operands, **equation.params)
+                known[result] = np.asarray(value).astype(result.aval.dtype)
+        for window in _windows(equation, operands):
+            _require_inside(what, window)
         for inner in inner_jaxprs(equation):
             if not from_library(inner):
-                require_indices_in_range(what, inner, args if name in ("jit", "pjit") else None)
+                require_indices_in_range(what, inner, operands if name in ("jit", "pjit") else None)

@@ -13,18 +13,22 @@ _KNOWN_NAMES = (
     # Types and arithmetic.
     "jax_enable_x64",
     "jax_explicit_x64_dtypes",
-    "jax_default_dtype_bits",
     "jax_numpy_dtype_promotion",
     "jax_numpy_rank_promotion",
     "jax_default_matmul_precision",
     "jax_allow_f16_reductions",
     "jax_softmax_custom_jvp",
+    "jax_tanh_sech_jvp",
+    "jax_accurate_erf_inv",
+    "jax_accurate_default_erfc",
     # Random streams.
     "jax_default_prng_impl",
     "jax_enable_custom_prng",
     "jax_threefry_partitionable",
     "jax_random_seed_offset",
     "jax_high_dynamic_range_gumbel",
+    "jax_random_normal_mode",
+    "jax_legacy_random_uniform",
 )
 # Each version of JAX has only some of them.
 NAMES = tuple(name for name in _KNOWN_NAMES if hasattr(jax.config, name))

@@ -9,7 +9,7 @@ have changed unseen.
 
 import dis
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from enum import Enum
 from functools import lru_cache, partial
 from types import (
@@ -35,16 +35,19 @@ _OUTSIDE_BUILTINS = frozenset(
 _OUTSIDE_NUMPY = frozenset("random load loadtxt genfromtxt fromfile memmap io stats".split())
 MAX_ITEMS = 2000  # past this, tracing again is quicker than looking
 
+# The kinds whose values can stand for themselves.
 _VALUES = frozenset({type(None), bool, int, str, bytes, range, type(...), jax.ShapeDtypeStruct})
 _JITTED: Any = type(jax.jit(abs))
 
 
 class Snapshot(NamedTuple):
+    """The state of all that a value can reach."""
+
     state: Hashable
     exact: bool  # whether an equal state proves that nothing has changed
 
 
-class _Same:
+class SameObject:
     """Equal only to the very same object, which it keeps alive so that its id is not reused."""
 
     __slots__ = ("value",)
@@ -53,13 +56,15 @@ class _Same:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
+        return isinstance(other, SameObject) and other.value is self.value
 
     def __hash__(self) -> int:
         return id(self.value)
 
 
 class _Reads(NamedTuple):
+    """The names that a function's code mentions, and whether it imports anything."""
+
     names: tuple[str, ...]  # of globals and builtins
     attributes: frozenset[str]
     imports: bool
@@ -67,105 +72,133 @@ class _Reads(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def _reads(code: CodeType) -> _Reads:
-    steps = list(dis.get_instructions(code))
-    inner = [_reads(c) for c in code.co_consts if isinstance(c, CodeType)]
-    names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
-    return _Reads(
-        tuple(sorted(names.union(*(each.names for each in inner)))),
-        frozenset(attributes.union(*(each.attributes for each in inner))),
-        any(step.opname == "IMPORT_NAME" for step in steps) or any(each.imports for each in inner),
-    )
+    """Return what a function's code reads, with the functions that are defined inside it."""
+    names: set[str] = set()
+    attributes: set[str] = set()
+    imports = False
+    for instruction in dis.get_instructions(code):
+        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            names.add(instruction.argval)
+        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            attributes.add(instruction.argval)
+        elif instruction.opname == "IMPORT_NAME":
+            imports = True
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            inner = _reads(constant)
+            names.update(inner.names)
+            attributes.update(inner.attributes)
+            imports = imports or inner.imports
+    return _Reads(tuple(sorted(names)), frozenset(attributes), imports)
 
 
 def in_library(module: Any) -> bool:
+    """Return whether a module's name is that of a numerical library, or of a part of one."""
     return isinstance(module, str) and module.partition(".")[0] in LIBRARIES
 
 
 @lru_cache(maxsize=1024)
-def _is_plain(tree: Any) -> bool:
-    """Whether a pytree's structure is only lists, tuples and dicts with text keys."""
+def _is_builtin_structure(tree: Any) -> bool:
+    """Return whether a pytree's structure is only lists, tuples and dicts with text keys."""
     kind, keys = tree.node_data() or (list, None)
     return (
         kind in (list, tuple, dict, type(None))
         and all(type(key) is str for key in keys or ())
-        and all(map(_is_plain, tree.children()))
+        and all(map(_is_builtin_structure, tree.children()))
     )
 
 
 def _contents(cell: Any) -> Any:
+    """Return the variable that a closure holds in this cell."""
     try:
         return cell.cell_contents
     except ValueError:  # not yet assigned
         return None
 
 
+def _reaches_outside(reads: _Reads, modules: list[ModuleType]) -> bool:
+    """Return whether code that uses these modules may read a file, a random state or the like."""
+    if reads.imports:
+        return True
+    if not (_OUTSIDE_BUILTINS.isdisjoint(reads.names) and _OUTSIDE_NUMPY.isdisjoint(reads.names)):
+        return True
+    uses_numpy = any(module.__name__.startswith(("numpy", "scipy")) for module in modules)
+    return uses_numpy and not _OUTSIDE_NUMPY.isdisjoint(reads.attributes)
+
+
+def _module_numbers(reads: _Reads, modules: list[ModuleType]) -> list[Any]:
+    """Return the numbers that code may read from modules, where one can set `np.shift = 1`."""
+    numbers = []
+    for module in modules:
+        for name in reads.attributes:
+            value = vars(module).get(name)
+            if isinstance(value, int | float | np.ndarray):
+                numbers.append(value)
+    return numbers
+
+
 class _Walk:
+    """Visits all that a value can reach. Each method returns the state of what it is given."""
+
     def __init__(self) -> None:
         self.exact = True
+        # By id: the order of the visit, and the object, which is kept so that its id stays its own.
         self.seen: dict[int, tuple[int, Any]] = {}
 
     def unknown(self, value: Any) -> Hashable:
+        """Note an object that might change unseen."""
         self.exact = False
-        return _Same(value)
+        return SameObject(value)
 
-    def each(self, values: Any) -> Hashable:
-        return tuple(map(self, tuple(values)))
+    def states(self, values: Iterable[Any]) -> Hashable:
+        """Visit several values. They are copied first, since another thread may add to them."""
+        return tuple(map(self.state, tuple(values)))
 
-    def __call__(self, value: Any) -> Hashable:
+    def state(self, value: Any) -> Hashable:
+        """Visit a value of any kind."""
         kind: Any = type(value)
         if kind in _VALUES:
             return kind, value
         if kind is float or kind is complex:
             return kind, repr(value)  # so that NaN equals itself, and 0.0 differs from -0.0
         if kind is tuple and len(value) <= MAX_ITEMS:
-            return self.each(value)
+            return self.states(value)
         if kind is jax.tree_util.PyTreeDef:
-            return value if _is_plain(value) else self((value.node_data(), *value.children()))
+            if _is_builtin_structure(value):
+                return value
+            return self.state((value.node_data(), *value.children()))
         if id(value) in self.seen:
-            return "again", self.seen[id(value)][0]
-        self.seen[id(value)] = len(self.seen), value
+            order, _ = self.seen[id(value)]
+            return "again", order
+        self.seen[id(value)] = (len(self.seen), value)
         if kind is FunctionType:
             return self.function(value)
         if kind in (dict, list, set, frozenset) and len(value) <= MAX_ITEMS:
-            return kind, self.each(value.items() if kind is dict else value)
+            return kind, self.states(value.items() if kind is dict else value)
         if isinstance(value, ModuleType | type):
-            home = value.__name__ if isinstance(value, ModuleType) else value.__module__
-            return value if in_library(home) else self.unknown(value)
-        return self.instance(value) if in_library(kind.__module__) else self.unknown(value)
+            module_name = value.__name__ if isinstance(value, ModuleType) else value.__module__
+            return value if in_library(module_name) else self.unknown(value)
+        if in_library(kind.__module__):
+            return self.library_object(value)
+        return self.unknown(value)
 
-    def function(self, value: Any) -> Hashable:
-        captured = [_contents(cell) for cell in value.__closure__ or ()]
-        defaults = value.__defaults__, value.__kwdefaults__
-        if in_library(value.__globals__.get("__name__")):
-            return _Same(value.__code__), self.each(captured), self(defaults)
-        reads = _reads(value.__code__)
-        named = [value.__globals__.get(name) for name in reads.names]
-        uses_numpy = any(
-            isinstance(x, ModuleType) and x.__name__.startswith(("numpy", "scipy"))
-            for x in (*named, *captured)
-        )
-        # Attributes can be set on a library's module too, as in `np.shift = 1`.
-        patched = [
-            vars(x)[name]
-            for x in (*named, *captured)
-            if isinstance(x, ModuleType)
-            for name in reads.attributes
-            if isinstance(vars(x).get(name), int | float | np.ndarray)
-        ]
-        if (
-            reads.imports
-            or not _OUTSIDE_BUILTINS.isdisjoint(reads.names)
-            or not _OUTSIDE_NUMPY.isdisjoint(reads.names)
-            or (uses_numpy and not _OUTSIDE_NUMPY.isdisjoint(reads.attributes))
-        ):
+    def function(self, function: FunctionType) -> Hashable:
+        """Visit a function's closure and defaults, and if it is a user's, the globals it names."""
+        code = SameObject(function.__code__)
+        captured = [_contents(cell) for cell in function.__closure__ or ()]
+        defaults = (function.__defaults__, function.__kwdefaults__)
+        if in_library(function.__globals__.get("__name__")):
+            return code, self.states(captured), self.state(defaults)
+        reads = _reads(function.__code__)
+        named = [function.__globals__.get(name) for name in reads.names]
+        modules = [value for value in (*named, *captured) if isinstance(value, ModuleType)]
+        if _reaches_outside(reads, modules):
             self.exact = False
-        return _Same(value.__code__), self.each(
-            (*captured, *named, *patched, defaults, vars(value))
-        )
+        numbers = _module_numbers(reads, modules)
+        return code, self.states((*captured, *named, *numbers, defaults, vars(function)))
 
-    def instance(self, value: Any) -> Hashable:
-        """An object whose class belongs to a library."""
+    def library_object(self, value: Any) -> Hashable:
+        """Visit an object whose class belongs to a library."""
         if type(value) is np.ndarray or isinstance(value, np.generic):
             if value.dtype.hasobject:
                 return self.unknown(value)
@@ -174,29 +207,31 @@ class _Walk:
         if isinstance(value, jax.core.Tracer | np.ndarray):
             return self.unknown(value)
         if isinstance(value, jax.Array | np.ufunc | np.dtype | Enum | jax.numpy.ufunc):
-            return _Same(value)
+            return SameObject(value)  # none of these can change
         if isinstance(value, partial):
-            return self((value.func, value.args, value.keywords))
+            return self.state((value.func, value.args, value.keywords))
         if isinstance(value, MethodType):
-            return self((value.__func__, value.__self__))
+            return self.state((value.__func__, value.__self__))
         if isinstance(value, BuiltinFunctionType):
-            return value.__name__, self(value.__self__)
+            return value.__name__, self.state(value.__self__)
         if isinstance(value, _JITTED) and hasattr(value, "__wrapped__"):  # unless it was pickled
-            return _Same(value), self(value.__wrapped__)
+            return SameObject(value), self.state(value.__wrapped__)
         if isinstance(value, tuple) and hasattr(value, "_fields"):
-            return type(value), self.each(value)
+            return type(value), self.states(value)
         kind: Any = type(value)
-        home = kind.__module__.partition(".")[0]
-        if home == "mejax" and isinstance(value, dict):
-            return kind, self.each(value.items()), self(vars(value))
-        if home == "mejax" or isinstance(value, jax.custom_jvp | jax.custom_vjp):
-            return kind, self.each(vars(value).values())
+        is_ours = kind.__module__.partition(".")[0] == "mejax"
+        if is_ours and isinstance(value, dict):
+            return kind, self.states(value.items()), self.state(vars(value))
+        if is_ours or isinstance(value, jax.custom_jvp | jax.custom_vjp):
+            return kind, self.states(vars(value).values())
         return self.unknown(value)
 
 
 def snapshot(value: Any) -> Snapshot:
+    """Return the state of all that `value` can reach."""
     walk = _Walk()
     try:
-        return Snapshot(walk(value), walk.exact)
+        state = walk.state(value)
     except RecursionError:
-        return Snapshot(object(), False)
+        return Snapshot(object(), exact=False)
+    return Snapshot(state, walk.exact)

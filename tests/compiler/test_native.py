@@ -1,5 +1,7 @@
 """The native kernel against XLA, and its special functions against mpmath."""
 
+from unittest.mock import Mock
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -19,6 +21,7 @@ from mejax.engine.estimator import HostRunner
 from mejax.engine.layout import Layout
 from mejax.engine.rows import Batch
 from mejax.tracing import Arguments, Aval
+from mejax.tracing.cache import Recent
 
 RNG = np.random.default_rng(0)
 
@@ -200,10 +203,17 @@ def test_a_wide_batch_skips_rows_of_zero_weight_and_fails_alone():
 @pytest.mark.parametrize("registers", [machine.Registers(32, 8), machine.Registers(16, 4)])
 def test_each_kind_of_processor_gives_the_same_sums(registers, monkeypatch):
     monkeypatch.setattr(machine, "registers", lambda: registers)
+    # Without fresh caches, the second processor would run the first one's kernels.
+    monkeypatch.setattr("mejax.tracing.cache._traces", Recent())
+    monkeypatch.setattr("mejax.tracing.programs._programs", Recent())
+    load = Mock(wraps=machine.load)
+    monkeypatch.setattr(machine, "load", load)
     for p, n in ((3, 70), (3, 517), (9, 261)):
         assert_equal_sums(
             *both(lambda t, x: jnp.tanh(x @ t) * x, RNG.normal(size=p), RNG.normal(size=(n, p)))
         )
+    adds_lanes = f"reduce.fadd.v{registers.lanes}f64"
+    assert sum(adds_lanes in call.args[0] for call in load.call_args_list) >= 2
 
 
 WIDE = np.exp(RNG.uniform(-700, 700, 600))

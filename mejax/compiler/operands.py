@@ -1,0 +1,74 @@
+"""The arrays that a kernel reads and writes, as NumPy sees them and as the kernel does.
+
+Every operand is an array of float64, of shape (members, elements), or (members, elements, rows) if
+it varies by row. A member is one data set of a batch, and an operand with only one serves them all.
+The rows must be contiguous. An integer is held as the bits of an int64, to keep all its digits.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..tracing import Aval
+from .arrays import Nodes, build
+from .graph import F64, I64, ROW, U64, Node, bitcast, convert, make
+
+_WIDE_INTEGERS: dict[str, np.dtype] = {"i": I64, "u": U64}
+
+
+def as_operand(x: np.ndarray) -> np.ndarray:
+    """Return an array of any numeric type and layout as an operand of the same shape.
+
+    Its last axis is contiguous. It is a view of `x` if that will do, and otherwise a copy.
+    """
+    x = np.asarray(x)
+    wide_dtype = _WIDE_INTEGERS.get(x.dtype.kind, F64)
+    contiguous = x.ndim == 0 or x.shape[-1] < 2 or x.strides[-1] == x.itemsize
+    if x.dtype != wide_dtype or not contiguous or not x.flags.aligned:
+        x = x.astype(wide_dtype, order="C")
+    return x.view(F64)
+
+
+def constants(values: Sequence[ArrayLike], batched: Sequence[bool] | None = None) -> list[np.ndarray]:
+    """Return copies of some arguments as operands, each of shape (members or 1, elements).
+
+    `batched` says which of them have a leading axis of members. By default none has.
+    """
+    operands = []
+    for i, value in enumerate(values):
+        array = np.array(value)
+        if not (batched and batched[i]):
+            array = array[None]
+        operands.append(as_operand(array.reshape(len(array), array[0].size)))
+    return operands
+
+
+def operand_nodes(index: int, aval: Aval, by_row: bool) -> Nodes:
+    """Return the nodes that read the kernel's operand number `index`, in the shape of `aval`."""
+    level = ROW if by_row else 0
+
+    def element(position: int) -> Node:
+        return loaded(make("load", F64, (), (index, position), level), np.dtype(aval.dtype))
+
+    return build((math.prod(aval.shape),), element).reshape(aval.shape)
+
+
+def loaded(word: Node, dtype: np.dtype) -> Node:
+    """Return the value of type `dtype` that one element of an operand holds."""
+    if dtype.kind in "iu":
+        word = bitcast(word, I64)
+    return convert(word, dtype)
+
+
+def stored(value: Node) -> Node:
+    """Return a result as an element of an operand. This is the inverse of `loaded`."""
+    if value.dtype.kind in "iu":
+        return bitcast(convert(value, I64), F64)
+    return convert(value, F64)
+
+
+def row_number() -> Node:
+    """Return the node that counts the rows from zero."""
+    return make("row", I64, (), None, ROW)
