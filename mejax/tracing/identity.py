@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend.core import Literal
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from .jaxprs import HIGH_LEVEL, from_library, library_file, lowered, opened
 from .snapshot import SameObject, in_library
@@ -36,10 +36,9 @@ _COMPLETE_KINDS = (
     jax.Device,
     AbstractMesh,
     PartitionSpec,
-    SingleDeviceSharding,
 )
-# And those that JAX does not export: markers, the type of a random key, and a scan's structure.
-_COMPLETE_KIND_NAMES = frozenset({"UnspecifiedValue", "ArrayCopySemantics", "KeyTy", "FTTuple"})
+# And those that some versions of JAX do not export. "FTTuple" is the structure of a scan.
+_COMPLETE_KIND_NAMES = frozenset({"UnspecifiedValue", "ArrayCopySemantics", "KeyTy", "FTTuple", "SingleDeviceSharding"})
 # The parameters that hold a rule for reverse derivatives, as a function that is traced later.
 _REVERSE_RULES = frozenset({"fwd_jaxpr_thunk", "bwd", "out_trees"})
 _CHECKPOINTS = ("checkpoint", "remat2")
