@@ -31,7 +31,9 @@ def as_operand(x: np.ndarray) -> np.ndarray:
     return x.view(F64)
 
 
-def constants(values: Sequence[ArrayLike], batched: Sequence[bool] | None = None) -> list[np.ndarray]:
+def constants(
+    values: Sequence[ArrayLike], batched: Sequence[bool] | None = None
+) -> list[np.ndarray]:
     """Return copies of some arguments as operands, each of shape (members or 1, elements).
 
     `batched` says which of them have a leading axis of members. By default none has.

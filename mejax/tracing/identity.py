@@ -38,7 +38,9 @@ _COMPLETE_KINDS = (
     PartitionSpec,
 )
 # And those that some versions of JAX do not export. "FTTuple" is the structure of a scan.
-_COMPLETE_KIND_NAMES = frozenset({"UnspecifiedValue", "ArrayCopySemantics", "KeyTy", "FTTuple", "SingleDeviceSharding"})
+_COMPLETE_KIND_NAMES = frozenset(
+    {"UnspecifiedValue", "ArrayCopySemantics", "KeyTy", "FTTuple", "SingleDeviceSharding"}
+)
 # The parameters that hold a rule for reverse derivatives, as a function that is traced later.
 _REVERSE_RULES = frozenset({"fwd_jaxpr_thunk", "bwd", "out_trees"})
 _CHECKPOINTS = ("checkpoint", "remat2")

@@ -118,7 +118,7 @@ def test_random_functions_have_the_same_sums(f, g, seed):
     assert_equal_sums(*both(psi, theta, rows))
     rows[rng.integers(19), rng.integers(3)] = rng.choice([np.nan, np.inf, -np.inf])
     ours, theirs = both(psi, theta, rows)
-    close(ours.score, theirs.score, 1e-9, 1e-9)
+    close(ours.score, theirs.score, 1e-9, 1e-9, equal_nan=True)
     assert (np.isfinite(ours.meat) == np.isfinite(theirs.meat)).all()
 
 
@@ -256,7 +256,7 @@ def test_special_functions_are_within_a_few_ulp(name):
 @pytest.mark.parametrize("name", [name for name in SPECIAL if "gamma" not in name])
 def test_special_functions_overflow_and_keep_nan_as_xla_does(name):
     x = np.array([np.nan, np.inf, -np.inf, 0.0, 1.0, -1.0, 710.0, -800.0, 1e308, -1e308])
-    close(native(SPECIAL[name][0], x), SPECIAL[name][0](x), 1e-14)
+    close(native(SPECIAL[name][0], x), SPECIAL[name][0](x), 1e-14, equal_nan=True)
 
 
 def test_random_draws_are_jax_s_own():

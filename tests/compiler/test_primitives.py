@@ -36,7 +36,8 @@ def test_a_draw_has_jax_s_stream(draw):
         return jnp.ravel(draw(random.fold_in(random.key(3), i))) * 1.0
 
     expected = jax.jit(jax.vmap(row))(np.arange(2000, dtype=np.uint32))
-    close(RowMap(row, [], [], numbered=True)([], 1, 2000)[0].T, expected, 1e-11, 1e-300)
+    drawn = RowMap(row, [], [], numbered=True)([], 1, 2000)[0].T
+    close(drawn, expected, 1e-11, 1e-300, equal_nan=True)  # some draw from EDGES, which has NaN
 
 
 def spread(t, r):
