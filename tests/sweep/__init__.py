@@ -1,5 +1,7 @@
-"""Every combination that `fit` accepts, against a simulated truth.
+"""What `fit` accepts, judged against a simulated truth.
 
-`cases` lists the options from mejax's own tables, `truth` draws data with NumPy alone, and `judge`
-compares. The tests run a set that covers every pair of options; `make sweep` runs the full set.
+A case is one choice of each option (`options`). `design` chooses the cases, and `hard_cases` adds
+some by name. For each, `assumptions` reads from a fit's summary how awkward the data may be, and
+`population`, `measurements` and `samples` draw such data with NumPy. `replicates` fits them,
+`measures` compares the fits with the truth, and `judge` gives the verdict, with `excuses`.
 """

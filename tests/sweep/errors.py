@@ -1,4 +1,4 @@
-"""A way to draw each kind of error. `kind` is the name of the measurement that it is for."""
+"""The errors for the data sets of `truth`. The sweep draws its own, in `measurements`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

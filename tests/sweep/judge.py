@@ -1,118 +1,150 @@
-"""Fit replicates of a case, and say whether the result is right, or is said not to be."""
+"""Say whether a case is right, or is said not to be."""
 
-import re
 import time
-import warnings
-from dataclasses import replace
+import traceback
+import zlib
+from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 import mejax as mj
 
-from .cases import CORRELATED, model_options
-from .truth import draw
+from .assumptions import Awkwardness, allowed_by
+from .excuses import APPROXIMATE, Heard, is_pinned
+from .measures import BIASES, CONFIRMATION, SCREEN, Fault, measure
+from .replicates import replicate, true_values
 
-ROWS = 3000
-# Warnings that name a reason why the estimate or its interval may be off.
-EXCUSES = re.compile("approximate|is biased|over-corrects|unstable|is weak|too narrow")
-SMALL_SAMPLE = 0.3  # the bias of order 1/n that is allowed, in standard errors
-CHANCE = 1e-6  # that a right estimate, or a right standard error, is taken for a wrong one
+MOST_REFUSED = 0.1  # the share of its samples that a case may refuse, and be judged on the rest
+PILOT = SCREEN._replace(number=2, replicates=5)
+NAIVE = SCREEN._replace(number=3, replicates=30)
+
+
+class Outcome(StrEnum):
+    RIGHT = "right"
+    APPROXIMATE = "stated as approximate"
+    WARNED = "warned of"
+    REFUSED = "refused"
+    NEWLY_REFUSED = "newly refused"
+    CRASHED = "crashed"
+    WRONG = "silently wrong"
+
+
+FAILURES = (Outcome.NEWLY_REFUSED, Outcome.CRASHED, Outcome.WRONG)
 
 
 class Verdict(NamedTuple):
-    outcome: str  # "right", "approximate", "warned", "refused" or "WRONG"
+    outcome: Outcome
     detail: str = ""
-    scores: tuple = ()  # of the estimates, about their mean and in standard errors
 
 
-def _options(case, study):
-    return study.options | model_options(case) | {"method": case.method}
+class Refused(Exception):
+    """Too many of a case's samples were refused. It holds the last message."""
 
 
-def _fit(case, study, **changes):
-    """Estimates and standard errors with a row for each group, and the fit."""
-    options = _options(case, study) | changes
-    result, size = mj.fit(study.formula, study.table, **options), len(study.truth)
-    if not case.by:
-        return result.params.to_numpy()[None, -size:], result.bse.to_numpy()[None, -size:], result
-    if (result["status"] != "converged").any():
-        raise mj.FitError(result["message"].max())
-    return *(result[name].to_numpy().reshape(2, -1) for name in ("estimate", "se")), None
+def _seed(case, stage, number):
+    return (zlib.crc32(str(case).encode()), stage.number, number)
 
 
-def _as_the_expanded_table(case, study, estimates, se):
-    rows = study.table
-    study.table = rows.loc[rows.index.repeat(rows["weight"].astype(int))]
-    other = _fit(case, study, weights=None, weight_type=None)
-    return (abs(other[0] - estimates) < 1e-3 * se).all() and np.allclose(other[1], se, rtol=1e-3)
-
-
-def _approximation(case, study, bias, limit, se):
-    whole = case._replace(by=False)
-    if "approximate" not in str(_fit(whole, study, by=None)[2].summary()):
-        return None
-    naive = np.mean([_fit(case, draw(case, seed, ROWS), method="naive")[0] for seed in range(4)], 0)
-    left = np.linalg.norm(np.maximum(abs(bias) - limit, 0) / se)
-    share = left / np.linalg.norm((naive - study.truth) / se)
-    # With Berkson error the naive fit is nearly rc, whose label is all that it promises.
-    if share < 0.5 or case.error == "Berkson":
-        return Verdict("approximate", f"{share:.0%} of the naive bias is surely left")
-    return Verdict("WRONG", f"it is called approximate, but leaves {share:.0%} of the naive bias")
-
-
-def _says_a_few_rows_carry_it(case, study):
-    result = mj.fit(study.formula, study.table, **_options(case, study))
-    text = " ".join(result["message"]) if case.by else str(result.summary())
-    return "too small to trust" in " ".join(text.split())
-
-
-def _judge(case, reps, said):
-    fits, failures = [], []
-    for seed in range(reps):
-        study = draw(case, seed, ROWS * (1 + case.by))
+def _awkwardness(case):
+    """Return what the summary of a fit to kind data allows."""
+    for number in range(PILOT.replicates):
         try:
-            fits.append(_fit(case, study)[:2])
+            pilot = replicate(case, Awkwardness(), PILOT.rows, _seed(case, PILOT, number))
+            return allowed_by(pilot.summary())
         except (mj.InputError, mj.FitError) as error:
-            failures.append(str(error))
-            if len(failures) > reps // 4:
-                return Verdict("refused", failures[0])
-            continue
-        fitted = replace(study)
-        if case.weights == "frequency" and len(fits) == 1:
-            if not _as_the_expanded_table(case, study, *fits[0]):
-                return Verdict("WRONG", "it differs from the fit of the expanded table")
-            if case.grouping in CORRELATED:  # copies share their errors, as no true visits do
-                return Verdict("right")
-    estimates, ses = map(np.array, zip(*fits, strict=True))
-    if case.weights == "frequency" and case.grouping in ("none", "dummies"):
-        weight = study.table["weight"]  # copies of a row are not the new rows that it counts
-        ses = ses * np.sqrt((weight**2).sum() / weight.sum())
-    count, se = len(fits), np.sqrt((ses**2).mean(axis=0))
-    bias = estimates.mean(axis=0) - study.truth
-    limit = (stats.norm.isf(CHANCE) / count**0.5 + SMALL_SAMPLE) * se
-    ratios = estimates.std(axis=0, ddof=1) / se
-    low, high = np.sqrt(stats.chi2.ppf([CHANCE, 1 - CHANCE], count - 1) / (count - 1))
-    if not ((low / 1.05 < ratios) & (ratios < 1.05 * high)).all():
-        verdict = Verdict("WRONG", f"the spread over the standard errors is {ratios.round(2)}")
-        if ratios.min() > low and _says_a_few_rows_carry_it(case, fitted):
-            return Verdict("warned", f"A few rows carry it, and {verdict.detail}")
-    elif (abs(bias) < limit).all():
-        scores = (estimates - estimates.mean(axis=0)) / se * (count / (count - 1)) ** 0.5
-        return Verdict("right", scores=tuple(scores.ravel()))
-    else:
-        wrong = Verdict("WRONG", f"the bias in standard errors is {(bias / se).round(1)}")
-        verdict = _approximation(case, study, bias, limit, se) or wrong
-    excuses = [str(warning.message) for warning in said if EXCUSES.search(str(warning.message))]
-    return Verdict("warned", excuses[0]) if verdict.outcome == "WRONG" and excuses else verdict
+            message = str(error)
+    raise Refused(message)
 
 
-def judge(case, reps):
-    with warnings.catch_warnings(record=True, action="always", category=mj.MejaxWarning) as said:
-        return _judge(case, reps, said)
+def simulate(case, awkward, stage):
+    """Return the replicates of one stage, without the few samples that were refused."""
+    replicates = []
+    for number in range(stage.replicates):
+        try:
+            fitted = replicate(case, awkward, stage.rows, _seed(case, stage, number))
+        except (mj.InputError, mj.FitError) as error:
+            refused = number + 1 - len(replicates)
+            # A fit that fails can be slow, so a hopeless case is given up early.
+            is_hopeless = refused > 5 + len(replicates) / 4
+            if is_hopeless or refused > MOST_REFUSED * stage.replicates:
+                raise Refused(str(error)) from error
+        else:
+            replicates.append(fitted)
+    return replicates
 
 
-def timed(task):
-    start = time.perf_counter()
-    return task[0], judge(*task), time.perf_counter() - start
+def _removes_most_bias(case, awkward, replicates, stage):
+    """Whether the estimates are at most half as far from the truth as the naive ones."""
+    truths = np.array(list(true_values(case, awkward).values()))
+    tables = np.array([fitted.table for fitted in replicates])
+    se = np.median(tables[:, :, 1], axis=0)
+    naive_fits = simulate(case._replace(method="naive"), awkward, NAIVE._replace(rows=stage.rows))
+    naive_estimates = np.mean([fitted.table[:, 0] for fitted in naive_fits], axis=0)
+    naive_distance = np.linalg.norm((naive_estimates - truths) / se)
+    distance = np.linalg.norm((tables[:, :, 0].mean(axis=0) - truths) / se)
+    # Under Berkson error, calibration is nearly the naive fit, and can promise no more.
+    share = 1.1 if case.measurement == "Berkson" else 0.5
+    return distance <= share * naive_distance + 0.5  # the half is for Monte Carlo error
+
+
+def _verdict(case, awkward, replicates, stage, faults):
+    """Return the verdict on a case that has these faults, by what its fits said of them."""
+    if not faults:
+        return Verdict(Outcome.RIGHT)
+    heard = Heard(replicates)
+    unwarned = [fault for fault in faults if not heard.warns_of(fault)]
+    if not unwarned:
+        return Verdict(Outcome.WARNED, _described(faults))
+    if not heard.says(APPROXIMATE):
+        return Verdict(Outcome.WRONG, _described(unwarned))
+    # An approximation explains a bias and the misses that follow, but no wrong standard error.
+    explained = (*BIASES, Fault.MISSES) if any(f.fault in BIASES for f in faults) else ()
+    unexplained = [fault for fault in unwarned if fault.fault not in explained]
+    if unexplained:
+        return Verdict(Outcome.WRONG, _described(unexplained))
+    if _removes_most_bias(case, awkward, replicates, stage):
+        return Verdict(Outcome.APPROXIMATE, _described(unwarned))
+    detail = f"called approximate, but leaves most of the naive bias: {_described(unwarned)}"
+    return Verdict(Outcome.WRONG, detail)
+
+
+def _described(faults):
+    return "; ".join(map(str, faults))
+
+
+def _screen_and_confirm(case, simulate):
+    awkward = _awkwardness(case)
+    truths = true_values(case, awkward)
+    replicates = simulate(case, awkward, SCREEN)
+    suspected = [found for found in measure(replicates, truths) if found.is_suspected]
+    verdict = _verdict(case, awkward, replicates, SCREEN, suspected)
+    if verdict.outcome is not Outcome.WRONG:
+        return verdict
+
+    suspicions = {(found.quantity, found.fault) for found in suspected}
+    replicates = simulate(case, awkward, CONFIRMATION)
+    confirmed = []
+    for found in measure(replicates, truths):
+        if (found.quantity, found.fault) in suspicions and found.is_confirmed(case.has_few_units):
+            confirmed.append(found)
+    return _verdict(case, awkward, replicates, CONFIRMATION, confirmed)
+
+
+def judge(case, simulate=simulate):
+    """Return the verdict on a case. The tests pass a `simulate` that spoils the replicates."""
+    try:
+        return _screen_and_confirm(case, simulate)
+    except Refused as refusal:
+        message = str(refusal)
+    return Verdict(Outcome.REFUSED if is_pinned(case, message) else Outcome.NEWLY_REFUSED, message)
+
+
+def record_of(case):
+    """Return a case's verdict and its time, as a dict. A crash is a verdict, so a run goes on."""
+    start = time.process_time()
+    try:
+        verdict = judge(case)
+    except Exception:
+        verdict = Verdict(Outcome.CRASHED, traceback.format_exc(limit=-3))
+    return {"case": str(case), **verdict._asdict(), "seconds": time.process_time() - start}

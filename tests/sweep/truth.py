@@ -1,4 +1,4 @@
-"""Data for a case, drawn without mejax, in which the method's stated assumptions hold."""
+"""Two fixed data sets of tests/methods/test_combinations.py. The sweep does not use this."""
 
 from dataclasses import dataclass
 from functools import lru_cache
