@@ -10,6 +10,26 @@ from identities.outputs import matches
 ROUNDING = 1e-6
 PRINTED = 0.011  # a number in a sentence may be rounded the other way in its last digit
 
+# Groups of outputs that an identity may set aside.
+
+# Resamples are drawn by position, so they differ when the rows do.
+RESAMPLES = ["bootstrap"]
+ROW_COUNTS = ["nobs", "df_resid", "dropped", "events", "confusion", "errors.validated_rows"]
+SUMS_OVER_ROWS = ["deviance", "null_deviance", "pearson_chi2", "scale", "llf", "aic", "leverage"]
+ESTIMATES = ["params", "*.estimate", "predict.new", "fit.refusal", "warnings"]
+TESTS = ["*.p_value", "pvalues", "wald_test", "compare"]
+RATIOS = ["odds_ratios", "rate_ratios", "hazard_ratios"]
+BY_COEFFICIENT = [
+    *("params", "bse", "cov_params", "conf_int", "table", "naive", "t_test"),
+    *("bootstrap.params", "bootstrap.bse", "bootstrap.conf_int", "bootstrap.table"),
+    *(f"sensitivity.table.{x}" for x in ("estimate", "se", "lower", "upper", "derivative")),
+]
+# What changes when the coefficients change their meaning. A note may name the least steady of them.
+REPARAMETRISED = [
+    *(name for name in BY_COEFFICIENT if name != "t_test"),
+    *(*RATIOS, "tvalues", "pvalues", "sensitivity.table", "summary.notes"),
+]
+
 
 def _short(value):
     return f"{value:.8g}" if isinstance(value, Real) else repr(value)[:230]

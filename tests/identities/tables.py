@@ -98,3 +98,8 @@ def new_rows():
 def repeated(table, times):
     """Return the table with its rows repeated. Each copy keeps its row's label."""
     return table.loc[table.index.repeat(np.asarray(times, int))]
+
+
+def as_arrays(table):
+    """Return a copy of the table as a dict of arrays."""
+    return {name: column.to_numpy(copy=True) for name, column in table.items()}
