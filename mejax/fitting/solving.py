@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import methods
+from .._doubts import warn_of
 from .._errors import FitError, InputError, collected, listed, warn
 from ..engine.newton import Status
 from ..engine.runner import Fitted, HostRunner
@@ -194,6 +195,8 @@ def decided(inputs: Inputs, options: Options) -> Regression:
 def solve(inputs: Inputs, options: Options) -> Solved:
     regression = Regression.of(inputs, options)
     kind = covariance.choose_type(regression)
+    applies = {"model_based_errors": kind == "model", "shared_reading": options.error_cov is None}
+    warn_of(doubt for doubt in inputs.doubts if applies[doubt.code])
     reach.require_row_by_row(regression)
     if options.estimates_theta:
         regression = with_estimated_theta(regression)

@@ -17,83 +17,124 @@ from ..measurement.labels import (
     of_rates,
     require_informative,
 )
-from .conform import as_levels
+from .conform import as_levels, is_numbers, unwrapped
 from .evaluate import Scope
 from .noisy import Term, term_name
+from .parse import keywords_of
 
 MAX_LEVELS = 20
+_KINDS = ({"sensitivity", "specificity"}, {"matrix"}, {"truth"})
 
 
-def labels_of(scope: Scope, node: ast.expr) -> Any:
-    """The column as it would stand in a formula: numbers, booleans or categories."""
-    value, label = scope.value(node), scope.formula.label(node)
+def _labels_of(scope: Scope, node: ast.expr) -> np.ndarray | pd.Series:
+    """Return a column as it would stand in a formula: numbers, booleans or categories."""
+    value = scope.value(node)
+    label = scope.formula.label(node)
     if isinstance(value, FactorValues):
         raise InputError(f"Put mc() inside, as in C(mc(w, ...)), and not around {label}.")
     if np.shape(value) != (scope.count,):
         raise InputError(f"mc() needs a column with a value for each row, and {label} is not one.")
-    if value.dtype.kind in "fiub":
-        return value
-    return pd.Series(value).astype("category")
+    return value if is_numbers(value) else pd.Series(value).astype("category")
+
+
+def values_in_table(scope: Scope, node: ast.expr) -> pd.Series:
+    """Return an expression's distinct values in the whole table, with the rows that were dropped.
+
+    What a code or a label means must not depend on which rows have gaps in other columns. Rows of
+    zero weight are not part of the data.
+    """
+    rows = scope.present(node)
+    if scope.has_weight is not None:
+        rows = rows & scope.has_weight
+    with scope.using(rows):
+        return pd.Series(unwrapped(scope.value(node))).dropna().drop_duplicates()
+
+
+def dropped_levels(scope: Scope, node: ast.expr, levels: pd.Index) -> pd.Index:
+    """Return an expression's values that are not among `levels`, in the rows that were dropped."""
+    if scope.count == len(scope.table):
+        return pd.Index([])
+    return as_levels(values_in_table(scope, node), levels).cat.categories[len(levels) :]
 
 
 def level_codes(scope: Scope, node: ast.expr, name: str, levels: pd.Index) -> np.ndarray:
-    """Each row's position among the levels, as a column, with NaN for a gap."""
-    values = pd.Series(labels_of(scope, node)).where(scope.present(node)[scope.rows])
+    """Return each row's position among the levels, with shape (rows, 1) and NaN for a gap."""
+    values = pd.Series(_labels_of(scope, node)).where(scope.present(node)[scope.rows])
     matched = as_levels(values, levels).cat
-    if len(others := matched.categories[len(levels) :]):
+    strangers = matched.categories[len(levels) :]
+    if len(strangers):
         raise InputError(
-            f"{scope.formula.label(node)} has the level {listed(map(repr, others))}, which the "
+            f"{scope.formula.label(node)} has the level {listed(map(repr, strangers))}, which the "
             f"labels of {name} lack. They have: {listed(levels)}."
         )
     return np.where(matched.codes < 0, np.nan, matched.codes)[:, None]
 
 
+def values_of(
+    codes: np.ndarray, levels: pd.Index, order: pd.Index | None
+) -> np.ndarray | pd.Series:
+    """Return the inverse of `level_codes`, in the type that the fit's column had.
+
+    `order` has all the levels of that column, if it was ordered.
+    """
+    places = codes[:, 0].astype(int)
+    if is_numbers(levels):
+        return levels.to_numpy()[places]
+    labels = pd.Series(pd.Categorical.from_codes(places, levels))
+    return labels if order is None else labels.cat.set_categories(order, ordered=True)
+
+
 def _matrix(name: str, value: Any, levels: pd.Index) -> np.ndarray:
+    """Return matrix= as an array. A frame's rows and columns are matched to the levels by label."""
     if not isinstance(value, pd.DataFrame):
         return numbers(f"The matrix of {name}", value, (2,))
     matrix = numbers(f"The matrix of {name}", value.to_numpy(), (2,))
     if matrix.shape != (len(levels), len(levels)):
         return matrix  # its size is refused next
-    for axis, own in enumerate(value.axes):
-        places = as_levels(own, levels).cat.codes.to_numpy()
+    for axis, axis_labels in enumerate(value.axes):
+        places = as_levels(axis_labels, levels).cat.codes.to_numpy()
         if sorted(places) == list(range(len(levels))):
             matrix = matrix.take(np.argsort(places), axis)
-        elif not isinstance(own, pd.RangeIndex):
+        elif not isinstance(axis_labels, pd.RangeIndex):
             raise InputError(
-                f"The matrix of {name} is labelled {listed(own)}, but the levels are "
+                f"The matrix of {name} is labelled {listed(axis_labels)}, but the levels are "
                 f"{listed(levels)}."
             )
     return matrix
 
 
-def _known(scope: Scope, name: str, given: dict[str, ast.expr], levels: pd.Index) -> Measurement:
+def _known_errors(scope: Scope, node: ast.Call, name: str, levels: pd.Index) -> Measurement:
+    """Return the measurement of a call with matrix=, or with sensitivity= and specificity=."""
+    given = keywords_of(node)
+    lost = dropped_levels(scope, node.args[0], levels)
+    if len(lost):
+        raise InputError(
+            f"{name} is {listed(map(repr, lost))} only in rows that were dropped, so it is unclear "
+            f"whether its error rates are for the other levels alone: {listed(levels)}. If they "
+            "are, take those rows out of the table."
+        )
     if "matrix" in given:
         return KnownMatrix.of(name, _matrix(name, scope.value(given["matrix"]), levels), levels)
-    rates = {
-        what: float(checked_rate(what, name, numbers(what, scope.value(given[what]))))
-        for what in ("sensitivity", "specificity")
-    }
+    rates = {}
+    for rate in ("sensitivity", "specificity"):
+        rates[rate] = float(checked_rate(rate, name, numbers(rate, scope.value(given[rate]))))
     if len(levels) != 2:
         raise InputError(
             f"A sensitivity and specificity are for two levels, but {name} has {len(levels)}: "
             f"{listed(levels)}. Give matrix=."
         )
-    require_informative(name, of_rates(**rates))
-    return KnownMatrix(chances=of_rates(**rates))
+    chances = of_rates(**rates)
+    require_informative(name, chances)
+    return KnownMatrix(chances=chances)
 
 
-def read_categorical(scope: Scope, node: ast.Call) -> Term:
-    name, given = term_name(scope.formula, node), {str(k.arg): k.value for k in node.keywords}
-    if given.keys() - {"name"} not in ({"sensitivity", "specificity"}, {"matrix"}, {"truth"}):
-        raise InputError(
-            f"mc({name}) needs one kind of information about its errors: both sensitivity= and "
-            "specificity=, or matrix=, or truth=."
-        )
-    values = labels_of(scope, node.args[0])
+def _codes_and_levels(scope: Scope, node: ast.expr, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Return each row's position among the levels, with shape (rows, 1), and the levels."""
+    values = _labels_of(scope, node)
     if not isinstance(values, pd.Series):
         scope.require_finite(np.asarray(values, float), name)
-    codes, levels = pd.factorize(values, sort=True)
-    levels = pd.Index(np.asarray(levels), dtype=object if isinstance(values, pd.Series) else None)
+    codes, distinct = pd.factorize(values, sort=True)
+    levels = pd.Index(np.asarray(distinct), dtype=object if isinstance(values, pd.Series) else None)
     if levels.dtype.kind == "f" and not (levels % 1).any():  # so that C() names them 1 and 2
         levels = levels.astype(int)
     if not 2 <= len(levels) <= MAX_LEVELS:
@@ -101,18 +142,33 @@ def read_categorical(scope: Scope, node: ast.Call) -> Term:
             f"mc() needs from 2 to {MAX_LEVELS} levels, and {name} has {len(levels)} in the rows "
             "used. For a number that is measured with error, use me()."
         )
-    readings = codes[:, None].astype(float)
+    return codes[:, None].astype(float), levels
+
+
+def read_categorical(scope: Scope, node: ast.Call) -> Term:
+    """Return the term of a mc() call, in the rows in use."""
+    name = term_name(scope.formula, node)
+    given = keywords_of(node)
+    if given.keys() - {"name"} not in _KINDS:
+        raise InputError(
+            f"mc({name}) needs one kind of information about its errors: both sensitivity= and "
+            "specificity=, or matrix=, or truth=."
+        )
+    readings, levels = _codes_and_levels(scope, node.args[0], name)
+    if len(levels) == 2:
+        scope.note(
+            f"For {name}, '{levels[1]}' is positive: the sensitivity is the chance that a true "
+            f"'{levels[1]}' is recorded as such."
+        )
+    truth = None
     if "truth" not in given:
-        return Term(name, Observed(readings), _known(scope, name, given, levels), levels)
-    truth = np.full_like(readings, np.nan)
-    if scope.variables(given["truth"]) or not scope.has_validation:
-        truth = level_codes(scope, given["truth"], name, levels)
-    return Term(name, Observed(readings, truth), CheckedLabels(size=len(levels)), levels)
-
-
-def values_of(codes: np.ndarray, levels: pd.Index) -> Any:
-    """The inverse of `level_codes`, in the type that the fit's column had."""
-    places = codes[:, 0].astype(int)
-    if levels.dtype.kind in "fiub":
-        return levels.to_numpy()[places]
-    return pd.Series(pd.Categorical.from_codes(places, levels))
+        measurement = _known_errors(scope, node, name, levels)
+    else:
+        measurement = CheckedLabels(size=len(levels))
+        if scope.has_validation and not scope.variables(given["truth"]):
+            truth = np.full_like(readings, np.nan)  # only the other table need have it
+        else:
+            truth = level_codes(scope, given["truth"], name, levels)
+    return Term(
+        name=name, observed=Observed(readings, truth), measurement=measurement, levels=levels
+    )

@@ -1,4 +1,4 @@
-"""Read a column of new data as the fit read it, whatever type it now has."""
+"""Tell labels from numbers, and read a column of new data as the fit read it."""
 
 from contextlib import suppress
 from datetime import date
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic.materializers import FactorValues
 
 from .._errors import InputError
 
@@ -17,6 +18,34 @@ class Kind(NamedTuple):
 
     levels: pd.Index | None
     dates: bool
+    ordered: bool = False  # whether the order of the levels was declared
+
+
+def unwrapped(value: Any) -> Any:
+    """Return a value without the wrapper in which formulaic says how to code it."""
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def is_numbers(values: np.ndarray | pd.Series | pd.Index) -> bool:
+    """Whether an array holds real numbers. Booleans count as numbers."""
+    return values.dtype.kind in "fiub"
+
+
+def is_labels(value: Any) -> bool:
+    """Whether a value is a column of categories."""
+    return isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+
+
+def is_ordered(value: Any) -> bool:
+    """Whether a value is a column of categories in a declared order."""
+    return is_labels(value) and bool(value.dtype.ordered)
+
+
+def without_unused_levels(value: Any) -> Any:
+    """Return a column of categories with only the levels that occur, and all else as it is."""
+    if type(value) is pd.Series and is_labels(value):
+        return value.cat.remove_unused_categories()
+    return value
 
 
 def _number(value: Any) -> float | None:
@@ -33,38 +62,43 @@ def _day(value: Any) -> pd.Timestamp | None:
     return None
 
 
-def _meaning(value: Any) -> Any:
-    """What 1, 1.0, "1" and True have in common, and likewise a date and its text."""
+def _meaning(value: Any) -> float | pd.Timestamp | str:
+    """Return what 1, 1.0, "1" and True have in common, and likewise a date and its text."""
     number = _number(value)
     return number if number is not None else _day(value) or str(value).strip()
 
 
-def as_levels(values: Any, levels: pd.Index) -> pd.Series:
-    """Categories that begin with `levels`. Values that match none of them follow."""
+def as_levels(values: Any, levels: pd.Index, ordered: bool = False) -> pd.Series:
+    """Return the values as categories that begin with `levels`.
+
+    Values that match no level follow them. Such a value has no place in the order, so then the
+    result is not ordered.
+    """
     given = pd.Series(values).astype("category").cat.remove_unused_categories()
-    by_text = {str(level): i for i, level in enumerate(levels)}
-    by_meaning = {_meaning(level): i for i, level in enumerate(levels)}
+    by_text = {str(level): place for place, level in enumerate(levels)}
+    by_meaning = {_meaning(level): place for place, level in enumerate(levels)}
     places: list[int] = []
-    others: list[Any] = []
+    strangers: list[Any] = []
     for value in given.cat.categories:
         place = by_text.get(str(value), by_meaning.get(_meaning(value)))
         if place is None:
-            place = len(levels) + len(others)
-            others.append(value)
+            place = len(levels) + len(strangers)
+            strangers.append(value)
         places.append(place)
-    categories = pd.Index([*levels, *others], dtype=object) if others else levels
-    return pd.Series(
-        pd.Categorical.from_codes(np.array([*places, -1])[given.cat.codes], categories)
-    )
+    categories = pd.Index([*levels, *strangers], dtype=object) if strangers else levels
+    codes = np.array([*places, -1])[given.cat.codes]  # a gap has the code -1, before and after
+    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered and not strangers))
 
 
 def as_numbers(name: str, values: pd.Series, dates: bool) -> pd.Series:
-    """From categories. A date is its days since 1970."""
+    """Return a column of categories as the numbers that they spell. A date is days since 1970."""
     numbers = []
     for level in values.cat.categories:
         day = _day(level) if dates else None
-        days = None if day is None else (day - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
-        number = _number(level) if days is None else days
+        if day is None:
+            number = _number(level)
+        else:
+            number = (day - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
         if number is None:
             raise InputError(
                 f"The fit read '{name}' as {'dates' if dates else 'numbers'}, but here it holds "

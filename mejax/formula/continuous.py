@@ -2,9 +2,11 @@
 
 import ast
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from .._doubts import warn_of
 from .._errors import InputError
 from .._jax import numbers
 from ..laws import Normal
@@ -13,41 +15,49 @@ from ..measurement import Measurement, Observed
 from ..measurement.berkson import Berkson
 from ..measurement.classical import KnownLaw, Reliability, RowVariance, Unknown
 from ..measurement.instrument import Instrumented
-from ..measurement.replicates import OtherSubjects, Replicates, compare_means, require_repeats
+from ..measurement.replicates import (
+    OtherSubjects,
+    Replicates,
+    doubts_of_unequal_means,
+    require_repeats,
+)
 from ..measurement.validated import Validated
+from ..rows import Rows
+from .conform import is_labels
 from .evaluate import Scope
 from .noisy import Term, term_name
+from .parse import keywords_of
 
 Read = tuple[Measurement, np.ndarray | None]  # with the columns that go beside the readings
+MAX_SIZE = 1e150  # of an error, so that its square is finite
 
 
 def readings_of(scope: Scope, args: list[ast.expr]) -> np.ndarray:
+    """Return the readings of the rows in use, with shape (rows, readings) and NaN for a gap."""
     columns = [scope.numbers(arg, "A reading in me()", gaps=True) for arg in args]
     return np.array(columns).T
 
 
 def instruments_in(node: ast.expr) -> list[ast.expr]:
-    """From instrument=t, instrument=[t, u] or instrument=c(t, u)."""
+    """Return the instruments of instrument=t, instrument=[t, u] or instrument=c(t, u)."""
     if isinstance(node, ast.Call) and ast.unparse(node.func) in ("c", "cbind"):
         return node.args
     return node.elts if isinstance(node, ast.List | ast.Tuple) else [node]
 
 
-def _size(spelt: str) -> Callable[[Scope, str, ast.expr], Read]:
-    def read(scope: Scope, name: str, node: ast.expr) -> Read:
-        values, by_row = scope.numbers(node, f"{spelt}="), bool(np.ndim(scope.value(node)))
-        if len(bad := np.flatnonzero((values < 0) | (values > 1e150))):
-            what = "variance" if spelt == "var" else "standard deviation"
-            fault = "negative" if values[bad[0]] < 0 else "too large"
-            if not by_row:
-                raise InputError(f"The error {what} of {name} is {fault}: {values[0]:g}.")
-            scope.refuse(bad, f"The error {what} of {name} is {fault}", values)
-        power = 2 if spelt == "sd" else 1
-        if by_row:
-            return RowVariance(spelt=spelt), values[:, None] ** power
-        return KnownLaw(law=Normal(var=values[0] ** power), spelt=spelt), None
-
-    return read
+def _size(spelt: str, scope: Scope, name: str, node: ast.expr) -> Read:
+    """Read var= or sd=, as `spelt` says. It is a number, or a column."""
+    sizes = scope.numbers(node, f"{spelt}=")
+    varies_by_row = np.ndim(scope.value(node)) > 0
+    what = f"The error {'variance' if spelt == 'var' else 'standard deviation'} of {name}"
+    for fault, is_bad in (("negative", sizes < 0), ("too large", sizes > MAX_SIZE)):
+        if is_bad.any() and not varies_by_row:
+            raise InputError(f"{what} is {fault}: {sizes[0]:g}.")
+        scope.refuse_rows(is_bad, f"{what} is {fault}", sizes)
+    variances = sizes**2 if spelt == "sd" else sizes
+    if varies_by_row:
+        return RowVariance(spelt=spelt), variances[:, None]
+    return KnownLaw(law=Normal(var=variances[0]), spelt=spelt), None
 
 
 def _law(scope: Scope, name: str, node: ast.expr) -> Read:
@@ -72,16 +82,15 @@ def _instrument(scope: Scope, name: str, node: ast.expr) -> Read:
     columns = []
     for part in instruments_in(node):
         value = scope.value(part)
-        if hasattr(value, "cat"):
-            columns += [
-                value.cat.codes.to_numpy() == k for k in range(1, len(value.cat.categories))
-            ]
+        if is_labels(value):  # a dummy for each level but the first
+            codes = value.cat.codes.to_numpy()
+            columns += [codes == code for code in range(1, len(value.cat.categories))]
         else:
             columns.append(scope.numbers(part, "An instrument"))
     if not columns:
         raise InputError(f"instrument= for {name} needs a column that varies.")
-    values = np.array(columns, float).T
-    return Instrumented.of(values), values
+    instruments = np.array(columns, float).T
+    return Instrumented.of(instruments), instruments
 
 
 def _other_subjects(scope: Scope, name: str, node: ast.expr) -> Read:
@@ -98,9 +107,11 @@ def _other_subjects(scope: Scope, name: str, node: ast.expr) -> Read:
     return OtherSubjects(readings=readings), None
 
 
-KINDS = {
-    "var": _size("var"),
-    "sd": _size("sd"),
+# Each keyword that describes the error, with its reader. That takes the scope, the term's name and
+# the keyword's expression.
+KINDS: dict[str, Callable[[Scope, str, ast.expr], Read]] = {
+    "var": partial(_size, "var"),
+    "sd": partial(_size, "sd"),
     "law": _law,
     "reliability": _reliability,
     "truth": _truth,
@@ -114,13 +125,31 @@ def _repeated(scope: Scope, name: str, node: ast.Call, readings: np.ndarray) -> 
     if len(set(labels)) < len(labels):
         raise InputError(f"me({name}) lists the same reading twice.")
     require_repeats(name, readings)
-    compare_means(readings, labels)
     return Replicates(), None
 
 
+def compare_readings(scope: Scope, node: ast.Call, term: Term, rows: Rows) -> None:
+    """Warn if the repeated readings of a me() call differ in their means."""
+    if len(node.args) > 1:
+        labels = [scope.formula.label(arg) for arg in node.args]
+        warn_of(doubts_of_unequal_means(np.asarray(term.observed.readings), labels, rows))
+
+
+def is_berkson(scope: Scope, node: ast.Call) -> bool:
+    """Whether a me() call has berkson=True."""
+    flag = keywords_of(node).get("berkson")
+    value = False if flag is None else scope.value(flag)
+    if flag is not None and not isinstance(value, bool | np.bool_):
+        raise InputError(f"berkson= must be True or False, not {scope.formula.label(flag):.60}.")
+    return bool(value)
+
+
 def read_continuous(scope: Scope, node: ast.Call) -> Term:
-    name, given = term_name(scope.formula, node), {str(k.arg): k.value for k in node.keywords}
-    readings, kinds = readings_of(scope, node.args), [kind for kind in KINDS if kind in given]
+    """Return the term of a me() call, in the rows in use."""
+    name = term_name(scope.formula, node)
+    given = keywords_of(node)
+    readings = readings_of(scope, node.args)
+    kinds = [kind for kind in KINDS if kind in given]
     stated = [f"{kind}=" for kind in kinds]
     if len(node.args) > 1:
         stated.append("repeated readings")
@@ -129,19 +158,12 @@ def read_continuous(scope: Scope, node: ast.Call) -> Term:
             f"me({name}) has conflicting information about its error: {' and '.join(stated)}. Give "
             "one kind."
         )
+    measurement: Measurement = Unknown()
+    beside = None
     if kinds:
         measurement, beside = KINDS[kinds[0]](scope, name, given[kinds[0]])
-    else:
-        measurement, beside = (
-            _repeated(scope, name, node, readings) if stated else (Unknown(), None)
-        )
-    if "berkson" in given and _flag(scope, given["berkson"]):
+    elif len(node.args) > 1:
+        measurement, beside = _repeated(scope, name, node, readings)
+    if is_berkson(scope, node):
         measurement = Berkson.of(name, measurement)
-    return Term(name, Observed(readings, beside), measurement)
-
-
-def _flag(scope: Scope, node: ast.expr) -> bool:
-    value = scope.value(node)
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"berkson= must be True or False, not {scope.formula.label(node):.60}.")
-    return bool(value)
+    return Term(name=name, observed=Observed(readings, beside), measurement=measurement)

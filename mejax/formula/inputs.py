@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,36 +16,57 @@ from ..rows import Rows
 from ..scores.families import Family
 from . import roles
 from .categorical import read_categorical
-from .continuous import read_continuous
-from .design_row import build_products, plain_degrees
-from .evaluate import Memory, Scope
-from .matrix import Matrix
-from .noisy import Term, keep_readings_apart, with_aliases
-from .parse import WHOLE_TERMS, call_name, parse
-from .recipe import Covariates, Recipe, presence
-from .response import Response, counts_in, read_response
+from .continuous import compare_readings, read_continuous
+from .design import matrix_for, read_design, read_partners, warn_of_identifiers
+from .evaluate import Memory, Scope, no_true_moments
+from .learn import Moments
+from .noisy import Term, keep_readings_apart, true_values, with_aliases
+from .parse import call_name, keywords_of, parse
+from .recipe import Covariates, Recipe
+from .response import Response, counts_in, doubt_fractions, read_response
 from .roles import Roles
+from .selection import select_rows
 from .survival import read_survival
 from .table import Table
-from .validation import read_validation
-
-MAX_PLAIN_COLUMNS, MAX_NOISY_COLUMNS = 30, 100
+from .true_moments import true_moments
+from .validation import ValidationTable
 
 
 @dataclass(frozen=True)
 class Inputs:
+    """All that a fit takes from its formula and table. No array is a view of the caller's data.
+
+    Attributes:
+        recipe: How to read another table in the same way.
+        index: The labels of the rows in use.
+        response: The left side.
+        covariates: The right side, at the recorded values.
+        columns: The noisy columns, as a function of the true covariates.
+        terms: The me() covariates, and then the mc() ones.
+        rows: The weights, clusters, strata and chances of the rows.
+        time: The time of each row within its cluster.
+        validation: The covariates of the validation table, if it serves a me() term.
+        validation_at_truth: The same at the true values, with NaN in the noisy columns of the rows
+            that lack one.
+        partners: The factors that interact with a me() term, as groups to draw its curves by.
+        dropped: The number of rows that were dropped for each reason, each under its first.
+        notes: What the summary must say of how the table was read.
+        doubts: Doubts that hold only for some fits. One with the code "model_based_errors" needs a
+            model-based covariance, and one with "shared_reading" a fit without `error_cov=`.
+    """
+
     recipe: Recipe
     index: pd.Index
     response: Response
     covariates: Covariates
     columns: Columns
-    terms: list[Term]  # the me() covariates, and then the mc() ones
+    terms: list[Term]
     rows: Rows
     time: pd.Index | None = None
     validation: Covariates | None = None
     validation_at_truth: Covariates | None = None
-    partners: dict[str, pd.Categorical] = field(default_factory=dict)  # groups to draw curves by
-    dropped: dict[str, int] = field(default_factory=dict)  # a row counts under its first reason
+    partners: dict[str, pd.Categorical] = field(default_factory=dict)
+    dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
 
@@ -83,18 +105,22 @@ class Inputs:
 
     @property
     def n(self) -> int:
+        """The number of rows that are stored, whatever their weights."""
         return len(self.y)
 
     @property
     def y(self) -> np.ndarray:
+        """The response of each row."""
         return self.response.y
 
     @property
     def is_survival(self) -> bool:
+        """Whether the response is a time to an event."""
         return self.response.stop is not None
 
     @property
     def continuous(self) -> list[Term]:
+        """The me() covariates."""
         return self.terms[: self.columns.noisy]
 
     @property
@@ -103,6 +129,7 @@ class Inputs:
         return self.terms if self.response.term is None else [*self.terms, self.response.term]
 
     def with_noisy(self, terms: list[Term]) -> "Inputs":
+        """Return the inputs with other terms in the places of `noisy`."""
         response = self.response
         if response.term is not None:
             response = replace(response, term=terms[-1])
@@ -136,184 +163,93 @@ class Survey:
         return self.rows.count_units(), self.rows.strata
 
 
-def start_reading(text: str, data: Any, given: Roles, context: Any) -> tuple[Recipe, Scope]:
+def start_reading(
+    text: str, data: Any, given: Roles, context: Mapping[str, Any] | None
+) -> tuple[Recipe, Scope]:
+    """Parse a formula against a table. Return its recipe, yet to be completed, and its scope."""
     if not isinstance(text, str):
         raise InputError(
             f"The formula must be a string such as 'y ~ x', not {type(text).__name__}."
         )
     if not isinstance(context, Mapping | None):
         raise InputError("context must be a dict of names and values.")
-    table, memory = Table(data), Memory()
-    formula = parse(text, tuple(table.names), given.names)
+    table = Table(data)
+    memory = Memory()
+    unnamed = table.unnamed if "." in text else ()
+    formula = parse(text, tuple(table.names), (*given.names, *unnamed))
     formula, calls = with_aliases(Scope(formula, table, context or {}, memory))
-    terms = [t for t in formula.terms if call_name(formula.factors[t[0]]) not in WHOLE_TERMS]
     is_survival = call_name(formula.response) == "Surv"
     if formula.special("strata") and not is_survival:
         raise InputError(
             "strata() is for a Cox model, with Surv() as the response. For a survey's strata, use "
             "strata=; for groups with their own intercepts, use C()."
         )
-    # A smooth term or a baseline hazard takes the intercept's place, so factors are coded with it.
-    absorbed = is_survival or bool(formula.special("s") or formula.special("spatial"))
-    matrix = Matrix(terms, formula.intercept or absorbed)
-    recipe = Recipe(text, formula, calls, matrix, memory, matrix.intercept and not is_survival)
+    matrix = matrix_for(formula, is_survival)
+    recipe = Recipe(
+        text=text,
+        formula=formula,
+        calls=calls,
+        matrix=matrix,
+        memory=memory,
+        has_constant=matrix.intercept and not is_survival,
+    )
     scope = recipe.scope(table, context or {})
     scope.has_validation = given.validation is not None
+    if left_out := [repr(name) for name in formula.left_out if name in unnamed]:
+        scope.note(f"The '.' leaves out {listed(left_out)}, which had no header, as row names.")
     return recipe, scope
-
-
-def _select_rows(
-    recipe: Recipe,
-    scope: Scope,
-    family: Family | None,
-    columns: dict[str, roles.Columns],
-    kind: str,
-) -> tuple[np.ndarray, np.ndarray | None, dict[str, int]]:
-    """The rows to use, their weights, and how many others were dropped for each reason."""
-    formula, rows = scope.formula, len(scope.table)
-    needs = presence(
-        scope, [formula.response, *recipe.calls.all.values(), *formula.factors.values()]
-    )
-    for role, own in columns.items():
-        if role != "sampled":
-            needs |= {name: values.notna().to_numpy() for name, values in own.items()}
-    keep, dropped = np.ones(rows, bool), {}
-    for name, present in needs.items():
-        dropped[f"missing {name}"], keep = int((keep & ~present).sum()), keep & present
-    scope.rows = keep
-    if (counts := counts_in(formula.response, family)) and keep.any():
-        some = np.any([scope.numbers(arg, "A count") != 0 for arg in counts], axis=0)
-        dropped["no trials"], keep[keep] = int((~some).sum()), some
-    weights = roles.read_weights(scope, columns["weights"], kind)
-    if weights is not None:
-        dropped["zero weight"] = int((weights == 0).sum())
-        keep[keep], weights = weights > 0, weights[weights > 0]
-    dropped = {reason: count for reason, count in dropped.items() if count}
-    if not rows:
-        raise InputError("The table has no rows.")
-    if not keep.any():
-        why = listed(f"{count} with {reason}" for reason, count in dropped.items())
-        raise InputError(f"No rows are left to fit: of {rows}, {why} were dropped.")
-    scope.rows = slice(None) if keep.all() else keep
-    return keep, weights, dropped
-
-
-def _design(recipe: Recipe, scope: Scope, terms: list[Term]) -> tuple[Covariates, Columns]:
-    """Make the design matrix, and tell its exact columns from its noisy ones."""
-    matrix, calls, factors = recipe.matrix, recipe.calls, recipe.formula.factors
-    recipe.levels = {
-        a: t.levels for a, t in zip(calls.all, terms, strict=True) if t.levels is not None
-    }
-    recipe.set_noisy(scope, [term.observed.readings for term in terms])
-    noisy_factors = (
-        {expr for expr, node in factors.items() if scope.noisy_in(node)} if terms else set()
-    )
-    try:
-        whole = matrix(scope)
-    except InputError as error:
-        if any(
-            str(error).startswith(f"{scope.formula.label(e)} is not finite") for e in noisy_factors
-        ):
-            raise InputError(
-                f"{error} A function must be defined wherever the true value may lie. For an error "
-                "that is additive on the log scale, write me(log(w), ...)."
-            ) from None
-        raise
-    owners = {i for i, term in enumerate(matrix.terms) if noisy_factors.intersection(term)}
-    recipe.noisy = [j for j, owner in enumerate(matrix.owners) if owner in owners]
-    plain = plain_degrees(matrix, calls, recipe.noisy)
-    if plain is None:
-        parts = matrix.parts(scope, owners)
-        recipe.noisy = [j for j in parts if any(c.expr in noisy_factors for c, _ in parts[j])]
-        columns: Columns
-        columns, recipe.carriers = build_products(
-            scope, matrix, calls, terms, [parts[j] for j in recipe.noisy]
-        )
-    else:
-        recipe.noisy = [j for _, j in sorted(zip(plain, recipe.noisy, strict=True))]
-        columns = Columns(
-            degrees=tuple(max(r for b, r in plain if b == a) for a in range(len(terms)))
-        )
-    if columns.count > (limit := MAX_NOISY_COLUMNS if plain is None else MAX_PLAIN_COLUMNS):
-        raise InputError(f"The noisy terms have more than {limit} columns in all.")
-    first = int(matrix.intercept and not recipe.has_constant)
-    recipe.exact = sorted(set(range(first, whole.shape[1])) - set(recipe.noisy))
-    return recipe.covariates(scope, whole), columns
-
-
-def _partners(recipe: Recipe, scope: Scope) -> dict[str, pd.Categorical]:
-    """The factors that interact with a me() term, as groups. A number is split at its median."""
-    factors, found = recipe.formula.factors, {}
-    for term in recipe.matrix.terms if recipe.carriers else ():
-        curved = [e for e in term if scope.noisy_in(factors[e]) & recipe.calls.continuous.keys()]
-        for expr in (e for e in term if curved and e not in curved):
-            value = scope.value(factors[expr])
-            value = getattr(value, "__wrapped__", value)
-            if np.ndim(value) != 1:
-                continue
-            if not hasattr(value, "cat") and value.dtype.kind == "f" and len(pd.unique(value)) > 4:
-                value = np.where(value > np.median(value), "high", "low")
-            found[expr] = pd.Categorical(value)
-    return found
-
-
-def _warn_of_identifiers(recipe: Recipe, rows: int) -> None:
-    for expr, levels in recipe.matrix.levels.items():
-        if rows >= 20 and len(levels) > 0.6 * rows and len(recipe.matrix.names) <= rows:
-            warn(
-                f"{recipe.formula.label(expr)} has {len(levels)} levels in {rows} rows, nearly one "
-                "for each row. If it holds numbers or dates, convert it; if it identifies "
-                "subjects, give it as cluster=."
-            )
-
-
-def _chances(scope: Scope, columns: roles.Columns, terms: list[Term], calls: list[Any]) -> Any:
-    if not columns:
-        return None
-    checked = [
-        ~np.isnan(term.observed.beside[:, 0])
-        for term, node in zip(terms, calls, strict=True)
-        if any(keyword.arg == "truth" for keyword in node.keywords)
-    ]
-    if not checked:
-        raise InputError(
-            "sampled= gives the chances of being checked, so it needs a term with truth=."
-        )
-    return roles.read_chances(scope, columns, np.any(checked, axis=0))
 
 
 def read_inputs(
     recipe: Recipe, scope: Scope, family: Family | None, given: Roles
 ) -> tuple[Inputs, pd.DataFrame | None]:
-    """The inputs, and the `by` columns of the rows in use. A Cox model has no `family`."""
-    kind, columns = given.kind_of_weights, given.columns(scope.table)
-    keep, weights, dropped = _select_rows(recipe, scope, family, columns, kind)
-    if family is None:
-        assert isinstance(recipe.formula.response, ast.Call)
-        response = read_survival(scope, recipe.formula.response)
-    else:
-        response = read_response(scope, family, weights if kind == "prior" else None)
-    terms = [read_continuous(scope, node) for node in recipe.calls.continuous.values()]
-    terms += [read_categorical(scope, node) for node in recipe.calls.labels.values()]
-    keep_readings_apart(scope, recipe.calls)
-    covariates, noisy_columns = _design(recipe, scope, terms)
+    """Return the inputs, and the `by` columns of the rows in use. A Cox model has no `family`."""
+    formula = recipe.formula
+    weight_type = given.kind_of_weights
+    columns = _role_columns(scope, given)
+    keep, weights, dropped = select_rows(
+        scope,
+        roots=[formula.response, *recipe.right_side],
+        trial_counts=counts_in(formula.response, family),
+        columns=columns,
+        weight_type=weight_type,
+    )
+    response = _response(scope, family)
+    terms = [read_continuous(scope, call) for call in recipe.calls.continuous.values()]
+    terms += [read_categorical(scope, call) for call in recipe.calls.labels.values()]
+    noisy = terms if response.term is None else [*terms, response.term]
+    rows = roles.sample_of(columns, weight_type, keep, weights)
+    for call, term in zip(recipe.calls.continuous.values(), terms, strict=False):
+        compare_readings(scope, call, term, rows)
 
-    notes, prior = response.notes, None if kind == "frequency" else weights
-    if given.weight_type is None and roles.look_like_survey_weights(prior, response.y):
-        if family is None:
-            notes += (
-                "The weights are prior weights. For a survey's, give weight_type='sampling'.",
-            )
-        elif response.trials is None:
-            roles.warn_of_survey_weights()
-    rows = roles.sample_of(columns, kind, keep, weights)
-    if response.trials is not None:
-        precisions = (
-            response.trials if rows.precisions is None else rows.precisions * response.trials
+    doubts = keep_readings_apart(scope, recipe.calls)
+    if family is not None:
+        doubts += doubt_fractions(
+            family, formula.label(formula.response), response, rows.precisions
         )
-        rows = replace(rows, precisions=precisions)
-    elif kind != "frequency":
-        _warn_of_identifiers(recipe, scope.count)
+    if given.weight_type is None:
+        doubts += _doubt_prior_weights(response, rows.precisions)
+    if response.trials is not None:
+        precisions = 1.0 if rows.precisions is None else rows.precisions
+        rows = replace(rows, precisions=precisions * response.trials)
+    if columns["sampled"]:
+        rows = replace(rows, chances=_chances(recipe, scope, columns["sampled"], noisy))
+
+    # The validation table may be all that gives a term's true scale, so it comes before the design.
+    validation = None
+    if given.validation is not None:
+        validation = ValidationTable(recipe, scope, given, columns)
+        noisy = validation.with_true_values(noisy)
+        terms = noisy[: len(terms)]
+        if response.term is not None:
+            response = replace(response, term=noisy[-1])
+    scope.true_moments = partial(_true_moments, recipe, scope, terms, rows)
+    covariates, noisy_columns = read_design(recipe, scope, terms)
+    scope.true_moments = no_true_moments  # or the scope would refer to itself, and outlive the fit
+    at_readings, at_truth = (None, None) if validation is None else validation.covariates(terms)
+    if response.trials is None:
+        warn_of_identifiers(recipe, rows.nobs)
+
     inputs = Inputs(
         recipe=recipe,
         index=scope.table.frame.index[scope.rows],
@@ -323,20 +259,78 @@ def read_inputs(
         terms=terms,
         rows=rows,
         time=roles.visit_times(columns["time"], keep),
-        partners=_partners(recipe, scope),
+        validation=at_readings,
+        validation_at_truth=at_truth,
+        partners=read_partners(recipe, scope),
         dropped=dropped,
-        notes=notes,
+        notes=(*response.notes, *scope.notes),
+        doubts=tuple(doubts),
     )
-    calls: list[Any] = [*recipe.calls.all.values(), recipe.formula.response][: len(inputs.noisy)]
-    if columns["sampled"]:
-        chances = _chances(scope, columns["sampled"], inputs.noisy, calls)
-        inputs = replace(inputs, rows=replace(rows, chances=chances))
-    if given.validation is not None:
-        study = read_validation(recipe, given, columns, inputs.noisy, calls)
-        inputs = replace(
-            inputs.with_noisy(study.terms),
-            validation=study.covariates,
-            validation_at_truth=study.at_truth,
-            notes=(*inputs.notes, *study.notes),
-        )
     return inputs, pd.DataFrame(columns["by"])[keep] if columns["by"] else None
+
+
+def _response(scope: Scope, family: Family | None) -> Response:
+    if family is not None:
+        return read_response(scope, family)
+    assert isinstance(scope.formula.response, ast.Call)
+    return read_survival(scope, scope.formula.response)
+
+
+def _role_columns(scope: Scope, given: Roles) -> dict[str, roles.Columns]:
+    """Return the columns of each role, and tell the scope of the weights."""
+    columns = given.columns(scope.table)
+    if given.kind_of_weights == "sampling":
+        stages = columns["cluster"]
+        columns["cluster"] = roles.first_stage(stages, columns["strata"])
+        if len(columns["cluster"]) < len(stages):
+            scope.note(
+                f"The sampling units are those of {listed(columns['cluster'])}, the first stage in "
+                "cluster=. The variance between them includes that of the later stages."
+            )
+    if columns["weights"]:
+        weights = roles.all_weights(scope, columns["weights"])
+        scope.has_weight = weights > 0
+        if given.kind_of_weights == "frequency":
+            scope.counts = weights
+    return columns
+
+
+def _doubt_prior_weights(response: Response, weights: np.ndarray | None) -> list[Doubt]:
+    """Object to weights that were taken as prior weights by default, but look like a survey's."""
+    if weights is None or response.trials is not None or not roles.is_fraction(weights).any():
+        return []
+    if response.stop is not None:
+        message = (
+            "The weights are not whole numbers, so they look like a survey's or inverse "
+            "probabilities. They were taken as prior weights, and the model-based standard errors "
+            "are then wrong. Give weight_type='sampling' or cov_type='HC0', or weight_type='prior' "
+            "if that is what they are."
+        )
+        return [Doubt("model_based_errors", message)]
+    if np.isin(response.y, (0, 1)).all():
+        warn(
+            "The weights are not whole numbers and the response is 0 or 1, so they look like a "
+            "survey's. They were taken as prior weights, which would make the standard errors "
+            "wrong. Give weight_type='sampling', or weight_type='prior' if that is what they are."
+        )
+    return []
+
+
+def _chances(recipe: Recipe, scope: Scope, columns: roles.Columns, noisy: list[Term]) -> np.ndarray:
+    """Return each row's chance of being checked."""
+    checked = []
+    for term, call in zip(noisy, recipe.noisy_calls, strict=True):
+        if "truth" in keywords_of(call):
+            checked.append(~np.isnan(true_values(term.observed)))
+    if not checked:
+        raise InputError(
+            "sampled= gives the chances of being checked, so it needs a term with truth=."
+        )
+    return roles.read_chances(scope, columns, np.any(checked, axis=0))
+
+
+def _true_moments(
+    recipe: Recipe, scope: Scope, terms: list[Term], rows: Rows, alias: str
+) -> Moments:
+    term = terms[list(recipe.calls.all).index(alias)]
+    return true_moments(scope, recipe.calls.all[alias], term, rows)

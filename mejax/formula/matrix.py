@@ -14,22 +14,12 @@ from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 
 from .._errors import InputError, listed, warn
+from .conform import is_numbers, unwrapped
 from .evaluate import Scope
 
-MAX_COLUMNS, MAX_CELLS = 1000, 200_000_000
-
-
-def _warn_of_lookalikes(label: str, levels: pd.Index) -> None:
-    """Such as 'male' and 'Male.', which are most likely one level typed in two ways."""
-    first: dict[str, Any] = {}
-    for level in levels:
-        plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
-        if first.setdefault(plain, level) != level:
-            warn(
-                f"{label} has the levels {first[plain]!r} and {level!r}, which look alike and are "
-                f"fitted apart. Make them the same, or write C({label}) if they differ."
-            )
-            return
+MAX_COLUMNS = 1000
+MAX_CELLS = 200_000_000
+INTERCEPT = -1  # the owner of the intercept's column
 
 
 class Coding(NamedTuple):
@@ -42,14 +32,190 @@ class Coding(NamedTuple):
 Part = tuple[Coding, int]  # one of a coding's columns
 
 
+class _Evaluated(NamedTuple):
+    """A factor's value as formulaic takes it, and about how many columns it will have."""
+
+    value: Any
+    width: int
+
+
+class Matrix:
+    """A design matrix's layout, which is learnt from the data of the fit and applied to new data.
+
+    Attributes:
+        terms: Each term as the text of its factors.
+        intercept: Whether the first column is the intercept.
+        names: The name of each column.
+        owners: The place in `terms` of each column's term, or `INTERCEPT`.
+        levels: The levels of each factor that holds labels.
+    """
+
+    def __init__(self, terms: list[tuple[str, ...]], intercept: bool) -> None:
+        self.terms = terms
+        self.intercept = intercept
+        self.names: list[str] = []
+        self.owners: list[int] = []
+        self.levels: dict[str, pd.Index] = {}
+        self._spec: Any = None  # formulaic's layout, if any factor needs coding
+        self._codings: dict[Coding, ModelSpec] = {}
+
+    def __call__(self, scope: Scope) -> np.ndarray:
+        """Return the matrix for the rows in use, with each column contiguous in memory."""
+        distinct = dict.fromkeys(factor for term in self.terms for factor in term)
+        factors = {factor: self._evaluate(scope, factor) for factor in distinct}
+        self._require_room(scope, factors)
+        values = {factor: evaluated.value for factor, evaluated in factors.items()}
+        if all(map(_is_one_column, values.values())):
+            return self._from_numbers(scope, values)
+        matrix = _materialise(scope, self._spec or _spec(self.terms, self.intercept), values)
+        if self._spec is None:
+            self._spec = matrix.model_spec
+            self.names = [scope.formula.label(name) for name in self._spec.column_names]
+            first = INTERCEPT if self.intercept else 0
+            structure = enumerate(self._spec.structure, first)
+            self.owners = [owner for owner, term in structure for _ in term.columns]
+        result = np.asfortranarray(matrix, float)
+        scope.require_finite(result, "A column of the design matrix")
+        return result
+
+    def coded(self, scope: Scope, coding: Coding) -> np.ndarray:
+        """Return the columns of one factor, with shape (rows, columns)."""
+        value = self._evaluate(scope, coding.expr).value
+        if _is_one_column(value):
+            return value[:, None]
+        # Formulaic reduces a factor that follows an intercept, whose column is then dropped.
+        spec = self._codings.get(coding) or _spec([(coding.expr,)], intercept=coding.reduced)
+        matrix = _materialise(scope, spec, {coding.expr: value})
+        self._codings[coding] = matrix.model_spec
+        return np.asarray(matrix, float)[:, int(coding.reduced) :]
+
+    def columns_of(self, owners: set[int]) -> list[int]:
+        """Return the positions of the columns that belong to some terms."""
+        return [column for column, owner in enumerate(self.owners) if owner in owners]
+
+    def parts(self, scope: Scope, owners: set[int]) -> dict[int, list[Part]]:
+        """Return each column of some terms, by position, as a product of its factors' columns."""
+        parts: dict[int, list[Part]] = {}
+        for owner in sorted(owners):
+            products = []
+            for codings in self._blocks(owner):
+                widths = [self.coded(scope, coding).shape[1] for coding in codings]
+                # In formulaic's order the first factor varies fastest.
+                for picks in itertools.product(*map(range, reversed(widths))):
+                    products.append(list(zip(codings, reversed(picks), strict=True)))
+            parts.update(zip(self.columns_of({owner}), products, strict=True))
+        return parts
+
+    def _blocks(self, owner: int) -> list[list[Coding]]:
+        """Return the products of codings into which formulaic splits a term."""
+        if owner == INTERCEPT:
+            return [[]]
+        if self._spec is None:
+            return [[Coding(factor, reduced=False) for factor in self.terms[owner]]]
+        blocks = self._spec.structure[owner + self.intercept].scoped_terms
+        return [
+            [Coding(scoped.factor.expr, scoped.reduced) for scoped in block.factors]
+            for block in blocks
+        ]
+
+    def _require_room(self, scope: Scope, factors: dict[str, _Evaluated]) -> None:
+        widths = [math.prod(factors[factor].width for factor in term) for term in self.terms]
+        if sum(widths) > MAX_COLUMNS or (sum(widths) + 1) * scope.count > MAX_CELLS:
+            widest = scope.formula.label(":".join(self.terms[int(np.argmax(widths))]))
+            raise InputError(
+                f"The model has about {sum(widths):,} columns for {scope.count:,} rows, "
+                f"{max(widths):,} of them from {widest}; the limits are {MAX_COLUMNS:,} columns "
+                f"and {MAX_CELLS:,} cells. If that identifies subjects, give it as cluster= "
+                "instead."
+            )
+
+    def _from_numbers(self, scope: Scope, values: dict[str, np.ndarray]) -> np.ndarray:
+        """Return the matrix without formulaic, which spares a large table several copies."""
+        self.names = [scope.formula.label(":".join(term)) for term in self.terms]
+        self.owners = list(range(len(self.terms)))
+        if self.intercept:
+            self.names.insert(0, "Intercept")
+            self.owners.insert(0, INTERCEPT)
+        result = np.ones((scope.count, len(self.names)), order="F")
+        with np.errstate(all="ignore"):
+            for column, term in enumerate(self.terms, int(self.intercept)):
+                for factor in term:
+                    result[:, column] *= values[factor]
+                if len(term) > 1:
+                    scope.require_finite(result[:, column], self.names[column])
+        return result
+
+    def _evaluate(self, scope: Scope, factor: str) -> _Evaluated:
+        """Evaluate a factor, and check that it is a basis, finite numbers or labels."""
+        value = scope.value(scope.formula.factors[factor])
+        label = scope.formula.label(factor)
+        inner = unwrapped(value)
+        shape = (scope.count,)
+        if isinstance(inner, dict) and all(np.shape(column) == shape for column in inner.values()):
+            for column in inner.values():
+                scope.require_finite(np.asarray(column, float), label)
+            return _Evaluated(value, len(inner))
+        is_array = isinstance(inner, np.ndarray | pd.Series)
+        if not is_array or inner.shape[:1] != shape or inner.ndim > 2:
+            raise InputError(f"The term {label} is not a column with a value for each row.")
+        if is_numbers(inner) and not _is_declared_factor(value):
+            numbers = np.asarray(inner, float)
+            scope.require_finite(numbers, label)
+            return _Evaluated(numbers, 1) if inner.ndim == 1 else _Evaluated(value, inner.shape[1])
+        if inner.ndim > 1 or inner.dtype.kind == "c":
+            raise InputError(f"The term {label} is neither numbers nor one column of labels.")
+        return self._as_labels(scope, factor, value)
+
+    def _as_labels(self, scope: Scope, factor: str, value: Any) -> _Evaluated:
+        """Return a factor's labels with the levels of the fit, which they set if they are first."""
+        label = scope.formula.label(factor)
+        if scope.noisy_in(scope.formula.factors[factor]) - scope.noisy_labels:
+            raise InputError(
+                f"{label} makes categories of a noisy covariate. That is a step function, which "
+                "no method here corrects. Use a spline, or a hinge such as maximum(x - 2, 0)."
+            )
+        is_declared = _is_declared_factor(value)
+        labels = pd.Series(unwrapped(value)).astype("category")
+        if factor not in self.levels and not is_declared:
+            _warn_of_lookalikes(label, labels.cat.categories)
+        levels = self.levels.setdefault(factor, labels.cat.categories)
+        unseen = labels.cat.categories.difference(levels, sort=False)
+        if len(unseen):
+            raise InputError(
+                f"{label} has the level {listed(map(repr, unseen))}, which the fit has not seen. "
+                f"It knows: {listed(levels)}."
+            )
+        if len(levels) < 2:
+            raise InputError(
+                f"{label} is constant: its only level in the rows used is "
+                f"{listed(map(repr, levels))}. Leave it out."
+            )
+        coded = value if is_declared else labels.cat.set_categories(levels)
+        return _Evaluated(coded, len(levels) - 1)
+
+
+def _is_one_column(value: Any) -> bool:
+    """Whether an evaluated factor is one column of numbers, which needs no coding."""
+    return isinstance(value, np.ndarray) and value.ndim == 1 and not isinstance(value, FactorValues)
+
+
+def _is_declared_factor(value: Any) -> bool:
+    """Whether C() or factor() made this value."""
+    if not isinstance(value, FactorValues):
+        return False
+    return value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
+
+
 def _spec(terms: list[tuple[str, ...]], intercept: bool) -> ModelSpec:
-    products = [Term(Factor(expr, eval_method="lookup") for expr in term) for term in terms]
+    """Return formulaic's description of some terms, whose factors it will look up by their text."""
+    products = [Term(Factor(factor, eval_method="lookup") for factor in term) for term in terms]
     constant = [Term([Factor("1", eval_method="literal")])] if intercept else []
     formula = SimpleFormula(constant + products, _ordering="none")
     return ModelSpec(formula, output="numpy", na_action="ignore")
 
 
 def _materialise(scope: Scope, spec: ModelSpec, values: dict[str, Any]) -> Any:
+    """Return formulaic's model matrix, from the value of each factor."""
     try:
         # Formulaic would only warn of a level outside levels=, and take it for the reference.
         with warnings.catch_warnings(action="error", category=DataMismatchWarning):
@@ -60,135 +226,15 @@ def _materialise(scope: Scope, spec: ModelSpec, values: dict[str, Any]) -> Any:
         ) from None
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.ndim == 1 and not isinstance(value, FactorValues)
-
-
-class Matrix:
-    """Built once on the data of the fit, and then applied to new data."""
-
-    def __init__(self, terms: list[tuple[str, ...]], intercept: bool) -> None:
-        self.terms, self.intercept = terms, intercept
-        self.names: list[str] = []
-        self.owners: list[int] = []  # each column's place in `terms`, and -1 for the intercept
-        self.levels: dict[str, pd.Index] = {}
-        self._spec: Any = None
-        self._codings: dict[Coding, ModelSpec] = {}
-
-    def __call__(self, scope: Scope) -> np.ndarray:
-        """Of shape (rows, columns), and contiguous by column."""
-        n, values, widths = scope.count, {}, {}
-        for expr in dict.fromkeys(expr for term in self.terms for expr in term):
-            values[expr], widths[expr] = self._factor(scope, expr, n)
-        columns = [math.prod(widths[expr] for expr in term) for term in self.terms]
-        if sum(columns) > MAX_COLUMNS or (sum(columns) + 1) * n > MAX_CELLS:
-            widest = scope.formula.label(":".join(self.terms[int(np.argmax(columns))]))
-            raise InputError(
-                f"The model has about {sum(columns):,} columns for {n:,} rows, {max(columns):,} of "
-                f"them from {widest}; the limits are "
-                f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. If that identifies subjects, "
-                "give it as cluster= instead."
+def _warn_of_lookalikes(label: str, levels: pd.Index) -> None:
+    """Warn of levels such as 'male' and 'Male.', which are most likely one typed in two ways."""
+    first_spelling: dict[str, Any] = {}
+    for level in levels:
+        words = unicodedata.normalize("NFKC", str(level)).casefold().split()
+        twin = first_spelling.setdefault(" ".join(words).rstrip("."), level)
+        if twin != level:
+            warn(
+                f"{label} has the levels {twin!r} and {level!r}, which look alike and are "
+                f"fitted apart. Make them the same, or write C({label}) if they differ."
             )
-        if all(map(_is_number, values.values())):
-            return self._plain(scope, values, n)
-        matrix = _materialise(scope, self._spec or _spec(self.terms, self.intercept), values)
-        if self._spec is None:
-            self._spec = matrix.model_spec
-            self.names = [scope.formula.label(name) for name in self._spec.column_names]
-            structure = list(enumerate(self._spec.structure, -self.intercept))
-            self.owners = [i for i, term in structure for _ in term.columns]
-        result = np.asfortranarray(matrix, float)
-        scope.require_finite(result, "A column of the design matrix")
-        return result
-
-    def coded(self, scope: Scope, coding: Coding) -> np.ndarray:
-        """The columns of one factor."""
-        value = self._factor(scope, coding.expr, scope.count)[0]
-        if _is_number(value):
-            return value[:, None]
-        spec = self._codings.get(coding) or _spec([(coding.expr,)], coding.reduced)
-        matrix = _materialise(scope, spec, {coding.expr: value})
-        self._codings[coding] = matrix.model_spec
-        return np.asarray(matrix, float)[:, int(coding.reduced) :]
-
-    def parts(self, scope: Scope, column_owners: set[int] | None = None) -> dict[int, list[Part]]:
-        """The columns of some terms, or of all, each as a product of the factors' columns."""
-        result: dict[int, list[Part]] = {}
-        for owner in sorted(set(self.owners) if column_owners is None else column_owners):
-            products = [
-                list(zip(codings, picks[::-1], strict=True))
-                for codings in self._products(owner)
-                for picks in itertools.product(  # the first factor varies fastest
-                    *(range(self.coded(scope, c).shape[1]) for c in codings[::-1])
-                )
-            ]
-            places = [j for j, own in enumerate(self.owners) if own == owner]
-            result.update(zip(places, products, strict=True))
-        return result
-
-    def _products(self, owner: int) -> list[list[Coding]]:
-        if owner < 0:
-            return [[]]
-        if self._spec is None:
-            return [[Coding(expr, False) for expr in self.terms[owner]]]
-        scoped = self._spec.structure[owner + self.intercept].scoped_terms
-        return [[Coding(f.factor.expr, f.reduced) for f in term.factors] for term in scoped]
-
-    def _plain(self, scope: Scope, values: dict[str, np.ndarray], n: int) -> np.ndarray:
-        """Numbers need no coding, and a large table is spared several copies."""
-        self.names = [scope.formula.label(":".join(term)) for term in self.terms]
-        if self.intercept:
-            self.names.insert(0, "Intercept")
-        self.owners = list(range(-self.intercept, len(self.terms)))
-        result = np.ones((n, len(self.names)), order="F")
-        with np.errstate(all="ignore"):
-            for j, term in enumerate(self.terms, self.intercept):
-                for expr in term:
-                    result[:, j] *= values[expr]
-                if len(term) > 1:
-                    scope.require_finite(result[:, j], self.names[j])
-        return result
-
-    def _factor(self, scope: Scope, expr: str, n: int) -> tuple[Any, int]:
-        value, label = scope.value(scope.formula.factors[expr]), scope.formula.label(expr)
-        inner = value.__wrapped__ if isinstance(value, FactorValues) else value
-        if isinstance(inner, dict) and all(np.shape(part) == (n,) for part in inner.values()):
-            for part in inner.values():
-                scope.require_finite(np.asarray(part, float), label)
-            return value, len(inner)
-        if (
-            not isinstance(inner, np.ndarray | pd.Series)
-            or inner.shape[:1] != (n,)
-            or inner.ndim > 2
-        ):
-            raise InputError(f"The term {label} is not a column with a value for each row.")
-        declared = (
-            isinstance(value, FactorValues)
-            and value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
-        )
-        if not declared and inner.dtype.kind in "fiub":
-            numbers = np.asarray(inner, float)
-            scope.require_finite(numbers, label)
-            return (numbers, 1) if inner.ndim == 1 else (value, inner.shape[1])
-        if inner.ndim > 1 or inner.dtype.kind == "c":
-            raise InputError(f"The term {label} is neither numbers nor one column of labels.")
-        if scope.noisy_in(scope.formula.factors[expr]) - scope.noisy_labels:
-            raise InputError(
-                f"{label} makes categories of a noisy covariate. That is a step function, which "
-                "no method here corrects. Use a spline, or a hinge such as maximum(x - 2, 0)."
-            )
-        labels = pd.Series(inner).astype("category")
-        if expr not in self.levels and not declared:
-            _warn_of_lookalikes(label, labels.cat.categories)
-        levels = self.levels.setdefault(expr, labels.cat.categories)
-        if len(unseen := labels.cat.categories.difference(levels, sort=False)):
-            raise InputError(
-                f"{label} has the level {listed(map(repr, unseen))}, which the fit has not seen. "
-                f"It knows: {listed(levels)}."
-            )
-        if len(levels) < 2:
-            raise InputError(
-                f"{label} is constant: its only level in the rows used is "
-                f"{listed(map(repr, levels))}. Leave it out."
-            )
-        return (value if declared else labels.cat.set_categories(levels)), len(levels) - 1
+            return

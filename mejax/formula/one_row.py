@@ -1,27 +1,36 @@
-"""A whole formula as a JAX function of one row, with all that its table decided held fixed."""
+"""A whole formula as a JAX function of one row, with all that its table decided held fixed.
+
+Under JAX nothing can be refused. So a row that `fit` would refuse, such as one with a label that
+the table never had, is given NaN, and its data set's fit fails.
+"""
 
 import ast
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, unknown
-from .._jax import Array, frozen_tree, static
+from .._jax import frozen_tree, static
+from .._types import Array
 from ..measurement import Observed
+from ..scores.families import Family
 from .continuous import instruments_in
 from .evaluate import Scope
 from .expressions import Expression, Rewriter
 from .functions import FACTORS
+from .gaps import COMPLETE, presence_rule
 from .inputs import Inputs
 from .matrix import Coding, Part
 from .noisy import Term
-from .parse import call_name
-from .recipe import Covariates, presence
-from .response import counts_in
+from .parse import call_name, keywords_of
+from .recipe import Covariates
+from .response import counts_in, is_outside, range_of
 from .roles import Roles
-from .survival import arguments
+from .selection import needed_parts
+from .survival import arguments, holds_dates
 
 Product = tuple[tuple[int, int], ...]  # each factor is a source of columns, and one of them
 
@@ -32,45 +41,109 @@ class Lookup:
 
     value: Expression
     levels: Array
-    table: Array
+    table: Array  # (levels, columns)
 
-    def __call__(self, values: list[Array]) -> list[Array]:
-        found = self.value(values)[0] == self.levels
-        return list(jnp.where(found.any(), jnp.where(found, 1.0, 0.0) @ self.table, np.nan))
+    def __call__(self, values: Sequence[Array]) -> list[Array]:
+        is_level = self.value(values)[0] == self.levels
+        picked = jnp.where(is_level, 1.0, 0.0) @ self.table
+        return list(jnp.where(is_level.any(), picked, np.nan))
 
 
-Source = Expression | Lookup
+@frozen_tree
+class WherePresent:
+    """An expression that is NaN unless a rule says that it has a value.
+
+    Arithmetic passes a gap on by itself, but a comparison would turn it into false.
+    """
+
+    value: Expression | Lookup
+    present: Expression
+
+    def __call__(self, values: Sequence[Array]) -> list[Array]:
+        return [jnp.where(self.present(values)[0] != 0, self.value(values)[0], np.nan)]
+
+
+Source = Expression | Lookup | WherePresent  # a function from a row's values to some columns
 
 
 class Values(NamedTuple):
+    """What a formula makes of one row. Whatever the model lacks is None.
+
+    Attributes:
+        y: The response.
+        covariates: The exact columns, and what the noisy ones need. It has no `recorded`.
+        observed: The readings of each noisy term.
+        prior: The row's weight, times any trials.
+        chance: Its chance of being checked.
+        times: A Cox model's stop, and any start.
+        present: False if `fit` would drop the row.
+    """
+
     y: Array
     covariates: Covariates
     observed: list[Observed]
-    prior: Array
-    chance: Array
-    times: list[Array]  # the stop, and any start
+    prior: Array | None
+    chance: Array | None
+    times: list[Array]
     present: Array
 
 
-def _vector(sources: tuple[Source, ...], values: list[Array]) -> Array:
-    columns = [x for source in sources for x in source(values)]
-    return jnp.array(columns, float) if columns else None
+def _vector(sources: Sequence[Source], values: Sequence[Array]) -> Any:
+    """Return the columns of some sources, one after another."""
+    return jnp.array([column for source in sources for column in source(values)], float)
+
+
+def _number(source: Source | None, values: Sequence[Array]) -> Array | None:
+    """Return the one column of a source, if there is a source."""
+    return None if source is None else jnp.asarray(source(values)[0], float)
+
+
+def _products(products: Sequence[Product], columns: list[list[Array]]) -> Any:
+    """Return the value of each product, given the columns of every source."""
+    made = [math.prod(columns[source][column] for source, column in parts) for parts in products]
+    return jnp.array(made, float)
+
+
+def _spoilt(values: Array, is_refused: Array) -> Any:
+    return jnp.where(is_refused, np.nan, values)
 
 
 @frozen_tree
 class RowFormula:
+    """A formula as a function from a dict of numbers to `Values`.
+
+    Attributes:
+        names: The columns that it reads. Their numbers, in this order, are the row's values.
+        exact: The exact columns of the design matrix.
+        carried: The exact values that the noisy columns need.
+        related: The exact variables that those are made of.
+        response_range: The name of the range in which the response must lie, if it has one.
+        sources: The factors of all those products.
+        needs: Rules that are false for a row that is dropped.
+        faults: Rules that are true for a row that would be refused.
+        response: y, or the successes and failures. It is empty if the response is noisy.
+        readings: Those of each noisy term.
+        beside: The variances, true values or instruments of each noisy term.
+        offsets: The terms of the offset.
+        weight: The column of weights.
+        chance: The column of the chances of being checked.
+        times: A Cox model's stop, and any start.
+    """
+
     names: tuple[str, ...] = static()
-    needed: tuple[int, ...] = static()  # without which a row is dropped
     exact: tuple[Product, ...] = static()
     carried: tuple[Product, ...] = static()
     related: tuple[Product, ...] = static()
+    response_range: str | None = static()
     sources: tuple[Source, ...]
-    response: tuple[Source, ...]  # y, or successes and failures; nothing if it is noisy
-    readings: tuple[tuple[Source, ...], ...]  # for each noisy term
+    needs: tuple[Expression, ...]
+    faults: tuple[Expression, ...]
+    response: tuple[Source, ...]
+    readings: tuple[tuple[Source, ...], ...]
     beside: tuple[tuple[Source, ...], ...]
     offsets: tuple[Source, ...]
-    weights: tuple[Source, ...]
-    chances: tuple[Source, ...]
+    weight: Source | None
+    chance: Source | None
     times: tuple[Source, ...]
 
     def __call__(self, row: dict[str, Array]) -> Values:
@@ -78,147 +151,265 @@ class RowFormula:
             if name not in row:
                 raise unknown("column", name, row)
         values = [jnp.asarray(row[name], float) for name in self.names]
-        columns = [source(values) for source in self.sources]
+        observed = []
+        for readings, beside in zip(self.readings, self.beside, strict=True):
+            beside_values = _vector(beside, values) if beside else None
+            observed.append(Observed(_vector(readings, values), beside_values))
 
-        def products(each: tuple[Product, ...]) -> Array:
-            made = [math.prod(columns[i][j] for i, j in product) for product in each]
-            return jnp.array(made, float) if made else None
-
-        def one(sources: tuple[Source, ...]) -> Array:
-            return _vector(sources, values).sum() if sources else None
-
-        observed = [
-            Observed(_vector(readings, values), _vector(beside, values))
-            for readings, beside in zip(self.readings, self.beside, strict=True)
-        ]
         present = jnp.array(True)
-        for i in self.needed:
-            present &= values[i] == values[i]
+        for rule in self.needs:
+            present &= rule(values)[0] != 0
         for term in observed:
-            present &= term.readings.shape[-1] == 1 or term.count > 0
-        prior, y = one(self.weights), one(self.response[:1]) if self.response else observed[-1].mean
+            if term.readings.shape[-1] > 1:
+                present &= term.count > 0
+
+        prior = _number(self.weight, values)
+        y = _vector(self.response[:1], values)[0] if self.response else observed[-1].mean
         if len(self.response) == 2:
-            trials = one(self.response)
-            y, prior = y / trials, trials if prior is None else prior * trials
+            trials = _vector(self.response, values).sum()
+            y = y / trials
+            prior = trials if prior is None else prior * trials
             present &= trials != 0
-        covariates = Covariates(
-            x=products(self.exact) if self.exact else jnp.zeros(0),
-            recorded=None,
-            offset=one(self.offsets),
-            carried=products(self.carried),
-            related=products(self.related),
+
+        covariates = self._covariates(values)
+        faults = [rule(values)[0] != 0 for rule in self.faults]
+        if self.response_range is not None:
+            faults.append(is_outside(self.response_range, y))
+        if faults:
+            is_refused = jnp.array(faults).any()
+            y = _spoilt(y, is_refused)
+            if self.times or not self.response:  # these models may only compare y with its levels
+                covariates = covariates._replace(x=_spoilt(covariates.x, is_refused))
+        return Values(
+            y=y,
+            covariates=covariates,
+            observed=observed,
+            prior=prior,
+            chance=_number(self.chance, values),
+            times=[source(values)[0] for source in self.times],
+            present=present,
         )
-        times = [source(values)[0] for source in self.times]
-        return Values(y, covariates, observed, prior, one(self.chances), times, present)
+
+    def _covariates(self, values: Sequence[Array]) -> Covariates:
+        columns = [source(values) for source in self.sources]
+        return Covariates(
+            x=_products(self.exact, columns),
+            recorded=np.zeros(0),
+            offset=_vector(self.offsets, values).sum() if self.offsets else None,
+            carried=_products(self.carried, columns) if self.carried else None,
+            related=_products(self.related, columns) if self.related else None,
+        )
+
+
+def _compared(left: ast.expr, operation: ast.cmpop, right: ast.expr | float) -> ast.expr:
+    other = right if isinstance(right, ast.expr) else ast.Constant(right)
+    return ast.Compare(left, [operation], [other])
+
+
+def _is_none_of(node: ast.expr, levels: Sequence[float]) -> ast.expr:
+    return ast.BoolOp(ast.And(), [_compared(node, ast.NotEq(), float(level)) for level in levels])
 
 
 class _Builder:
+    """Gathers the names, sources and rules of a `RowFormula` while its parts are made."""
+
     def __init__(self, inputs: Inputs, scope: Scope) -> None:
-        self.recipe, self.scope = inputs.recipe, scope
+        self.recipe = inputs.recipe
+        self.scope = scope
+        self.expression = Rewriter(scope, self._place)
         self.names: list[str] = []
         self.sources: list[Source] = []
-        self.codings: dict[Coding, tuple[int, int]] = {}
-        self.expression = Rewriter(scope, self.place)
+        self.needs: dict[str, ast.expr] = {}  # by their text, so that none is tested twice
+        self.faults: list[ast.expr] = []
+        self.codings: dict[Coding, tuple[int, int]] = {}  # the source, and its first column in use
 
-    def position(self, name: str) -> int:
-        own = self.scope.table.find(name)
-        if own is None:
-            raise InputError(f"{name} is not a column of the row.")
-        if own not in self.names:
-            self.names.append(own)
-        return self.names.index(own)
+    def _place(self, node: ast.expr) -> int | None:
+        """Return the position of a column among the row's values, and None for anything else."""
+        if not isinstance(node, ast.Name):
+            return None
+        name = self.scope.table.find(self.scope.formula.label(node))
+        if name is None:
+            raise InputError(f"{self.scope.formula.label(node)} is not a column of the row.")
+        if name not in self.names:
+            self.names.append(name)
+        return self.names.index(name)
 
-    def place(self, node: ast.expr) -> int | None:
-        return self.position(self.scope.formula.label(node)) if isinstance(node, ast.Name) else None
+    # Rows that are dropped
 
-    def role(self, given: Any) -> tuple[Source, ...]:
-        if given is not None and not isinstance(given, str):
-            raise InputError("Only a column's name can be read from a row.")
-        return () if given is None else (Expression(source=f"v{self.position(given)}"),)
+    def _presence(self, node: ast.expr) -> ast.expr:
+        """Return the rule that says whether an expression has a value."""
+        return presence_rule(self.scope, node) or ast.Call(ast.Name(COMPLETE), [node], [])
 
-    def source(self, own: Source) -> int:
-        self.sources.append(own)
+    def need(self, root: ast.expr) -> None:
+        """Drop the rows that lack what a factor, a noisy term or the response needs."""
+        for part in needed_parts(root):
+            if self.scope.variables(part):
+                self.needs[ast.dump(part)] = self._presence(part)
+
+    # The design matrix
+
+    def product(self, parts: Sequence[Part]) -> Product:
+        """Return a product of the columns of some factors, whose sources are added if need be."""
+        product = []
+        for coding, column in parts:
+            if coding not in self.codings:
+                self.codings[coding] = self._add_coding(coding)
+            source, first = self.codings[coding]
+            product.append((source, first + column))
+        return tuple(product)
+
+    def _add(self, source: Source) -> int:
+        self.sources.append(source)
         return len(self.sources) - 1
 
-    def part(self, coding: Coding, j: int) -> tuple[int, int]:
-        if coding not in self.codings:
-            node = self.scope.formula.factors[coding.expr]
-            if isinstance(node, ast.Call) and call_name(node) in FACTORS:
-                values = self.scope.numbers(node.args[0], "A factor")
-                levels, firsts = np.unique(values, return_index=True)
-                table = self.recipe.matrix.coded(self.scope, coding)[firsts]
-                lookup = Lookup(value=self.expression(node.args[0]), levels=levels, table=table)
-                self.codings[coding] = self.source(lookup), 0
-            else:  # a basis that spans the intercept loses its first column
-                self.codings[coding] = self.source(self.expression(node)), int(coding.reduced)
-        source, first = self.codings[coding]
-        return source, first + j
+    def _add_coding(self, coding: Coding) -> tuple[int, int]:
+        node = self.scope.formula.factors[coding.expr]
+        if not (isinstance(node, ast.Call) and call_name(node) in FACTORS):
+            # A basis that spans the intercept loses its first column.
+            return self._add(self.expression(node)), int(coding.reduced)
+        values = self.scope.numbers(node.args[0], "A factor")
+        levels, first_rows = np.unique(values, return_index=True)
+        table = self.recipe.matrix.coded(self.scope, coding)[first_rows]
+        return self._add(Lookup(value=self.expression(node.args[0]), levels=levels, table=table)), 0
 
-    def product(self, parts: list[Part] | tuple[Part, ...]) -> Product:
-        return tuple(self.part(*part) for part in parts)
+    def exact(self) -> tuple[Product, ...]:
+        """Return the exact columns."""
+        matrix = self.recipe.matrix
+        parts = matrix.parts(self.scope, {matrix.owners[column] for column in self.recipe.exact})
+        return tuple(self.product(parts[column]) for column in self.recipe.exact)
 
-    def carriers(self) -> tuple[list[Product], list[Product]]:
-        own, matrix = self.recipe.carriers, self.recipe.matrix
-        if own is None:
-            return [], []
-        parts: list[Product] = [((self.source(self.expression(node)), 0),) for node in own.parts]
-        widths = {coding: matrix.coded(self.scope, coding).shape[1] for coding in own.codings}
-        variables = [self.product([(c, j)]) for c, width in widths.items() for j in range(width)]
-        return parts + [self.product(product) for product in own.products], parts + variables
+    def carried_and_related(self) -> tuple[tuple[Product, ...], tuple[Product, ...]]:
+        """Return what `Carriers.read` gives for a table."""
+        carriers = self.recipe.carriers
+        if carriers is None:
+            return (), ()
+        parts = [((self._add(self.expression(node)), 0),) for node in carriers.parts]
+        variables = []
+        for coding in carriers.codings:
+            width = self.recipe.matrix.coded(self.scope, coding).shape[1]
+            variables += [self.product([(coding, column)]) for column in range(width)]
+        return (*parts, *map(self.product, carriers.products)), (*parts, *variables)
+
+    # The noisy terms
 
     def reading(self, term: Term, node: ast.expr) -> Source:
-        if term.levels is None:
-            return self.expression(node)
-        levels = term.levels.to_numpy(float)
-        codes = np.arange(len(levels), dtype=float)[:, None]
-        return Lookup(value=self.expression(node), levels=levels, table=codes)
+        """Return a reading or a true value, with NaN for a gap. A label becomes its position."""
+        value = self.expression(node)
+        source: Expression | Lookup = value
+        if term.levels is not None:
+            levels = term.levels.to_numpy(float)
+            unseen = [self._presence(node), _is_none_of(node, levels.tolist())]
+            self.faults.append(ast.BoolOp(ast.And(), unseen))
+            positions = np.arange(len(levels), dtype=float)[:, None]
+            source = Lookup(value=value, levels=levels, table=positions)
+        if isinstance(node, ast.Name):
+            return source
+        return WherePresent(value=source, present=self.expression(self._presence(node)))
 
-    def beside(self, term: Term, node: ast.Call) -> tuple[Source, ...]:
-        given = {str(keyword.arg): keyword.value for keyword in node.keywords}
+    def beside(self, term: Term, call: ast.Call) -> tuple[Source, ...]:
+        """Return the columns that go with a term's readings."""
+        given = keywords_of(call)
         if term.observed.beside is None:
             return ()
         if "truth" in given:
             return (self.reading(term, given["truth"]),)
         if "instrument" in given:
             return tuple(map(self.expression, instruments_in(given["instrument"])))
+        size = given.get("var") or given["sd"]
+        self.faults.append(_compared(size, ast.Lt(), 0))
         if "var" in given:
-            return (self.expression(given["var"]),)
-        return (self.expression(ast.BinOp(given["sd"], ast.Pow(), ast.Constant(2))),)
+            return (self.expression(size),)
+        return (self.expression(ast.BinOp(size, ast.Pow(), ast.Constant(2))),)
+
+    # The response and the roles
+
+    def response(self, family: Family | None) -> tuple[Source, ...]:
+        """Return the exact response of a GLM."""
+        node = self.scope.formula.response
+        counts = counts_in(node, family)
+        self.faults += [_compared(count, ast.Lt(), 0) for count in counts]
+        return tuple(map(self.expression, counts or [node]))
+
+    def event_and_times(self, call: ast.Call) -> tuple[tuple[Source, ...], tuple[Source, ...]]:
+        """Return the event of Surv(), and its stop and any start."""
+        start, stop, event = arguments(call)
+        times = [stop] if start is None else [stop, start]
+        self.faults.append(_is_none_of(event, (0, 1)))
+        if not holds_dates(self.scope, stop):
+            self.faults.append(_compared(times[-1], ast.Lt(), 0))
+        if start is not None:
+            self.faults.append(_compared(stop, ast.LtE(), start))
+        return (self.expression(event),), tuple(map(self.expression, times))
+
+    def weight(self, given: Any) -> Source | None:
+        """Return the column of weights, if there is one."""
+        if (column := _column_of_role(given)) is None:
+            return None
+        self.need(column)
+        self.faults.append(_compared(column, ast.Lt(), 0))
+        return self.expression(column)
+
+    def chance(self, given: Any, calls: list[ast.Call]) -> Source | None:
+        """Return the column of the chances of being checked, if there is one."""
+        if (column := _column_of_role(given)) is None:
+            return None
+        self.faults += [_compared(column, ast.LtE(), 0), _compared(column, ast.Gt(), 1)]
+        for call in calls:
+            if (truth := keywords_of(call).get("truth")) is not None:
+                lacks_chance = _compared(column, ast.NotEq(), column)
+                self.faults.append(ast.BoolOp(ast.And(), [self._presence(truth), lacks_chance]))
+        return self.expression(column)
 
 
-def row_formula(inputs: Inputs, scope: Scope, roles: Roles, family: Any) -> RowFormula:
-    """It raises `InputError` for a formula that cannot be computed from one row of numbers."""
-    recipe, formula, build = inputs.recipe, inputs.recipe.formula, _Builder(inputs, scope)
-    calls: list[Any] = [*recipe.calls.all.values(), formula.response][: len(inputs.noisy)]
-    terms, times = list(zip(inputs.noisy, calls, strict=True)), []
-    response = (
-        [] if inputs.response.term else counts_in(formula.response, family) or [formula.response]
-    )
-    if isinstance(formula.response, ast.Call) and inputs.is_survival:
-        start, stop, event = arguments(formula.response)
-        response, times = [event], [stop] if start is None else [stop, start]
-    parts = recipe.matrix.parts(scope, {recipe.matrix.owners[j] for j in recipe.exact})
-    exact, (carried, related) = [build.product(parts[j]) for j in recipe.exact], build.carriers()
-    weights, rows = build.role(roles.weights), scope.rows
-    scope.rows = slice(None)
-    needs = presence(scope, [formula.response, *calls, *formula.factors.values()])
-    scope.rows = rows
-    needed = [name for name in (*needs, roles.weights) if name and scope.table.find(name)]
-    sources: dict[str, Any] = {
-        "response": tuple(map(build.expression, response)),
-        "readings": tuple(tuple(build.reading(t, arg) for arg in node.args) for t, node in terms),
-        "beside": tuple(build.beside(*each) for each in terms),
-        "offsets": tuple(build.expression(node.args[0]) for node in formula.special("offset")),
-        "chances": build.role(roles.sampled),
-        "times": tuple(map(build.expression, times)),
-    }
+def _column_of_role(given: Any) -> ast.Name | None:
+    if given is not None and not isinstance(given, str):
+        raise InputError("Only a column's name can be read from a row.")
+    return None if given is None else ast.Name(given)
+
+
+def row_formula(inputs: Inputs, scope: Scope, roles: Roles, family: Family | None) -> RowFormula:
+    """Return the formula of some inputs as a function of one row.
+
+    Raises:
+        InputError: The formula cannot be computed from one row of numbers.
+    """
+    recipe = inputs.recipe
+    left = recipe.formula.response
+    builder = _Builder(inputs, scope)
+    for root in (left, *recipe.right_side):
+        builder.need(root)
+    response: tuple[Source, ...] = ()
+    times: tuple[Source, ...] = ()
+    if isinstance(left, ast.Call) and inputs.is_survival:
+        response, times = builder.event_and_times(left)
+    elif inputs.response.term is None:
+        response = builder.response(family)
+    readings = []
+    beside = []
+    for term, call in zip(inputs.noisy, recipe.noisy_calls, strict=True):
+        readings.append(tuple(builder.reading(term, node) for node in call.args))
+        beside.append(builder.beside(term, call))
+    exact = builder.exact()
+    carried, related = builder.carried_and_related()
+    offsets = tuple(builder.expression(node.args[0]) for node in recipe.formula.special("offset"))
+    weight = builder.weight(roles.weights)
+    chance = builder.chance(roles.sampled, recipe.noisy_calls)
+    needs = tuple(map(builder.expression, builder.needs.values()))
+    faults = tuple(map(builder.expression, builder.faults))
     return RowFormula(
-        needed=tuple(map(build.position, needed)),
-        names=tuple(build.names),
-        exact=tuple(exact),
-        carried=tuple(carried),
-        related=tuple(related),
-        sources=tuple(build.sources),
-        weights=weights,
-        **sources,
+        names=tuple(builder.names),
+        exact=exact,
+        carried=carried,
+        related=related,
+        response_range=None if family is None else range_of(family),
+        sources=tuple(builder.sources),
+        needs=needs,
+        faults=faults,
+        response=response,
+        readings=tuple(readings),
+        beside=tuple(beside),
+        offsets=offsets,
+        weight=weight,
+        chance=chance,
+        times=times,
     )

@@ -1,49 +1,61 @@
 """Polynomials as numbers. An expression that can be computed on them is a polynomial."""
 
-import math
 from numbers import Real
 from typing import Any
 
-from .._jax import Array
+from .._types import Scalar
 
 MAX_DEGREE = 10
+Powers = tuple[int, ...]  # of each variable, so that (2, 1) is u₁² u₂
 
 
 class Polynomial:
-    """Coefficients by the power of each variable. What no polynomial can do raises TypeError."""
+    """A polynomial in several variables. What no polynomial can do raises TypeError.
 
-    __array_ufunc__ = None
+    Attributes:
+        terms: The coefficient of each monomial, by its powers.
+    """
 
-    def __init__(self, terms: dict[tuple[int, ...], Array]) -> None:
+    __array_ufunc__ = None  # so that NumPy leaves arithmetic to this class, and exp() fails
+
+    def __init__(self, terms: dict[Powers, Scalar]) -> None:
         if max(map(sum, terms)) > MAX_DEGREE:
             raise TypeError("too high a degree")
         self.terms = terms
 
     @classmethod
-    def variable(cls, axis: int, count: int, centre: Array) -> "Polynomial":
-        """centre + u, where u is one of `count` variables."""
-        return cls({(0,) * count: centre, tuple(int(a == axis) for a in range(count)): 1.0})
+    def variable(cls, axis: int, count: int, centre: Scalar) -> "Polynomial":
+        """Return centre + u, where u is one of `count` variables."""
+        return cls({(0,) * count: centre, unit_powers(axis, count): 1.0})
 
-    def _like(self, other: Any) -> "Polynomial":
-        constant = (0,) * len(next(iter(self.terms)))
-        return other if isinstance(other, Polynomial) else Polynomial({constant: other})
+    def lift(self, value: Any) -> "Polynomial":
+        """Return a number as a constant in the same variables, and a polynomial as it is."""
+        if isinstance(value, Polynomial):
+            return value
+        count = len(next(iter(self.terms)))
+        return Polynomial({(0,) * count: value})
 
     def __add__(self, other: Any) -> "Polynomial":
-        own, added = self.terms, self._like(other).terms
-        return Polynomial(own | {k: own[k] + v if k in own else v for k, v in added.items()})
+        terms = dict(self.terms)
+        for powers, coefficient in self.lift(other).terms.items():
+            terms[powers] = terms[powers] + coefficient if powers in terms else coefficient
+        return Polynomial(terms)
 
     def __mul__(self, other: Any) -> "Polynomial":
-        terms: dict[tuple[int, ...], Array] = {}
-        for left, a in self.terms.items():
-            for right, b in self._like(other).terms.items():
-                key = tuple(r + s for r, s in zip(left, right, strict=True))
-                terms[key] = terms[key] + a * b if key in terms else a * b
+        terms: dict[Powers, Scalar] = {}
+        for left_powers, left in self.terms.items():
+            for right_powers, right in self.lift(other).terms.items():
+                powers = tuple(map(sum, zip(left_powers, right_powers, strict=True)))
+                terms[powers] = terms[powers] + left * right if powers in terms else left * right
         return Polynomial(terms)
 
     def __pow__(self, power: Any) -> "Polynomial":
         if not isinstance(power, Real) or power not in range(MAX_DEGREE + 1):
             raise TypeError("not a whole power")
-        return math.prod([self] * int(float(power)), start=self._like(1.0))  # type: ignore[call-overload]
+        result = self.lift(1.0)
+        for _ in range(int(float(power))):
+            result = result * self
+        return result
 
     def __truediv__(self, other: Any) -> "Polynomial":
         return self * (1.0 / other)
@@ -63,4 +75,11 @@ class Polynomial:
     def __eq__(self, other: object) -> bool:
         raise TypeError("a comparison")
 
-    __radd__, __rmul__, __ne__ = __add__, __mul__, __eq__
+    __radd__ = __add__
+    __rmul__ = __mul__
+    __ne__ = __eq__
+
+
+def unit_powers(axis: int, count: int) -> Powers:
+    """Return the powers of the monomial that is just one of `count` variables."""
+    return tuple(int(variable == axis) for variable in range(count))

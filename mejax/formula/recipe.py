@@ -1,6 +1,7 @@
 """How a fit's covariates were made from its table, to make them again from another."""
 
 import ast
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,211 +9,286 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listed
-from .._jax import Array
 from ..measurement import Observed
+from ..rows import Selection
 from .categorical import level_codes, values_of
-from .conform import as_levels
-from .continuous import instruments_in, readings_of
+from .conform import as_levels, unwrapped
+from .continuous import readings_of
 from .design_row import Carriers
 from .evaluate import Memory, Scope
-from .matrix import Matrix
+from .matrix import INTERCEPT, Matrix
 from .noisy import Calls, term_name
 from .parse import NOISY, Formula, call_name
+from .selection import complete_rows
 from .table import Table
 
 MAX_INDICATORS = 100  # of a Cox model's strata, in the model of the true covariates
 
 
 class Covariates(NamedTuple):
-    """Arrays with a row for each row of a table."""
+    """The right side of a formula, as arrays with a first axis of rows. What it lacks is None.
 
-    x: Array  # the exact columns
-    recorded: Array  # the noisy columns, at the recorded values
-    offset: Array = None
-    carried: Array = None  # exact values that the noisy columns need
-    related: Array = None  # exact variables that are not among the columns x
-    stratum: Array = None  # of a Cox model
+    A formula of one row gives JAX's arrays in their place, with no such axis.
 
-    def take(self, rows: Any) -> "Covariates":
-        return Covariates(*(x if x is None else x[rows] for x in self))
+    Attributes:
+        x: The exact columns.
+        recorded: The noisy columns, at the recorded values.
+        offset: The sum of the offsets.
+        carried: The exact values that the noisy columns need.
+        related: Exact variables that may be related to the true values, but are not among `x`.
+        stratum: The stratum of a Cox model, as a whole number from zero.
+    """
+
+    x: np.ndarray
+    recorded: np.ndarray
+    offset: np.ndarray | None = None
+    carried: np.ndarray | None = None
+    related: np.ndarray | None = None
+    stratum: np.ndarray | None = None
+
+    def take(self, chosen: Selection) -> "Covariates":
+        """Return the covariates of some rows."""
+        optional = [None if values is None else values[chosen] for values in self[2:]]
+        return Covariates(self.x[chosen], self.recorded[chosen], *optional)
 
 
-def _stacked(columns: list[Array]) -> np.ndarray | None:
+def _side_by_side(columns: list[np.ndarray]) -> np.ndarray | None:
     return np.array(columns, float).T if columns else None
-
-
-def presence(scope: Scope, roots: list[ast.expr]) -> dict[str, np.ndarray]:
-    """Where each thing that the expressions need is present. One reading of several will do."""
-    present: dict[str, np.ndarray] = {}
-    for root in roots:
-        if isinstance(root, ast.Call) and call_name(root) in NOISY:
-            name, given = term_name(scope.formula, root), {k.arg: k.value for k in root.keywords}
-            parts = [given[key] for key in ("var", "sd") if key in given]
-            parts += instruments_in(given["instrument"]) if "instrument" in given else []
-            if len(root.args) > 1:
-                each = [scope.present(arg) for arg in root.args]
-                present[f"every reading of {name}"] = np.any(each, axis=0)
-            present |= presence(scope, parts if len(root.args) > 1 else parts + root.args)
-        elif isinstance(root, ast.Call) and call_name(root) in ("s", "spatial"):
-            present |= presence(scope, root.args)
-        else:
-            present |= {name: pd.notna(x.values) for name, x in scope.variables(root).items()}
-            for node in ast.walk(root):  # as in R, a value outside the breaks is missing
-                if call_name(node) == "cut" and not scope.noisy_in(node) and scope.variables(node):
-                    present[scope.formula.label(node)] = np.asarray(pd.notna(scope.value(node)))
-    return present
 
 
 @dataclass
 class Recipe:
+    """A formula, with all that was learnt from the table of the fit.
+
+    The solver takes the exact columns first and the noisy ones last, whatever the formula's order.
+
+    Attributes:
+        text: The formula as the user wrote it.
+        formula: The parsed formula, with an alias for each noisy term.
+        calls: The calls that those aliases stand for.
+        matrix: The layout of the design matrix.
+        memory: Levels, knots and the like.
+        has_constant: Whether the first exact column is the intercept.
+        exact: The positions in the matrix of the exact columns.
+        noisy: The positions of the noisy columns, in the solver's order.
+        carriers: What the noisy columns need from each row, unless they are just powers.
+        levels: The levels of each mc() covariate, by alias.
+        strata: The labels of a Cox model's strata.
+        orders: All the levels of each mc() covariate whose column is ordered, by alias.
+    """
+
     text: str
     formula: Formula
     calls: Calls
     matrix: Matrix
     memory: Memory
-    has_constant: bool  # whether the first exact column is the intercept
-    exact: list[int] = field(default_factory=list)  # the matrix's columns, in the solver's order
+    has_constant: bool
+    exact: list[int] = field(default_factory=list)
     noisy: list[int] = field(default_factory=list)
     carriers: Carriers | None = None
-    levels: dict[str, pd.Index] = field(default_factory=dict)  # of each mc() term, by alias
+    levels: dict[str, pd.Index] = field(default_factory=dict)
     strata: pd.MultiIndex | None = None
+    orders: dict[str, pd.Index] = field(default_factory=dict)
 
     @property
     def is_survival(self) -> bool:
+        """Whether the response is Surv()."""
         return call_name(self.formula.response) == "Surv"
 
     @property
+    def right_side(self) -> list[ast.expr]:
+        """The expressions that the covariates are read from."""
+        return [*self.calls.all.values(), *self.formula.factors.values()]
+
+    @property
+    def noisy_calls(self) -> list[ast.Call]:
+        """The call of every noisy term, with that of a noisy response last."""
+        calls = list(self.calls.all.values())
+        response = self.formula.response
+        if isinstance(response, ast.Call) and call_name(response) in NOISY:
+            calls.append(response)
+        return calls
+
+    # The coefficients
+
+    @property
     def names(self) -> list[str]:
-        """Of the coefficients, in the solver's order."""
-        return [self.matrix.names[j] for j in self.exact + self.noisy]
+        """The names of the coefficients, in the solver's order."""
+        return [self.matrix.names[column] for column in self.exact + self.noisy]
 
     @property
     def order(self) -> np.ndarray:
-        """From the solver's order to the formula's."""
+        """The positions that take the coefficients from the solver's order to the formula's."""
         return np.argsort(self.exact + self.noisy)
 
     def term_of(self, column: int) -> tuple[str, ...]:
+        """Return the factors of the term that a column of the matrix belongs to."""
         owner = self.matrix.owners[column]
-        return () if owner < 0 else self.matrix.terms[owner]
+        return () if owner == INTERCEPT else self.matrix.terms[owner]
 
-    def coefficients_by_term(self) -> dict[str, list[str]]:
-        terms: dict[str, list[str]] = {}
-        for j in sorted(self.exact + self.noisy):
-            label = self.formula.label(":".join(self.term_of(j)))
-            terms.setdefault(label, []).append(self.matrix.names[j])
-        return terms
+    def coefficients_by_term(self, powers_apart: bool = False) -> dict[str, list[str]]:
+        """Return the names of each term's coefficients. The intercept's term is "".
+
+        A me() term with `degree=` has all its powers, unless they are asked for apart.
+        """
+        base = {} if powers_apart else {name: term for name, (term, _) in self.calls.powers.items()}
+        coefficients: dict[str, list[str]] = {}
+        for column in sorted(self.exact + self.noisy):
+            factors = [base.get(factor, factor) for factor in self.term_of(column)]
+            label = self.formula.label(":".join(factors))
+            coefficients.setdefault(label, []).append(self.matrix.names[column])
+        return coefficients
 
     def involves(self, column: int, name: str) -> bool:
         """Whether a column of the matrix depends on the noisy term of this name."""
-        nodes = (n for expr in self.term_of(column) for n in ast.walk(self.formula.factors[expr]))
-        aliases = {n.id for n in nodes if isinstance(n, ast.Name)} & self.calls.all.keys()
-        return name in map(self.formula.label, aliases)
+        for factor in self.term_of(column):
+            for node in ast.walk(self.formula.factors[factor]):
+                is_alias = isinstance(node, ast.Name) and node.id in self.calls.all
+                if is_alias and self.formula.label(node) == name:
+                    return True
+        return False
 
     def coefficients_of(self, name: str) -> list[str]:
-        return [self.matrix.names[j] for j in sorted(self.noisy) if self.involves(j, name)]
+        """Return the names of the coefficients that depend on the noisy term of this name."""
+        columns = [column for column in sorted(self.noisy) if self.involves(column, name)]
+        return [self.matrix.names[column] for column in columns]
 
-    def scope(self, table: Table, context: Any = None) -> Scope:
+    # Reading a table
+
+    def scope(self, table: Table, context: Mapping[str, Any] | None = None) -> Scope:
+        """Return the formula's scope in a table. With no `context`, the table holds new data."""
         scope = Scope(self.formula, table, context, self.memory)
-        scope.noisy, scope.noisy_labels = dict.fromkeys(self.calls.all), set(self.calls.labels)
+        scope.noisy = dict.fromkeys(self.calls.all)
+        scope.noisy_labels = set(self.calls.labels)
         return scope
 
     def set_noisy(self, scope: Scope, readings: list[np.ndarray]) -> None:
-        for alias, own in zip(self.calls.all, readings, strict=True):
-            is_label = alias in self.levels
-            scope.noisy[alias] = (
-                values_of(own, self.levels[alias]) if is_label else Observed(own).mean
-            )
+        """Give each noisy covariate its value in the scope, from its (rows, readings) array."""
+        for alias, values in zip(self.calls.all, readings, strict=True):
+            if alias in self.levels:
+                scope.noisy[alias] = values_of(values, self.levels[alias], self.orders.get(alias))
+            else:
+                scope.noisy[alias] = Observed(values).mean
 
-    def covariates(self, scope: Scope, whole: np.ndarray | None = None) -> Covariates:
-        """`whole` is the design matrix, if it has been made."""
-        whole = self.matrix(scope) if whole is None else whole
-        carried, related = self.carriers.read(scope, self.matrix) if self.carriers else ([], [])
+    def covariates(self, scope: Scope, design: np.ndarray | None = None) -> Covariates:
+        """Return the covariates of the rows in use. `design` is their matrix, if it is at hand."""
+        if design is None:
+            design = self.matrix(scope)
+        carried: list[np.ndarray] = []
+        related: list[np.ndarray] = []
+        if self.carriers is not None:
+            carried, related = self.carriers.read(scope, self.matrix)
         stratum = self._stratum(scope)
         if self.calls.all and self.strata is not None and len(self.strata) <= MAX_INDICATORS:
-            related = related + [stratum == h for h in range(1, len(self.strata))]
+            related += [np.asarray(stratum == code) for code in range(1, len(self.strata))]
+        all_exact = len(self.exact) == design.shape[1]  # then a large table is spared a copy
         return Covariates(
-            x=whole
-            if len(self.exact) == whole.shape[1]
-            else np.asfortranarray(whole[:, self.exact]),
-            recorded=whole[:, self.noisy],
+            x=design if all_exact else np.asfortranarray(design[:, self.exact]),
+            recorded=design[:, self.noisy],
             offset=self._offset(scope),
-            carried=_stacked(carried),
-            related=_stacked(related),
+            carried=_side_by_side(carried),
+            related=_side_by_side(related),
             stratum=stratum,
         )
 
     def _offset(self, scope: Scope) -> np.ndarray | None:
-        calls = self.formula.special("offset")
-        if any(len(node.args) != 1 or node.keywords for node in calls):
-            raise InputError("offset() takes one expression, as in offset(log(years)).")
-        parts = [scope.numbers(node.args[0], "An offset") for node in calls]
-        return sum(parts[1:], parts[0]) if parts else None
+        total = None
+        for node in self.formula.special("offset"):
+            if len(node.args) != 1 or node.keywords:
+                raise InputError("offset() takes one expression, as in offset(log(years)).")
+            offset = scope.numbers(node.args[0], "An offset")
+            total = offset if total is None else total + offset
+        return total
 
     def _stratum(self, scope: Scope) -> np.ndarray | None:
+        """Return each row's position among a Cox model's strata, which the first table sets."""
         calls = self.formula.special("strata")
         if not calls:
             return None
-        values = [scope.value(arg) for node in calls for arg in node.args]
-        values = [getattr(x, "__wrapped__", x) for x in values]
-        if not values or any(np.shape(x) != (scope.count,) for x in values):
+        columns = [unwrapped(scope.value(arg)) for node in calls for arg in node.args]
+        if not columns or any(np.shape(column) != (scope.count,) for column in columns):
             raise InputError("strata() takes one or more columns, as in strata(site).")
         if self.strata is None:
-            codes, self.strata = pd.MultiIndex.from_arrays(values).factorize(sort=True)
+            codes, self.strata = pd.MultiIndex.from_arrays(columns).factorize(sort=True)
             return codes
-        matched = [as_levels(x, own) for x, own in zip(values, self.strata.levels, strict=True)]
-        labels = pd.MultiIndex.from_arrays(matched)
-        if ((codes := self.strata.get_indexer(labels)) < 0).any():
+        labels = pd.MultiIndex.from_arrays(list(map(as_levels, columns, self.strata.levels)))
+        codes = self.strata.get_indexer(labels)
+        if (codes < 0).any():
             raise InputError(f"The fit has no stratum {listed(labels[np.argmin(codes)])}.")
         return codes
 
-    def _sources(self, scope: Scope, node: ast.Call) -> list[ast.expr]:
-        """In new data a term comes from a column with its name, or else from its readings."""
-        name = term_name(self.formula, node)
-        if name in scope.table.names and name not in scope.variables(node.args[0]):
-            return [ast.Name(name)]
-        return [arg for arg in node.args if scope.variables(arg)] or node.args[:1]
+    # New data
 
     def at(self, data: Any, strata: bool = False) -> "NewData":
-        """The covariates of new rows. A Cox model's strata are read only if they are asked for."""
+        """Return the covariates of new rows. A Cox model's strata are read only if asked for."""
         scope = self.scope(Table(data))
-        curves = [node.args[0] for node in self.formula.special("s")]
-        calls = [*self.calls.all.values(), *map(_as_noisy, curves)]
-        sources = [self._sources(scope, node) for node in calls]
-        skipped = ("s",) if strata else ("s", "strata")
-        roots = [node for node in self.formula.factors.values() if call_name(node) not in skipped]
-        present = [np.any([scope.present(arg) for arg in args], axis=0) for args in sources]
-        scope.rows = np.all(
-            [np.ones(len(scope.table), bool), *present, *presence(scope, roots).values()], axis=0
-        )
+        curves = [_as_noisy(node.args[0]) for node in self.formula.special("s")]
+        sources = [self._sources(scope, call) for call in [*self.calls.all.values(), *curves]]
+        scope.rows = complete_rows(scope, self._needed_in_new_data(strata))
+        for alternatives in sources:
+            scope.rows &= np.any([scope.present(node) for node in alternatives], axis=0)
         if not scope.rows.any():
             raise InputError("The new data have no row with every covariate.")
-        readings = [
-            level_codes(scope, args[0], self.formula.label(alias), self.levels[alias])
-            if alias in self.levels
-            else readings_of(scope, args)
-            for alias, args in zip([*self.calls.all, *curves], sources, strict=True)
-        ]
+
+        readings = []
+        aliases = [*self.calls.all, *[""] * len(curves)]  # the covariate of s() has none
+        for alias, nodes in zip(aliases, sources, strict=True):
+            if alias in self.levels:
+                name = self.formula.label(alias)
+                readings.append(level_codes(scope, nodes[0], name, self.levels[alias]))
+            else:
+                readings.append(readings_of(scope, nodes))
         self.set_noisy(scope, readings[: len(self.calls.all)])
-        whole = self.matrix(scope)
-        stratum = self._stratum(scope) if strata else None
+        design = self.matrix(scope)
         covariates = Covariates(
-            whole[:, self.exact], whole[:, self.noisy], self._offset(scope), stratum=stratum
+            x=design[:, self.exact],
+            recorded=design[:, self.noisy],
+            offset=self._offset(scope),
+            stratum=self._stratum(scope) if strata else None,
         )
-        return NewData(scope, covariates, [Observed(own).mean for own in readings])
+        means = [np.asarray(Observed(values).mean) for values in readings]
+        return NewData(scope=scope, covariates=covariates, means=means)
+
+    def _needed_in_new_data(self, strata: bool) -> list[ast.expr]:
+        """Return the factors that a new row must have, apart from the readings of noisy terms."""
+        in_matrix = {factor for term in self.matrix.terms for factor in term}
+        skipped = ("s",) if strata else ("s", "strata")
+        factors = self.formula.factors.items()
+        return [
+            node for text, node in factors if text in in_matrix or call_name(node) not in skipped
+        ]
+
+    def _sources(self, scope: Scope, call: ast.Call) -> list[ast.expr]:
+        """Return where new data have a noisy term: in a column of its name, or in its readings."""
+        name = term_name(self.formula, call)
+        if name in scope.table.names and name not in scope.variables(call.args[0]):
+            return [ast.Name(name)]
+        return [reading for reading in call.args if scope.variables(reading)] or call.args[:1]
 
 
 def _as_noisy(node: ast.expr) -> ast.Call:
-    is_noisy = isinstance(node, ast.Call) and call_name(node) == "me"
-    return node if is_noisy else ast.Call(ast.Name("me"), [node], [])  # type: ignore[return-value]
+    """Return the covariate of s() as a me() call, whether or not it was written as one."""
+    if isinstance(node, ast.Call) and call_name(node) == "me":
+        return node
+    return ast.Call(ast.Name("me"), [node], [])
 
 
 @dataclass
 class NewData:
+    """The rows of a new table that have every covariate.
+
+    Attributes:
+        scope: The formula's scope in that table, pointed at those rows.
+        covariates: Their covariates.
+        means: The value of each noisy term in them, and then of the covariate of any s().
+    """
+
     scope: Scope
     covariates: Covariates
-    means: list[np.ndarray]  # of each noisy term
+    means: list[np.ndarray]
 
     def labelled(self, columns: Any) -> pd.DataFrame:
-        """With the new data's index, and NaN in the rows that lack a covariate."""
-        frame = pd.DataFrame(columns, index=np.flatnonzero(self.scope.rows))
-        return frame.reindex(range(len(self.scope.table))).set_axis(self.scope.table.frame.index)
+        """Return results as a frame with the table's index, and NaN in the rows left out."""
+        size = len(self.scope.table)
+        frame = pd.DataFrame(columns, index=np.arange(size)[self.scope.rows])
+        return frame.reindex(range(size)).set_axis(self.scope.table.frame.index)

@@ -2,125 +2,189 @@
 
 import ast
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listed, warn
+from .._doubts import Doubt
+from .._errors import InputError, listed
+from .._types import Array
 from ..measurement.validated import CheckedResponse
+from ..rows import Selection
 from ..scores.families import Family
-from .categorical import read_categorical
+from .categorical import dropped_levels, read_categorical
 from .continuous import read_continuous
 from .evaluate import Scope
-from .noisy import Term
-from .parse import call_name
+from .functions import as_categories
+from .noisy import Term, true_values
+from .parse import call_name, keywords_of
+
+# For each range that a response can have: what a value outside it does wrong, and any advice.
+_RANGES = {
+    "proportion": (
+        "must be in [0, 1]",
+        "For counts, give the proportion with the trials as weights=, or write "
+        "cbind(successes, failures).",
+    ),
+    "count": ("cannot be negative", ""),
+    "positive": ("must be positive", ""),
+}
 
 
 @dataclass(frozen=True)
 class Response:
-    y: np.ndarray  # for a time to an event, whether it happened
+    """The left side of a formula, in the rows in use.
+
+    Attributes:
+        y: The response. For a time to an event, it is whether the event happened.
+        trials: The trials of cbind(), of which `y` is the proportion that succeeded.
+        term: The response as a noisy term, if it is one.
+        start: When each row comes under observation, in Surv(start, stop, event).
+        stop: The time of the event, or of censoring.
+        notes: What the summary must say of how it was read.
+    """
+
+    y: np.ndarray
     trials: np.ndarray | None = None
-    term: Term | None = None  # if it is noisy
+    term: Term | None = None
     start: np.ndarray | None = None
     stop: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
-    def take(self, rows: Any) -> "Response":
-        arrays = {name: getattr(self, name) for name in ("y", "trials", "start", "stop")}
-        taken = {name: x[rows] for name, x in arrays.items() if x is not None}
-        return replace(self, term=self.term and self.term.take(rows), **taken)
+    def take(self, chosen: Selection) -> "Response":
+        """Return the response of some rows."""
+        return replace(
+            self,
+            y=self.y[chosen],
+            trials=None if self.trials is None else self.trials[chosen],
+            term=None if self.term is None else self.term.take(chosen),
+            start=None if self.start is None else self.start[chosen],
+            stop=None if self.stop is None else self.stop[chosen],
+        )
 
 
 def counts_in(node: ast.expr, family: Family | None) -> list[ast.expr]:
-    """The successes and failures of cbind(), or nothing."""
+    """Return the successes and failures of a binomial cbind(), and nothing for other responses."""
     is_binomial = family is not None and family.law == "binomial"
     if is_binomial and isinstance(node, ast.Call) and call_name(node) == "cbind":
         return node.args if len(node.args) == 2 else []
     return []
 
 
-def _chance_of(label: str, levels: pd.Index) -> tuple[str, ...]:
-    if len(levels) != 2:
-        raise InputError(
-            f"A binomial response needs two labels, but {label} has {len(levels)}: "
-            f"{listed(levels)}."
-        )
-    return (f"The model is for the chance that {label} is '{levels[1]}'.",)
+def range_of(family: Family) -> str | None:
+    """Return the name of the range that a family's response has, or None if any number will do."""
+    if family.law == "binomial":
+        return "proportion"
+    if family.law in ("poisson", "negative_binomial"):
+        return "count"
+    return "positive" if family.domain == "positive" else None
+
+
+def is_outside(response_range: str, y: Array) -> Array:
+    """Return a mask of the responses that lie outside a range. A gap does not."""
+    if response_range == "proportion":
+        return (y < 0) | (y > 1)
+    return y < 0 if response_range == "count" else y <= 0
 
 
 def _require_range(scope: Scope, family: Family, label: str, y: np.ndarray) -> None:
-    """A gap passes."""
-    outside, problem, advice = np.zeros(len(y), bool), "", ""
-    if family.law == "binomial":
-        outside, problem = (y < 0) | (y > 1), "must be in [0, 1]"
-        advice = (
-            "For counts, give the proportion with the trials as weights=, or write "
-            "cbind(successes, failures)."
-        )
-    elif family.law in ("poisson", "negative_binomial"):
-        outside, problem = y < 0, "cannot be negative"
-    elif family.domain == "positive":
-        outside, problem = y <= 0, "must be positive"
-    if outside.any():
-        scope.refuse(
-            np.flatnonzero(outside), f"The {family.name} response {label} {problem}", y, advice
-        )
+    response_range = range_of(family)
+    if response_range is not None:
+        problem, advice = _RANGES[response_range]
+        outside = np.asarray(is_outside(response_range, y))
+        scope.refuse_rows(outside, f"The {family.name} response {label} {problem}", y, advice)
 
 
-def _warn_of_fractions(family: Family, label: str, y: np.ndarray, trials: Any) -> None:
-    is_binomial = family.law == "binomial"
-    counts = y * trials if is_binomial and trials is not None and (y % 1).any() else y
-    if not family.dispersed and (abs(counts - counts.round()) > 0.01).any():
-        better = (
-            "Give the trials as weights=, or use quasibinomial."
-            if is_binomial
-            else "Consider quasipoisson."
+def _note_of_success(scope: Scope, node: ast.expr, label: str, levels: pd.Index) -> str:
+    """Check that a binomial response has two labels, and say which is the success."""
+    in_table = [*levels, *dropped_levels(scope, node, levels)]
+    if len(in_table) != 2:
+        raise InputError(
+            f"A binomial response needs two labels, but {label} has {len(in_table)}: "
+            f"{listed(in_table)}. Say which is the success, as in ({label} == {in_table[-1]!r})."
         )
-        warn(
-            f"The {family.name} response {label} is not made of whole counts, so its model-based "
-            f"errors may be wrong. {better}"
+    if len(levels) != 2:
+        raise InputError(
+            f"A binomial response needs two labels, but {label} is {levels[0]!r} in every row that "
+            "is used."
         )
+    return f"The model is for the chance that {label} is '{levels[1]}'."
 
 
 def _mislabelled(scope: Scope, family: Family, node: ast.Call) -> Response:
+    """Read a response in mc()."""
     term = read_categorical(scope, node)
     if family.law != "binomial":
         raise InputError(f"A response in mc() needs family='binomial', not {family.name}.")
     assert term.levels is not None
-    notes = _chance_of(term.name, term.levels)
-    return Response(term.mean, term=term, notes=() if list(term.levels) == [0, 1] else notes)
+    note = _note_of_success(scope, node.args[0], term.name, term.levels)
+    return Response(term.mean, term=term, notes=() if list(term.levels) == [0, 1] else (note,))
 
 
 def _checked(scope: Scope, family: Family, node: ast.Call) -> Response:
-    if {keyword.arg for keyword in node.keywords} - {"name"} != {"truth"} or len(node.args) > 1:
+    """Read a response in me(), whose true value is known in some rows."""
+    if keywords_of(node).keys() - {"name"} != {"truth"} or len(node.args) > 1:
         raise InputError(
             "me() in the response needs one reading and truth=. An error that is independent of "
             "all else does not bias a model of the mean, so without truth=, leave me() out."
         )
     term = read_continuous(scope, node)
-    for values in (term.mean, term.observed.beside[:, 0]):
-        _require_range(scope, family, term.name, values)
+    _require_range(scope, family, term.name, term.mean)
+    _require_range(scope, family, term.name, true_values(term.observed))
     return Response(term.mean, term=replace(term, measurement=CheckedResponse()))
 
 
-def read_response(scope: Scope, family: Family, prior: np.ndarray | None) -> Response:
+def _proportion(scope: Scope, label: str, counts: list[ast.expr]) -> Response:
+    """Read cbind(successes, failures)."""
+    both = np.column_stack([scope.numbers(node, "A count") for node in counts])
+    scope.refuse_rows(both.min(axis=1) < 0, f"{label} has a negative count", both)
+    trials = both.sum(axis=1)
+    return Response(both[:, 0] / trials, trials=trials)
+
+
+def read_response(scope: Scope, family: Family) -> Response:
+    """Return the response of a GLM, in the rows in use."""
     node = scope.formula.response
     label = scope.formula.label(node)
-    if isinstance(node, ast.Call) and call_name(node) in ("mc", "me"):
-        return (_mislabelled if call_name(node) == "mc" else _checked)(scope, family, node)
+    if isinstance(node, ast.Call) and call_name(node) == "mc":
+        return _mislabelled(scope, family, node)
+    if isinstance(node, ast.Call) and call_name(node) == "me":
+        return _checked(scope, family, node)
     if counts := counts_in(node, family):
-        good, bad = (scope.numbers(arg, "A count") for arg in counts)
-        if len(wrong := np.flatnonzero((good < 0) | (bad < 0))):
-            scope.refuse(wrong, f"{label} has a negative count", np.column_stack([good, bad]))
-        return Response(good / (good + bad), trials=good + bad)
+        return _proportion(scope, label, counts)
     if family.law == "binomial":
         value = scope.value(node)
         if np.shape(value) == (scope.count,) and value.dtype.kind not in "fiubc":
-            labels = pd.Series(getattr(value, "__wrapped__", value)).astype("category").cat
-            notes = _chance_of(label, labels.categories)
-            return Response(labels.codes.to_numpy(float), notes=notes)
+            labels = as_categories(value).cat
+            note = _note_of_success(scope, node, label, labels.categories)
+            return Response(labels.codes.to_numpy(float), notes=(note,))
     y = scope.numbers(node, "The response")
     _require_range(scope, family, label, y)
-    _warn_of_fractions(family, label, y, prior)
     return Response(y)
+
+
+def doubt_fractions(
+    family: Family, label: str, response: Response, precisions: np.ndarray | None
+) -> list[Doubt]:
+    """Return a doubt if a family that takes its variance from whole counts was given fractions.
+
+    `precisions` are the prior weights, which for a proportion are its trials.
+    """
+    if family.dispersed or response.term is not None:
+        return []
+    counts = response.y
+    is_binomial = family.law == "binomial"
+    if response.trials is not None:
+        counts = counts * response.trials
+    elif is_binomial and precisions is not None and (counts % 1).any():
+        counts = counts * precisions
+    if (abs(counts - counts.round()) <= 0.01).all():
+        return []
+    advice = "Consider quasipoisson."
+    if is_binomial:
+        advice = "Give the trials as weights=, or use quasibinomial."
+    message = (
+        f"The {family.name} response {label} is not made of whole counts, so its model-based "
+        f"errors may be wrong. {advice}"
+    )
+    return [Doubt("model_based_errors", message)]

@@ -1,66 +1,100 @@
 """A table's columns as a formula sees them: numbers or labels, with messages that name the row."""
 
 import os
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, unknown
+from .._errors import InputError, listed, unknown, warn
 from .._index import aligned, index_of, is_series
-from ..io.cells import MISSING, Origin
+from ..io.cells import MISSING
+from ..io.origin import Origin
 from ..io.tables import as_frame
+from .conform import is_labels
 
-_DECORATED = r"[<>~$€£¥(]?\s*[-+−]?[$€£¥]?\s*[0-9][0-9.,' ]*\s*[%€$£)]?-?"
+_DECORATED_NUMBER = r"[<>~$€£¥(]?\s*[-+−]?[$€£¥]?\s*[0-9][0-9.,' ]*\s*[%€$£)]?-?"
+# What Polars, pandas and readr call a column whose header is empty.
+_NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 
 
 class Table:
+    """Any table that `fit` takes. A column is converted when it is first asked for.
+
+    Attributes:
+        frame: The table as a pandas frame.
+        names: The names of its columns, without stray spaces.
+        index: What a Series from outside is matched to, or None if rows have only positions.
+    """
+
     def __init__(self, data: Any) -> None:
-        self.frame = frame = as_frame(data)
-        self.names = [str(name).replace("\xa0", " ").strip() for name in frame.columns]
-        # A file's rows are numbered as pandas would number them. Other tables have only positions.
-        self.index = frame.index if isinstance(data, str | os.PathLike) else index_of(data)
-        origin = frame.attrs.get("mejax")
-        self._origin = origin if isinstance(origin, Origin) else None
+        self.frame = as_frame(data)
+        self.names = [str(name).replace("\xa0", " ").strip() for name in self.frame.columns]
+        # A file's rows are numbered as pandas would number them.
+        self.index = self.frame.index if isinstance(data, str | os.PathLike) else index_of(data)
+        self._origin = Origin.of(self.frame)
         self._columns: dict[tuple[str, bool], pd.Series] = {}
         self._raw: dict[str, pd.Series] = {}
-        self._is_numbered = frame.index.equals(pd.RangeIndex(len(frame)))
+        self._is_numbered = self.frame.index.equals(pd.RangeIndex(len(self.frame)))
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def row(self, position: int) -> str:
-        index = self.frame.index
-        if self._origin and index.equals(pd.RangeIndex(len(self._origin.lines))):
-            return f"row {position + 1} (line {self._origin.lines[position]} of the file)"
-        return f"row {index[position]}"
+        """Return what a message calls the row at this position."""
+        lines = self._origin.lines
+        if lines is not None and self._is_numbered and len(lines) == len(self):
+            return f"row {position + 1} (line {lines[position]} of the file)"
+        return f"row {self.frame.index[position]}"
 
     def find(self, name: str) -> str | None:
-        """The column of this name, or the only one that differs from it in letter case."""
+        """Return the column of this name, or the only one that differs from it in letter case."""
         if name in self.names:
             return name
-        alike = [own for own in self.names if own.casefold() == name.casefold()]
+        alike = [known for known in self.names if known.casefold() == name.casefold()]
         return alike[0] if len(alike) == 1 else None
 
-    def _values(self, name: str) -> pd.Series:
-        """As the table has them. Of several columns with this name, the first."""
-        if name not in self._raw:
-            position = self.names.index(name)
-            label = self.frame.columns[position]
-            plain = isinstance(label, str) and self.frame.columns.is_unique
-            self._raw[name] = self.frame[label] if plain else self.frame.iloc[:, position]
-        return self._raw[name]
+    @property
+    def unnamed(self) -> tuple[str, ...]:
+        """The columns that had no header, such as the row names of R's write.csv."""
+        made_up = self._origin.unnamed
+        return tuple(name for name in self.names if name in made_up or _NO_NAME.fullmatch(name))
 
     def holds_dates(self, name: str) -> bool:
-        own = self.find(name)
-        if own is None:
+        """Whether the table has this column, and it holds dates."""
+        found = self.find(name)
+        if found is None:
             return False
-        values = self._values(own)
-        inferred = values.dtype == object and pd.api.types.infer_dtype(values.dropna())
-        return values.dtype.kind == "M" or inferred in ("date", "datetime")
+        values = self._as_stored(found)
+        if values.dtype == object:
+            return pd.api.types.infer_dtype(values.dropna()) in ("date", "datetime")
+        return values.dtype.kind == "M"
+
+    # Columns
+
+    def column(self, name: str, labels: bool = False) -> pd.Series:
+        """Return a column as floats, booleans or categories, numbered from zero, with NaN for gaps.
+
+        With `labels`, any text is allowed, and whole numbers and dates keep their type.
+        """
+        name = self.find(name) or name
+        if (name, labels) not in self._columns:
+            if name not in self.names:
+                raise unknown("column", name, self.names)
+            if self.names.count(name) > 1:
+                raise InputError(
+                    f"The table has duplicate columns named '{name}'. Rename all but one."
+                )
+            if name in self._origin.problems and not labels:
+                raise InputError(self._origin.problems[name])
+            values = self._as_stored(name)
+            is_ready = self._is_numbered and values.dtype == np.float64 and not labels
+            self._columns[name, labels] = values if is_ready else self._typed(name, values, labels)
+        return self._columns[name, labels]
 
     def vector(self, name: str, value: Any, labels: bool = False) -> pd.Series | None:
-        """Values from outside the table as a column, if there is one for each row."""
+        """Return values from outside the table as a column, or None unless each row has one."""
         if is_series(value):
             if len(value) < len(self) or (self.index is None and len(value) > len(self)):
                 return None
@@ -75,78 +109,104 @@ class Table:
             return None
         if len(value) != len(self) or np.ndim(value[:1]) != 1:
             return None
-        return self.typed(name, value, labels)
+        return self._typed(name, value, labels)
 
-    def column(self, name: str, labels: bool = False) -> pd.Series:
-        """Floats, booleans or categories, with NaN for missing. `labels` allows any text."""
+    def _as_stored(self, name: str) -> pd.Series:
+        """Return a column as the frame has it. Of several with this name, it is the first."""
+        if name not in self._raw:
+            position = self.names.index(name)
+            key = self.frame.columns[position]
+            if isinstance(key, str) and self.frame.columns.is_unique:  # the quicker way
+                self._raw[name] = self.frame[key]
+            else:
+                self._raw[name] = self.frame.iloc[:, position]
+        return self._raw[name]
+
+    # The value labels of Stata and SPSS
+
+    def coded_column(self, name: str, labels: bool) -> pd.Series:
+        """Return a column for a role such as time= or cluster=, which needs the codes of labels.
+
+        Without `labels` it has the codes. With them, a label that codes share is followed by the
+        code. Any other column is as `column` gives it.
+        """
+        column = self.column(name, labels)
         name = self.find(name) or name
-        if (name, labels) not in self._columns:
-            if name not in self.names:
-                raise unknown("column", name, self.names)
-            if self.names.count(name) > 1:
-                raise InputError(
-                    f"The table has duplicate columns named '{name}'. Rename all but one."
-                )
-            if self._origin and name in self._origin.problems and not labels:
-                raise InputError(self._origin.problems[name])
-            values = self._values(name)
-            is_ready = self._is_numbered and values.dtype == np.float64 and not labels
-            self._columns[name, labels] = values if is_ready else self.typed(name, values, labels)
-        return self._columns[name, labels]
+        labelled = self._origin.value_labels.get(name)
+        if labelled is None or not is_labels(column) or (labels and not labelled.shared):
+            return column
+        codes = labelled.codes_of(self._as_stored(name))
+        if codes is None:
+            warn(
+                f"The column '{name}' has been changed since it was read, so its labels are used, "
+                "and not the file's codes."
+            )
+            return column
+        codes = codes.reset_index(drop=True)
+        if not labels:
+            is_text = any(isinstance(code, str) for code in labelled.labels)
+            return column if is_text else codes.astype(float)
+        shared = labelled.shared
+        distinct = {}
+        for code, label in labelled.labels.items():
+            distinct[code] = (
+                f"{label} ({str(code).removesuffix('.0')})" if label in shared else label
+            )
+        return pd.Series(pd.Categorical(codes.map(distinct), list(distinct.values()), ordered=True))
 
-    def typed(self, name: str, values: Any, labels: bool = False) -> pd.Series:
-        if (
-            isinstance(getattr(values, "dtype", None), np.dtype)
-            and values.dtype.kind in "iuf"
-            and not labels
-        ):
+    def merged_codes(self, name: str) -> str | None:
+        """Return a note for the summary, if several codes of a column are read as one level."""
+        labelled = self._origin.value_labels.get(self.find(name) or name)
+        if labelled is None or not labelled.shared:
+            return None
+        shared = listed(map(repr, labelled.shared))
+        return f"In the formula, the codes of {name} that share a label are one level: {shared}."
+
+    # Types
+
+    def _typed(self, name: str, values: Any, labels: bool) -> pd.Series:
+        """Return any vector as a column of floats, booleans or categories."""
+        dtype = getattr(values, "dtype", None)
+        if isinstance(dtype, np.dtype) and dtype.kind in "iuf" and not labels:
             return pd.Series(np.asarray(values, float), copy=False)
         values = pd.Series(values).reset_index(drop=True)
         values.attrs = {}
         kind = values.dtype.kind
-        if isinstance(values.dtype, pd.CategoricalDtype):
+        if is_labels(values) or (labels and kind in "iufmM"):
             return values
         if isinstance(values.dtype, pd.PeriodDtype) and not labels:
-            return self.typed(name, values.dt.to_timestamp())
-        if kind == "b":
-            return values.astype("boolean")
+            return _in_days(values.dt.to_timestamp())
         if kind in "iuf":
-            return (
-                values if labels else pd.Series(values.to_numpy(float, na_value=np.nan), copy=False)
-            )
+            return pd.Series(values.to_numpy(float, na_value=np.nan), copy=False)
         if kind in "mM":
-            if labels:
-                return values
-            if kind == "M":
-                values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
-            return (values / pd.Timedelta(days=1)).astype(float)
+            return _in_days(values)
         if kind == "c":
             raise InputError(f"Column '{name}' holds complex numbers.")
-        inferred = pd.api.types.infer_dtype(values.dropna())
+        inferred = "boolean" if kind == "b" else pd.api.types.infer_dtype(values.dropna())
         if inferred == "boolean":
             return values.astype("boolean")
         if inferred in ("date", "datetime"):
-            return self.typed(name, pd.to_datetime(values, utc=True), labels)
+            return self._typed(name, pd.to_datetime(values, utc=True), labels)
         text = values.astype("str").str.replace("\xa0", " ").str.strip()
         text = text.mask(values.isna() | (text == ""))
         return text.astype("category") if labels else self._numbers_or_labels(name, text)
 
     def _numbers_or_labels(self, name: str, text: pd.Series) -> pd.Series:
+        """Return text as numbers if all of it is, and else as labels. Refuse what is in between."""
         factor = text.astype("category")
         levels = pd.Series(factor.cat.categories, dtype="str")
+        codes = factor.cat.codes.to_numpy()  # a gap is -1, which picks what is appended below
+        is_number = pd.to_numeric(levels, errors="coerce").notna().to_numpy()
+        is_gap = levels.isin(MISSING).to_numpy()
+        if (is_number | is_gap).all():
+            return pd.Series(np.append(levels.where(is_number).astype(float), np.nan)[codes])
+
         counts = factor.value_counts(sort=False).to_numpy()
-        parsed, absent = pd.to_numeric(levels, errors="coerce"), levels.isin(MISSING).to_numpy()
-        number, codes = parsed.notna().to_numpy(), factor.cat.codes.to_numpy()
-        if number.any() and (number | absent).all():
-            return pd.Series(np.append(levels.where(number).astype(float), np.nan)[codes])
-        if absent.all():
-            return pd.Series(np.full(len(text), np.nan))
-        decorated = levels.str.fullmatch(_DECORATED).to_numpy(bool) | number
-        mostly = 2 * counts[number].sum() >= counts[~absent].sum() or 2 * number.sum() > max(
-            (~absent).sum(), 6
-        )
-        if mostly or (decorated.mean() > 0.9 and len(levels) > 6):
-            strays = np.flatnonzero(np.append(~number & ~absent, False)[codes])
+        most_cells = 2 * counts[is_number].sum() >= counts[~is_gap].sum()
+        most_levels = 2 * is_number.sum() > max((~is_gap).sum(), 6)
+        is_decorated = levels.str.fullmatch(_DECORATED_NUMBER).to_numpy(bool) | is_number
+        if most_cells or most_levels or (is_decorated.mean() > 0.9 and len(levels) > 6):
+            strays = np.flatnonzero(np.append(~is_number & ~is_gap, False)[codes])
             more = f" ({len(strays)} such cells in all)" if len(strays) > 1 else ""
             raise InputError(
                 f"Column '{name}' looks like numbers, but {self.row(strays[0])} holds the text "
@@ -154,3 +214,10 @@ class Table:
                 f"Correct it or leave it empty. If the values are categories, write C({name})."
             )
         return factor
+
+
+def _in_days(values: pd.Series) -> pd.Series:
+    """Return durations in days, and dates as their days since 1970."""
+    if values.dtype.kind == "M":
+        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+    return (values / pd.Timedelta(days=1)).astype(float)

@@ -5,8 +5,9 @@ checked, under the column names that the main table uses.
 """
 
 import ast
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,11 @@ from . import roles
 from .categorical import level_codes
 from .continuous import readings_of
 from .evaluate import Scope
-from .noisy import Term
-from .recipe import Covariates, Recipe, presence
+from .noisy import Term, true_values
+from .parse import keywords_of
+from .recipe import Covariates, Recipe
 from .roles import Columns, Roles
+from .selection import complete_rows
 from .table import Table
 
 # What is assumed of a validation table that lacks a role of the main table.
@@ -31,145 +34,129 @@ _ASSUMED = {
 }
 
 
-class Validation(NamedTuple):
-    """What a validation table adds to the inputs of a fit.
-
-    Attributes:
-        terms: Every noisy term. Those with `truth=` now have `elsewhere` and `elsewhere_rows`.
-        covariates: The table's covariates at the recorded values, if a me() term needs them.
-        at_truth: The same at the true values. The noisy columns are NaN where a truth is missing.
-        notes: What was assumed of how the table was sampled.
-    """
-
-    terms: list[Term]
-    covariates: Covariates | None
-    at_truth: Covariates | None
-    notes: tuple[str, ...]
-
-
-def read_validation(
-    recipe: Recipe,
-    given: Roles,
-    main_columns: dict[str, Columns],
-    terms: list[Term],
-    calls: list[ast.Call],
-) -> Validation:
-    """Read `given.validation` for the noisy `terms`, each of which is written as one of `calls`."""
-    served = {}
-    for position, call in enumerate(calls):
-        for keyword in call.keywords:
-            if keyword.arg == "truth":
-                served[position] = keyword.value
-                terms[position].measurement.for_another_study()
-    if not served:
-        raise InputError("validation= needs a me() or mc() term with truth=.")
-    terms = list(terms)
-    covariates = None
-    at_truth = None
+@contextmanager
+def _naming_the_table() -> Iterator[None]:
     try:
-        scope = recipe.scope(Table(given.validation))
-        columns, notes = _role_columns(scope.table, given, main_columns)
-        for position, truth in served.items():
-            term = terms[position]
-            needed: list[ast.expr] = [calls[position]]
-            if term.levels is None:  # a me() term is calibrated on all the covariates
-                needed = [*recipe.formula.factors.values(), *recipe.calls.all.values()]
-            rows = _use_rows(scope, needed, columns, given.kind_of_weights)
-            observed = _observed(scope, term, calls[position], truth)
-            terms[position] = replace(term, elsewhere=observed, elsewhere_rows=rows)
-        if recipe.calls.continuous and not recipe.calls.labels:
-            covariates, at_truth = _covariates(recipe, scope, terms, columns, given)
+        yield
     except InputError as error:
         raise InputError(f"In the validation table: {error}") from None
-    return Validation(terms, covariates, at_truth, notes)
 
 
-def _role_columns(
-    table: Table, given: Roles, main_columns: dict[str, Columns]
-) -> tuple[dict[str, Columns], tuple[str, ...]]:
-    """Return the table's columns for each role, and notes on the roles that it lacks."""
-    columns = {role: given.columns_by_name(table, role) for role in _ASSUMED}
-    if given.sampled is not None and not main_columns["sampled"] and not columns["sampled"]:
-        raise unknown("column", given.sampled, table.names)
-    notes = []
-    for role, assumption in _ASSUMED.items():
-        if main_columns[role] and not columns[role]:
-            notes.append(f"The validation table has no column for {role}=, so {assumption}.")
-            # Prior weights describe the response, which a validation table need not have.
-            if role == "sampled" or (role == "weights" and given.kind_of_weights != "prior"):
-                warn(f"{notes[-1]} If that is wrong, give it the column under the same name.")
-    units = {**columns["strata"], **columns["cluster"]}
-    if columns["cluster"] and all(column.nunique() < 2 for column in units.values()):
-        # The variance between clusters would be zero, as if the error were known exactly.
-        columns["cluster"] = {}
-        notes.append(f"The validation table has only one cluster, so {_ASSUMED['cluster']}.")
-        warn(notes[-1])
-    return columns, tuple(notes)
+class ValidationTable:
+    """The table of `validation=`. What is assumed of it goes into the notes of the main scope."""
 
+    def __init__(
+        self, recipe: Recipe, main_scope: Scope, given: Roles, main_columns: dict[str, Columns]
+    ) -> None:
+        if not any("truth" in keywords_of(call) for call in recipe.noisy_calls):
+            raise InputError("validation= needs a me() or mc() term with truth=.")
+        self.recipe = recipe
+        self.weight_type = given.kind_of_weights
+        with _naming_the_table():
+            self.scope = recipe.scope(Table(given.validation))
+            # The fit has not yet read, and so remembered, all that it needs from the context.
+            self.scope.context = main_scope.context
+            table = self.scope.table
+            self.columns = {role: given.columns_by_name(table, role) for role in _ASSUMED}
+            if given.sampled is not None and not (
+                main_columns["sampled"] or self.columns["sampled"]
+            ):
+                raise unknown("column", given.sampled, table.names)
+        for role, assumption in _ASSUMED.items():
+            if main_columns[role] and not self.columns[role]:
+                note = f"The validation table has no column for {role}=, so {assumption}."
+                main_scope.note(note)
+                # Prior weights describe the response, which a validation table need not have.
+                if role == "sampled" or (role == "weights" and self.weight_type != "prior"):
+                    warn(f"{note} If that is wrong, give it the column under the same name.")
+        self._settle_clusters(main_scope)
 
-def _use_rows(
-    scope: Scope, needed: list[ast.expr], columns: dict[str, Columns], weight_type: str
-) -> Rows:
-    """Point the scope at the rows that have all that is needed, and return them as a sample."""
-    scope.rows = slice(None)
-    keep = np.ones(len(scope.table), bool)
-    for present in presence(scope, needed).values():
-        keep &= present
-    for role_columns in columns.values():
-        for column in role_columns.values():
-            keep &= column.notna().to_numpy()
-    scope.rows = keep
-    weights = roles.read_weights(scope, columns["weights"], weight_type)
-    if weights is not None:
-        keep[keep] = weights > 0
-        weights = weights[weights > 0]
-    if not keep.any():
-        raise InputError("it has no row with every column that is needed.")
-    if not (columns["weights"] or columns["cluster"] or columns["strata"]):
-        rows = Rows(size=scope.count)
-    else:
-        rows = roles.sample_of(columns, weight_type, keep, weights)
-    if columns["sampled"]:
-        checked = np.ones(rows.size, bool)
-        rows = replace(rows, chances=roles.read_chances(scope, columns["sampled"], checked))
-    return rows
+    def _settle_clusters(self, main_scope: Scope) -> None:
+        """Keep the first stage of a survey, and no clusters at all if there is only one."""
+        strata = self.columns["strata"]
+        if self.weight_type == "sampling":
+            self.columns["cluster"] = roles.first_stage(self.columns["cluster"], strata)
+        cluster = self.columns["cluster"]
+        if cluster and all(column.nunique() < 2 for column in (strata | cluster).values()):
+            # The variance between clusters would be zero, as if the error were known exactly.
+            self.columns["cluster"] = {}
+            note = f"The validation table has only one cluster, so {_ASSUMED['cluster']}."
+            main_scope.note(note)
+            warn(note)
 
+    def with_true_values(self, noisy: list[Term]) -> list[Term]:
+        """Return the noisy terms, of which those with truth= now have this table's rows too."""
+        terms = []
+        for term, call in zip(noisy, self.recipe.noisy_calls, strict=True):
+            truth = keywords_of(call).get("truth")
+            if truth is not None:
+                term.measurement.for_another_study()  # which refuses what cannot be served
+                # A me() term is calibrated on all the covariates, and a mc() term on none.
+                needed = self.recipe.right_side if term.levels is None else [call]
+                with _naming_the_table():
+                    rows = self._use_rows(list(needed))
+                    observed = self._observed(term, call, truth)
+                term = replace(term, elsewhere=observed, elsewhere_rows=rows)
+            terms.append(term)
+        return terms
 
-def _observed(scope: Scope, term: Term, call: ast.Call, truth: ast.expr) -> Observed:
-    """Return a term's readings and true values in the rows in use."""
-    if term.levels is None:
-        true_values = scope.numbers(truth, "truth=", gaps=True)
-        return Observed(readings_of(scope, call.args), true_values[:, None])
-    return Observed(
-        level_codes(scope, call.args[0], term.name, term.levels),
-        level_codes(scope, truth, term.name, term.levels),
-    )
+    def covariates(self, terms: list[Term]) -> tuple[Covariates | None, Covariates | None]:
+        """Return the table's covariates at the recorded values, and at the true ones.
 
+        The second has NaN in the noisy columns of the rows that lack a true value. Both are None
+        unless the noisy covariates are all me() terms, and the table serves one of them.
+        """
+        recipe = self.recipe
+        if recipe.calls.labels or all(term.elsewhere is None for term in terms):
+            return None, None
+        with _naming_the_table():
+            self._use_rows(recipe.right_side)
+            readings = [readings_of(self.scope, call.args) for call in recipe.calls.all.values()]
+            recipe.set_noisy(self.scope, readings)
+            at_readings = recipe.covariates(self.scope)
 
-def _covariates(
-    recipe: Recipe, scope: Scope, terms: list[Term], columns: dict[str, Columns], given: Roles
-) -> tuple[Covariates | None, Covariates | None]:
-    """Return the table's covariates at the recorded values and at the true ones.
+            unchecked = np.zeros(self.scope.count, bool)
+            for position, term in enumerate(terms):
+                if term.elsewhere is not None:
+                    truth = true_values(term.elsewhere)[:, None]
+                    unchecked |= np.isnan(truth[:, 0])
+                    # The design matrix refuses a gap, so the reading stands in until it is built.
+                    readings[position] = np.where(np.isnan(truth), readings[position], truth)
+            recipe.set_noisy(self.scope, readings)
+            at_truth = recipe.covariates(self.scope)
+        noisy_columns = np.where(unchecked[:, None], np.nan, at_truth.recorded)
+        return at_readings, at_truth._replace(recorded=noisy_columns)
 
-    Both are None if the table serves none of the me() covariates.
-    """
-    terms = terms[: len(recipe.calls.continuous)]
-    if all(term.elsewhere is None for term in terms):
-        return None, None
-    needed = [*recipe.formula.factors.values(), *recipe.calls.all.values()]
-    _use_rows(scope, needed, columns, given.kind_of_weights)
-    readings = [readings_of(scope, call.args) for call in recipe.calls.continuous.values()]
-    recipe.set_noisy(scope, readings)
-    recorded = recipe.covariates(scope)
+    def _use_rows(self, needed: list[ast.expr]) -> Rows:
+        """Point the scope at the rows that have all that is needed, and return them as a sample."""
+        scope = self.scope
+        columns = self.columns
+        keep = complete_rows(scope, needed)
+        for role_columns in columns.values():
+            for column in role_columns.values():
+                keep &= column.notna().to_numpy()
+        scope.rows = keep  # which sees the change to `keep` below
+        weights = roles.read_weights(scope, columns["weights"], self.weight_type)
+        if weights is not None:
+            keep[keep] = weights > 0
+            weights = weights[weights > 0]
+        if not keep.any():
+            raise InputError("it has no row with every column that is needed.")
+        if columns["weights"] or columns["cluster"] or columns["strata"]:
+            rows = roles.sample_of(columns, self.weight_type, keep, weights)
+        else:
+            rows = Rows(size=scope.count)
+        if columns["sampled"]:
+            checked = np.ones(rows.size, bool)
+            rows = replace(rows, chances=roles.read_chances(scope, columns["sampled"], checked))
+        return rows
 
-    unchecked = np.zeros(scope.count, bool)
-    for position, term in enumerate(terms):
-        if term.elsewhere is not None:
-            truth = term.elsewhere.beside
-            unchecked |= np.isnan(truth[:, 0])
-            # The design matrix refuses a gap, so the reading stands in until it is built.
-            readings[position] = np.where(np.isnan(truth), readings[position], truth)
-    recipe.set_noisy(scope, readings)
-    at_truth = recipe.covariates(scope)
-    noisy_columns = np.where(unchecked[:, None], np.nan, at_truth.recorded)
-    return recorded, at_truth._replace(recorded=noisy_columns)
+    def _observed(self, term: Term, call: ast.Call, truth: ast.expr) -> Observed:
+        """Return a term's readings and true values in the rows in use."""
+        if term.levels is None:
+            values = self.scope.numbers(truth, "truth=", gaps=True)
+            return Observed(readings_of(self.scope, call.args), values[:, None])
+        return Observed(
+            level_codes(self.scope, call.args[0], term.name, term.levels),
+            level_codes(self.scope, truth, term.name, term.levels),
+        )

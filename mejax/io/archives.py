@@ -7,13 +7,14 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import PurePosixPath
-from typing import Any
+from typing import IO, Any
 
 from .._errors import InputError, listed
 
 MAX_UNPACKED = 2**29
-_OPENERS: dict[bytes, Any] = {
+_OPENERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
@@ -29,7 +30,7 @@ def _too_large(source: str) -> InputError:
     )
 
 
-def _limited(file: Any, source: str) -> bytes:
+def _limited(file: IO[bytes], source: str) -> bytes:
     with file:
         content = file.read(MAX_UNPACKED + 1)
     if len(content) > MAX_UNPACKED:

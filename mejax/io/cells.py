@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._errors import InputError, warn
 from .dates import read_dates
+from .origin import Origin
 
 MISSING = (
     "",
@@ -45,37 +46,34 @@ _ANY_NUMBER = re.compile("|".join(_PATTERNS.values()))
 
 
 def text(cell: Any) -> str:
+    """Return a cell as text, without the spaces round it."""
     return "" if cell is None else str(cell).strip(_SPACES)
 
 
 def find_header(rows: Sequence[Sequence[Any]]) -> int:
-    """The fullest row above the first row of numbers, which passes over titles and notes."""
+    """Return the position of the fullest row above the first row of numbers.
+
+    That passes over titles and notes.
+    """
     cells = [[text(cell) for cell in row] for row in rows[:100]]
     filled = [sum(map(bool, row)) for row in cells]
     numeric = [sum(bool(_ANY_NUMBER.fullmatch(cell)) for cell in row) for row in cells]
     typical = float(np.median([count for count in filled if count][-20:]))
-    first = next(
-        (
-            i
-            for i, count in enumerate(numeric)
-            if count and filled[i] > max(typical / 2, float(typical > 1)) and any(filled[:i])
-        ),
-        len(cells),
-    )
-    start = next(i for i, count in enumerate(filled) if count)
-    header = max(
-        range(start, first),
-        key=lambda i: (filled[i], i + 1 < len(filled) and filled[i + 1] > 0, -i),
-    )
-    # A note that holds a number, such as "Exported,2024", comes before the header.
-    later = [
-        i
-        for i in range(first, min(first + 5, len(cells)))
-        if filled[i] > filled[header] and not numeric[i]
-    ]
-    return (
-        later[0] if later and any(numeric[later[0] + 1 :]) and filled[header] < typical else header
-    )
+    start = next(row for row, count in enumerate(filled) if count)
+    half_full = max(typical / 2, float(typical > 1))
+    data = [row for row in range(start + 1, len(cells)) if numeric[row] and filled[row] > half_full]
+    first_data = data[0] if data else len(cells)
+
+    def merit(row: int) -> tuple[int, bool, int]:
+        is_followed = row + 1 < len(filled) and filled[row + 1] > 0
+        return filled[row], is_followed, -row
+
+    header = max(range(start, first_data), key=merit)
+    # A note that holds a number, such as "Exported,2024", may have been taken for data.
+    for row in range(first_data, min(first_data + 5, len(cells))):
+        if filled[row] > filled[header] and not numeric[row]:
+            return row if any(numeric[row + 1 :]) and filled[header] < typical else header
+    return header
 
 
 def to_frame(
@@ -86,90 +84,105 @@ def to_frame(
     skip_rows: int | None,
     usual: str | None,
 ) -> pd.DataFrame:
-    """`lines` numbers the rows as the file does; `usual` is the format's likely decimal mark."""
+    """Return the table in a grid of cells, with typed columns.
+
+    `lines` numbers the rows as the file does, and `usual` is the format's likely decimal mark.
+    """
     kept = [i for i, row in enumerate(rows) if lines[i] > (skip_rows or 0) and any(map(text, row))]
     if not kept:
         raise InputError(f"{source} holds no table.")
-    first = kept[0] + (0 if skip_rows is not None else find_header(rows[kept[0] :]))
-    names = [text(cell) for cell in rows[first]]
-    if all(_ANY_NUMBER.fullmatch(name) for name in names if name):
+    header = kept[0] + (0 if skip_rows is not None else find_header(rows[kept[0] :]))
+    headings = [text(cell) for cell in rows[header]]
+    if all(_ANY_NUMBER.fullmatch(heading) for heading in headings if heading):
         raise InputError(
-            f"{source} has no header: line {lines[first]} holds only numbers. Add a row of column "
+            f"{source} has no header: line {lines[header]} holds only numbers. Add a row of column "
             "names."
         )
-    kept = [i for i in kept if i > first]
-    if (
-        len(kept) > 2
-        and _TOTAL.fullmatch(label := text(rows[kept[-1]][0]))
-        and text(rows[kept[-2]][0]) != label
-    ):
+    body = [rows[i] for i in kept if i > header]
+    body_lines = [lines[i] for i in kept if i > header]
+    if _ends_in_total(body):
         warn(
-            f"Line {lines[kept.pop()]} of {source} starts with '{label}', so it was left out as a "
-            "summary row."
+            f"Line {body_lines.pop()} of {source} starts with '{text(body.pop()[0])}', so it was "
+            "left out as a summary row."
         )
-    width, named = len(names), max(i for i, name in enumerate(names) if name) + 1
-    for i in kept:
-        if len(rows[i]) != width:
-            if any(map(text, rows[i][width:])):
-                raise InputError(
-                    f"Line {lines[i]} of {source} has {len(rows[i])} cells, but the header on line "
-                    f"{lines[first]} has {width}. "
-                    "Quote any cell that holds the separator, or set --sep or --skip-rows."
-                )
-            if 1 < len(rows[i]) < named:
-                raise InputError(
-                    f"Line {lines[i]} of {source} has {len(rows[i])} cells, but the header has "
-                    f"{named}. Is it cut short?"
-                )
-            rows[i] = [*rows[i], *[""] * width][:width]
-    columns = [_Column(cells) for cells in zip(*(rows[i] for i in kept), strict=True)] or [
-        _Column(())
-    ] * width
+    for i, row in enumerate(body):
+        if len(row) != len(headings):
+            place = f"Line {body_lines[i]} of {source}"
+            body[i] = _as_wide_as_header(row, headings, place, lines[header])
+    names = [heading or f"column_{i + 1}" for i, heading in enumerate(headings)]
+    grid = zip(*body, strict=True) if body else [()] * len(names)
+    frame, problems = _typed(names, list(map(_Column, grid)), body_lines, decimal, usual)
+    unnamed = tuple(name for name, heading in zip(names, headings, strict=True) if not heading)
+    return Origin(lines=np.array(body_lines), problems=problems, unnamed=unnamed).attach(frame)
+
+
+def _ends_in_total(body: list[Sequence[Any]]) -> bool:
+    """Whether the last row alone is labelled as a total or a mean."""
+    if len(body) < 3:
+        return False
+    label = text(body[-1][0])
+    return bool(_TOTAL.fullmatch(label)) and text(body[-2][0]) != label
+
+
+def _as_wide_as_header(
+    row: Sequence[Any], headings: list[str], place: str, header_line: int
+) -> list[Any]:
+    """Return a row with empty cells added or taken away. Refuse one that has lost its columns."""
+    width = len(headings)
+    if any(map(text, row[width:])):
+        raise InputError(
+            f"{place} has {len(row)} cells, but the header on line {header_line} has {width}. "
+            "Quote any cell that holds the separator, or set --sep or --skip-rows."
+        )
+    named = max(i for i, heading in enumerate(headings) if heading) + 1
+    if 1 < len(row) < named:
+        raise InputError(
+            f"{place} has {len(row)} cells, but the header has {named}. Is it cut short?"
+        )
+    return [*row, *[""] * width][:width]
+
+
+def _typed(
+    names: list[str],
+    columns: list["_Column"],
+    lines: list[int],
+    decimal: str | None,
+    usual: str | None,
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Return the columns as a frame, and what to say of each ambiguous one if it is used."""
     marks = {column.mark for column in columns} - {None}
-    known = decimal or (marks.pop() if len(marks) == 1 else None)
-    frame = pd.DataFrame(
-        {
-            i: column.values(decimal or column.mark or known or ".")
-            for i, column in enumerate(columns)
-        }
-    )
-    frame.columns = pd.Index([name or f"column_{i + 1}" for i, name in enumerate(names)])
+    mark_of_file = marks.pop() if len(marks) == 1 else None
+    typed = []
     problems = {}
-    for i, column in enumerate(columns):
+    for name, column in zip(names, columns, strict=True):
+        mark = decimal or column.mark or mark_of_file
+        values = column.values(mark or ".")
         if (row := column.not_a_date()) is not None:
-            problems[frame.columns[i]] = (
-                f"Column '{frame.columns[i]}' holds dates, but line {lines[kept[row]]} has "
+            problems[name] = (
+                f"Column '{name}' holds dates, but line {lines[row]} has "
                 f"'{column.cells[row]:.60}'. Correct it or leave it empty."
             )
         elif column.has_two_orders:
-            first = column.cells.dropna().iloc[0]
-            problems[frame.columns[i]] = (
-                f"Column '{frame.columns[i]}' holds dates such as '{first}', which may have the "
-                "day or the month first. Write them as 2020-01-31, or use C() for labels."
+            problems[name] = (
+                f"Column '{name}' holds dates such as '{column.cells.dropna().iloc[0]}', which may "
+                "have the day or the month first. Write them as 2020-01-31, or use C() for labels."
             )
-        elif not (known or column.mark) and (row := column.ambiguous(usual)) is not None:
-            frame.isetitem(i, column.cells)
-            problems[frame.columns[i]] = (
-                f"In column '{frame.columns[i]}', '{column.cells[row]}' on line {lines[kept[row]]} "
-                "is ambiguous: its mark may "
-                "separate decimals or thousands. Say which is the decimal mark: --decimal , or "
-                "--decimal ."
+        elif mark is None and (row := column.ambiguous(usual)) is not None:
+            values = column.cells
+            problems[name] = (
+                f"In column '{name}', '{column.cells[row]}' on line {lines[row]} is ambiguous: its "
+                "mark may separate decimals or thousands. Say which is the decimal mark: "
+                "--decimal , or --decimal ."
             )
-    frame.attrs["mejax"] = Origin(np.array([lines[i] for i in kept]), problems)
-    return frame
-
-
-class Origin:
-    """A file's line for each row, and what to say of each ambiguous column if it is used."""
-
-    def __init__(self, lines: np.ndarray, problems: dict[str, str]) -> None:
-        self.lines, self.problems = lines, problems
-
-    def __deepcopy__(self, memo: Any) -> "Origin":
-        return self  # pandas copies a frame's attrs at every step
+        typed.append(values)
+    frame = pd.DataFrame(dict(enumerate(typed)))
+    frame.columns = pd.Index(names)  # which may repeat
+    return frame, problems
 
 
 class _Column:
+    """The cells of one column, and the ways in which they can be read."""
+
     def __init__(self, cells: Sequence[Any]) -> None:
         # A spreadsheet's number is written with an exponent, which no thousands mark can be taken
         # for.

@@ -6,11 +6,16 @@ import io
 import itertools
 import re
 from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from .._errors import InputError, warn
 from .cells import to_frame
+
+if TYPE_CHECKING:
+    import _csv
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -64,7 +69,7 @@ def decode(content: bytes, source: str, encoding: str | None) -> str:
     return decoded
 
 
-def _reader(content: str, sep: str, strict: bool = False) -> "csv._reader":  # type: ignore[name-defined]
+def _reader(content: str, sep: str, strict: bool = False) -> "_csv.Reader":
     return csv.reader(
         io.StringIO(content, newline=None), delimiter=sep, skipinitialspace=True, strict=strict
     )
@@ -98,13 +103,17 @@ def read_delimited(
 ) -> pd.DataFrame:
     decoded = decode(content, source, encoding)
     if declared := re.match(r'"?sep=([^"\r\n])"?[ \t]*(?=[\r\n])', decoded):
-        sep, decoded = sep or declared[1], decoded[declared.end() :]
+        sep = sep or declared[1]
+        decoded = decoded[declared.end() :]
     sep = {"\\t": "\t", "tab": "\t"}.get(sep, sep) if sep else _guess_separator(decoded)
     if len(sep) != 1 or sep in '"\r\n':
         raise InputError(f"The separator must be one character, or 'tab', not {sep!r}.")
-    reader, rows, lines = _reader(decoded, sep), [], []
+    reader = _reader(decoded, sep)
+    rows: list[Sequence[Any]] = []
+    lines = []
+    line = 0
+    checked = False
     try:
-        line, checked = 0, False
         for row in reader:
             # An unclosed quote swallows the lines after it, and they would vanish without a word.
             if reader.line_num > line + 1 and not checked:

@@ -166,11 +166,14 @@ class Fit:
 
     def wald_test(self, terms: str | list[str]) -> pd.Series:
         """Test that some coefficients are all zero. A term's name stands for all its columns."""
-        names, by_term = list(self.params.index), self._inputs.recipe.coefficients_by_term()
+        names = list(self.params.index)
+        recipe = self._inputs.recipe
+        by_term = recipe.coefficients_by_term(powers_apart=True) | recipe.coefficients_by_term()
         spelt = {_plain(term): own for term, own in by_term.items()}
         chosen: list[int] = []
         for term in [terms] if isinstance(terms, str) else terms:
-            own = [term] if term in names else spelt.get(_plain(str(term)), [])
+            usual = [term] if term in names else spelt.get(_plain(str(term)), [])
+            own = by_term.get(term, usual)  # a name that is both a term and a coefficient
             found = [names.index(name) for name in own if name in names]
             if not found:
                 raise unknown("term", term, dict.fromkeys([*filter(None, by_term), *names]))

@@ -152,7 +152,12 @@ def test_sas_transport(tmp_path):
             padded(cells),
         ]
     )
-    close(mj.read_table(saved(tmp_path, content, "a.xpt")), [[1, 0], [2.5, np.nan], [-1, 3]], 0)
+    close(
+        mj.read_table(saved(tmp_path, content, "a.xpt")),
+        [[1, 0], [2.5, np.nan], [-1, 3]],
+        0,
+        equal_nan=True,
+    )
 
 
 @pytest.mark.parametrize(
