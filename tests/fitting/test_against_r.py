@@ -20,6 +20,8 @@ def fitted(case):
     if "validation" in case:
         options["validation"] = COHORT.query(case["validation"])
     rows = COHORT.query(case["rows"]) if "rows" in case else COHORT
+    if "weights" in options:  # said outright, since fractions in a Cox model draw a warning
+        options = {"weight_type": "prior"} | options
     return mj.fit(case["formula"], rows, **options)
 
 
