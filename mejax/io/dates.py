@@ -30,13 +30,15 @@ def read_dates(cells: pd.Series) -> list[pd.Series]:
 
     if like(r".*[0-9]{4}.*") is None:
         return []
-    if (own := like(_ISO)) is not None:
-        dates = pd.to_datetime(own, format="ISO8601", errors="coerce", utc=True)
+    if (matching := like(_ISO)) is not None:
+        dates = pd.to_datetime(matching, format="ISO8601", errors="coerce", utc=True)
         return [dates.dt.tz_localize(None)]
     for pattern, forms in _FORMS.items():
-        if (own := like(pattern + _TIME)) is not None:
-            each = [_parsed(own, form) for form in forms]
-            most = max(dates.count() for dates in each)
-            best = [dates for dates in each if dates.count() == most and 2 * most > cells.count()]
+        if (matching := like(pattern + _TIME)) is not None:
+            readings = [_parsed(matching, form) for form in forms]
+            most = max(dates.count() for dates in readings)
+            best = [
+                dates for dates in readings if dates.count() == most and 2 * most > cells.count()
+            ]
             return best[:1] if best and best[0].equals(best[-1]) else best
     return []

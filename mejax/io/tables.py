@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,18 @@ from .cells import text, to_frame
 from .delimited import read_delimited
 
 MAX_SHEET_CELLS = 50_000_000
+_PACKAGES = {
+    "Stata": packages.read_stata,
+    "SPSS": packages.read_spss,
+    "SAS": packages.read_sas,
+    "SAS transport": packages.read_transport,
+}
 
 
 def _excel(
     content: bytes, source: str, sheet: str | None, decimal: str | None, skip_rows: int | None
 ) -> pd.DataFrame:
+    """Return the table in a workbook's named sheet, or else in the first that is not empty."""
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -31,7 +38,8 @@ def _excel(
     for page in book.worksheets if sheet is None else [book[sheet]]:
         # some programs record a wrong size, which would cut the table short
         page.reset_dimensions()
-        rows, cells = [], 0
+        rows = []
+        cells = 0
         for row in page.iter_rows(values_only=True):
             rows.append(row)
             cells += len(row) + 1
@@ -49,7 +57,7 @@ def _excel(
         )
     rows = next(iter(tables.values()), [])
     width = max(map(len, rows), default=0)
-    padded: list[Any] = [(*row, *[None] * (width - len(row))) for row in rows]
+    padded: list[Sequence[Any]] = [(*row, *[None] * (width - len(row))) for row in rows]
     return to_frame(padded, list(range(1, len(rows) + 1)), source, decimal, skip_rows, None)
 
 
@@ -58,6 +66,23 @@ def _parquet(content: bytes) -> pd.DataFrame:
     frame = pd.read_parquet(io.BytesIO(content))
     named = [name for name in frame.index.names if name is not None and name not in frame]
     return frame.reset_index(named) if named else frame
+
+
+def _kind_of_file(content: bytes, suffix: str) -> str | None:
+    """Return the name of a binary format, from a file's first bytes or suffix. None for text."""
+    if content.startswith(ZIP):
+        return "Excel"
+    if suffix == ".parquet" or (content.startswith(b"PAR1") and content.endswith(b"PAR1")):
+        return "Parquet"
+    if suffix == ".dta" or content.startswith(b"<stata_dta>"):
+        return "Stata"
+    if suffix in (".sav", ".zsav") or content.startswith((b"$FL2@", b"$FL3@")):
+        return "SPSS"
+    if suffix == ".sas7bdat":
+        return "SAS"
+    if suffix == ".xpt" or content.startswith(b"HEADER RECORD*******LIB"):
+        return "SAS transport"
+    return None
 
 
 def read_table(
@@ -92,22 +117,13 @@ def read_table(
     suffix = Path(inner).suffix.lower()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source} is an old or protected Excel file. Save it as .xlsx or CSV.")
-    if content.startswith(ZIP):
-        kind, read = "Excel", lambda: _excel(content, source, sheet, decimal, skip_rows)
-    elif suffix == ".parquet" or (content.startswith(b"PAR1") and content.endswith(b"PAR1")):
-        kind, read = "Parquet", lambda: _parquet(content)
-    elif suffix == ".dta" or content.startswith(b"<stata_dta>"):
-        kind, read = "Stata", lambda: packages.read_stata(content, encoding)
-    elif suffix in (".sav", ".zsav") or content.startswith((b"$FL2@", b"$FL3@")):
-        kind, read = "SPSS", lambda: packages.read_spss(content, encoding)
-    elif suffix == ".sas7bdat":
-        kind, read = "SAS", lambda: packages.read_sas(content, encoding)
-    elif suffix == ".xpt" or content.startswith(b"HEADER RECORD*******LIB"):
-        kind, read = "SAS transport", lambda: packages.read_transport(content, encoding)
-    else:
+    kind = _kind_of_file(content, suffix)
+    if kind is None:
         return read_delimited(content, source, sep, decimal, encoding, skip_rows)
     try:
-        return read()
+        if kind == "Excel":
+            return _excel(content, source, sheet, decimal, skip_rows)
+        return _parquet(content) if kind == "Parquet" else _PACKAGES[kind](content, encoding)
     except (InputError, Warning):
         raise
     except Exception as error:  # each library has its own ways to fail on a damaged file
@@ -129,7 +145,7 @@ def _as_column(values: Any) -> Any:
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas or Polars frame, an Arrow table, a dict of columns or a path, as a pandas frame."""
+    """Return a pandas or Polars frame, an Arrow table, a dict or a file as a pandas frame."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
