@@ -10,11 +10,15 @@ from ._version import __version__ as __version__
 # Each name is imported on first use, so that a program pays only for the parts that it needs.
 _HOMES = {
     "._errors": ("FitError", "InputError", "MejaxWarning"),
-    ".engine.batch": ("estimate_batch",),
-    ".engine.estimator": ("Estimator",),
-    ".engine.newton": ("Status",),
-    ".engine.result": ("Estimate",),
-    ".engine.single": ("estimate", "influence", "sandwich"),
+    ".engine": (
+        "Estimate",
+        "Estimator",
+        "Status",
+        "estimate",
+        "estimate_batch",
+        "influence",
+        "sandwich",
+    ),
     "._fit": ("fit",),
     "._formula_estimator": ("FormulaEstimator",),
     ".results.fit": ("Fit",),
@@ -34,11 +38,7 @@ if TYPE_CHECKING:
     from ._errors import FitError, InputError, MejaxWarning
     from ._fit import fit
     from ._formula_estimator import FormulaEstimator
-    from .engine.batch import estimate_batch
-    from .engine.estimator import Estimator
-    from .engine.newton import Status
-    from .engine.result import Estimate
-    from .engine.single import estimate, influence, sandwich
+    from .engine import Estimate, Estimator, Status, estimate, estimate_batch, influence, sandwich
     from .io.tables import read_table
     from .results.fit import Fit
     from .scores.families import Quasi

@@ -14,10 +14,18 @@ import numpy as np
 from ._errors import FitError, InputError, collected, unknown
 from ._fit import fit, result_of
 from ._jax import Tree, traced
-from .engine.estimator import Estimator, OneByOne, Staged
-from .engine.layout import Layout
-from .engine.newton import Status
-from .engine.result import Estimate, Solution
+from .engine import (
+    Estimate,
+    Estimator,
+    Fitter,
+    Layout,
+    OneByOne,
+    Solution,
+    Staged,
+    Status,
+    estimate_of,
+    fitter_of,
+)
 from .fitting import covariance
 from .fitting.by_row import by_row, sums_over_rows
 from .fitting.regression import Regression
@@ -76,9 +84,6 @@ class FormulaEstimator(Estimator):
             self._request, choices=choices | {"cov_type": choices["cov_type"] or cov_type}
         )
 
-    def _for_sample(self, sample: Callable[[], Tree], cov_type: str = "HC0") -> Estimator:
-        return _prepared(self._asking(None if cov_type == "HC0" else cov_type), _columns(sample()))
-
     @one_call()
     def fit(
         self,
@@ -119,6 +124,13 @@ class FormulaEstimator(Estimator):
         if all(x is not None for x in known.values()):
             return _columns(known)
         return self._seen[0] if self._seen else _stand_in(self._request, list(known))
+
+
+@fitter_of.register
+def _for_a_study(
+    method: FormulaEstimator, sample: Callable[[], Tree], cov_type: str | None = None
+) -> Fitter:
+    return _prepared(method._asking(cov_type), _columns(sample()))
 
 
 def _known(values: Any) -> Any:
@@ -163,13 +175,13 @@ def _stand_in(request: Request, names: list[str]) -> dict[str, np.ndarray]:
     )
 
 
-def _prepared(request: Request, pilot: Any) -> Estimator:
+def _prepared(request: Request, pilot: Any) -> Fitter:
     inputs, options, scope, _ = request.read(pilot)
     formula = inputs.recipe.formula
     request = replace(request, transforms=inputs.recipe.memory.transforms)
     if formula.special("s") or formula.special("spatial"):
         names = list(result_of(*request.read(pilot)).params.index)
-        return OneByOne(partial(_one_by_one, request, names), None, backend="xla")
+        return OneByOne(partial(_one_by_one, request, names), ran_on="xla")
     regression = decided(inputs, options)
     cov_type = covariance.choose_type(regression)
     if sums_over_rows(regression, cov_type):
@@ -182,7 +194,7 @@ def _prepared(request: Request, pilot: Any) -> Estimator:
             return by_row(regression, own, cov_type, rows)
     if isinstance(mixture := regression.model.covariates, Mixture):
         request = replace(request, choices=request.choices | {"components": mixture.size})
-    return OneByOne(partial(_one_by_one, request, regression.basis.names), None)
+    return OneByOne(partial(_one_by_one, request, regression.basis.names))
 
 
 def _one_by_one(request: Request, names: list[str], data: Tree) -> tuple[Any, Any, int]:
@@ -206,6 +218,7 @@ def _estimate(request: Request, data: Any) -> Estimate:
         jacobian=cov,
         meat=cov,
         count=np.array(float(read.inputs.nobs)),
+        fault=np.full(2, -1),
     )
     backend = "xla"
     with suppress(FitError):
@@ -213,4 +226,4 @@ def _estimate(request: Request, data: Any) -> Estimate:
         params, backend = result.params.to_numpy(), getattr(result, "backend", backend)
         solution = getattr(result._solved, "solution", solution._replace(status=np.array(0)))
         solution = solution._replace(theta=params, last=params, cov=result.cov_params().to_numpy())
-    return Estimate._of(solution, Layout.of(params), backend)
+    return estimate_of(solution, Layout.of(params), backend)

@@ -12,7 +12,7 @@ from scipy.special import chdtrc, fdtrc
 
 from ._linalg import residual_cov
 from ._types import Scalar
-from .engine.units import Units, meat_by_units, outer_sum
+from .engine import Units, meat_by_units, outer_sum
 
 Selection = np.ndarray | slice  # positions, a mask, or a slice of the rows
 

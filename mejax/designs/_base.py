@@ -9,8 +9,7 @@ import numpy as np
 
 from .._errors import InputError, whole_number
 from .._jax import Array, Tree, pytree, traced
-from ..engine.estimator import Estimator, Procedure
-from ..engine.layout import Layout, as_arrays
+from ..engine import Estimator, Layout, Procedure, as_arrays
 from ..tracing import explained
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .._errors import InputError, one_of, whole_number
 from .._jax import Array, Tree, frozen_tree, numbers, pytree, require
 from .._linalg import upper
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..laws import Law
 from ..laws._base import as_law
 from ..measurement.classical import KnownLaw

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import InputError, one_of
 from .._jax import Array, Tree, numbers, pytree, require
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..laws import Independent, Law, Zero
 from ..laws._base import as_law
 from ..measurement import Measurement

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError, one_of, whole_number
 from .._jax import Array, Tree, numbers, pytree, require
 from .._linalg import square_root
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..laws import Law, Normal, _samplers
 from ..laws._base import as_law
 from ..methods.stacks import merged

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._errors import InputError, one_of, whole_number
 from .._jax import Array, Tree, numbers, pytree, require
 from .._linalg import solve_definite, square_root, symmetric, upper
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..laws import Independent, Law, Normal, _rules
 from ..laws._base import as_law
 from ..measurement import Measurement

@@ -10,8 +10,7 @@ import numpy as np
 
 from .._errors import InputError, one_of, whole_number
 from .._jax import Array, Tree, numbers, pytree, require
-from ..engine.estimator import Procedure
-from ..engine.newton import Status
+from ..engine import Procedure, Status
 from ..laws import Laplace, Law, Normal
 from ..laws._base import as_law
 from ..smooth import partially_linear, spatial, thin_plate

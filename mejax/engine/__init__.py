@@ -1,1 +1,87 @@
-"""From an estimating function to an estimate. The engine knows no model."""
+"""From an estimating function to an estimate. The engine knows no model.
+
+Other packages import only the names below. Inside, a fit takes one route:
+
+1. `api`, `batch` and `estimator` check a user's input with `inputs`, and `equations` traces ψ.
+2. `solve` chooses a back end: the host, with its native kernels, or one XLA program. Inside a JAX
+   transformation, `derivative` wraps the solve, and `primitive` lets it call the host.
+3. `driver` finds the root on either, with `newton`, `rescue` and `gmm`.
+4. `covariance` gives the root the covariance that a small description asks for.
+"""
+
+from .api import estimate, influence, sandwich
+from .backends import Backend, HostBackend, XlaBackend
+from .batch import estimate_batch
+from .continuity import jump_doubts
+from .covariance import COV_TYPES, Covariance, sandwich_of, with_covariance
+from .data import Batch, Operands
+from .derivative import root_slope
+from .equations import Coupled, Equations, TwoPasses
+from .estimator import Estimator, Staged, fitter_of
+from .fitters import Fits, Fitter, OneByOne, Procedure
+from .inputs import common_shape
+from .layout import Layout, as_arrays, flat_positions
+from .linalg import invert, is_negative_definite, sandwich_product
+from .newton import Status, Sums
+from .options import BACKENDS
+from .report import Reported, flat_report, reported_positions
+from .result import Estimate, Solution, estimate_of, explain, standard_errors
+from .rowwise import at_rows
+from .runner import BatchRunner, Runner, SingleRunner
+from .solve import Fitted, runs_on_host
+from .units import Units, meat_by_units, outer_sum
+
+__all__ = [
+    "BACKENDS",
+    "COV_TYPES",
+    "Backend",
+    "Batch",
+    "BatchRunner",
+    "Coupled",
+    "Covariance",
+    "Equations",
+    "Estimate",
+    "Estimator",
+    "Fits",
+    "Fitted",
+    "Fitter",
+    "HostBackend",
+    "Layout",
+    "OneByOne",
+    "Operands",
+    "Procedure",
+    "Reported",
+    "Runner",
+    "SingleRunner",
+    "Solution",
+    "Staged",
+    "Status",
+    "Sums",
+    "TwoPasses",
+    "Units",
+    "XlaBackend",
+    "as_arrays",
+    "at_rows",
+    "common_shape",
+    "estimate",
+    "estimate_batch",
+    "estimate_of",
+    "explain",
+    "fitter_of",
+    "flat_positions",
+    "flat_report",
+    "influence",
+    "invert",
+    "is_negative_definite",
+    "jump_doubts",
+    "meat_by_units",
+    "outer_sum",
+    "reported_positions",
+    "root_slope",
+    "runs_on_host",
+    "sandwich",
+    "sandwich_of",
+    "sandwich_product",
+    "standard_errors",
+    "with_covariance",
+]

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from .._errors import InputError
-from .._jax import Array, Tree, real
-from ..tracing import Arguments, Aval, Program, aval, lock, remembered, trace_program
+from .._jax import real
+from .._types import Array, Tree
+from ..tracing import Arguments, Aval, Once, Program, aval, remembered, trace_program
 from .layout import Layout
 
 T = TypeVar("T")
@@ -24,113 +25,133 @@ class TwoPasses:
     With the contexts held fixed, the derivative of their sum must still be the whole Jacobian.
     """
 
-    pieces: Callable[..., Any]
-    gather: Callable[..., Any]
-    psi: Callable[..., Any]
+    pieces: Callable[..., Tree]
+    gather: Callable[..., Tree]
+    psi: Callable[..., Tree]
 
 
 @dataclass(frozen=True)
 class Coupled:
     """An estimating function of all the rows at once, for rows that depend on their neighbours.
 
-    `function(params, data, *args)` returns a row of equations for each row of data. It runs on
-    XLA. The same equations in two `passes` run on the native kernels.
+    `function(params, data, *args)` returns a row of equations for each row of data. It serves
+    inside an XLA program. The host runs the same equations in two `passes`.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., Tree]
     passes: TwoPasses
+
+
+EstimatingFunction: TypeAlias = Callable[..., Tree] | Coupled
 
 
 @dataclass(eq=False)
 class Equations:
-    """ψ as a function of a flat vector, the leaves of a row, and the traced arguments."""
+    """ψ as a function of a flat vector, the leaves of a row, and the traced arguments.
+
+    Attributes:
+        program: The trace of ψ, whose result is one vector.
+        layout: How the flat vector holds the user's parameters.
+        row: The types of a row's leaves. For `coupled` equations they are whole columns.
+        coupled: Whether ψ takes all the rows at once.
+    """
 
     program: Program
     layout: Layout
     row: list[Aval]
-    args: list[Aval]
     coupled: bool
-    compiled: dict[Hashable, Any] = field(default_factory=dict)
+    _compiled: Once = field(default_factory=Once, repr=False)
 
     @property
     def count(self) -> int:
+        """The number of equations."""
         return self.program.shapes.shape[-1]
 
     @property
+    def is_overidentified(self) -> bool:
+        """Whether there are more equations than parameters."""
+        return self.count > self.layout.size
+
+    @property
     def avals(self) -> list[Aval]:
-        """Of the parameters, the row, the arguments, and whatever was captured."""
+        """The types of the parameters, the row, the arguments, and whatever was captured."""
         return [*self.program.avals, *self.program.captured_avals]
 
     @property
     def captured(self) -> list[Array]:
-        """Tracers that ψ closes over. They follow the arguments."""
+        """The tracers that ψ closes over. They follow the arguments."""
         return self.program.captured
 
     def __call__(self, theta: Array, row: Sequence[Array], args: Sequence[Array]) -> Array:
         return self.program(theta, *row, *args)
 
     def once(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Something compiled from these equations, built on first use."""
-        with lock:
-            if key not in self.compiled:
-                self.compiled[key] = build()
-            return self.compiled[key]
+        """Return something compiled from these equations, which is built on first use."""
+        return self._compiled.get(key, build)
 
 
 def trace(
-    psi: Any,
+    psi: EstimatingFunction,
     layout: Layout,
-    row_tree: Any,
+    row_tree: jax.tree_util.PyTreeDef | None,
     row: list[Aval],
     args: Arguments,
-    arg_avals: list[Aval],
-    n: int,
+    arg_types: list[Aval],
+    rows: int,
 ) -> Equations:
+    """Trace ψ, or return its earlier trace if nothing that it reads can have changed.
+
+    `row` and `arg_types` are the types for one row of one data set. The number of `rows` matters
+    only for coupled equations.
+    """
+    assert row_tree is not None
     coupled = isinstance(psi, Coupled)
-    function = psi.function if coupled else psi
+    function = psi.function if isinstance(psi, Coupled) else psi
     if not callable(function):
         raise InputError(
             f"psi must be a function psi(params, row, *args), not {type(psi).__name__}."
         )
     if coupled:
-        row = [Aval((n, *x.shape), x.dtype) for x in row]
+        row = [Aval((rows, *leaf.shape), leaf.dtype) for leaf in row]
 
     def flat(theta: Array, *leaves: Array) -> Array:
         data = jax.tree.unflatten(row_tree, leaves[: len(row)])
         result = function(layout.unflatten(theta), data, *args.rebuild(leaves[len(row) :]))
         if coupled:
-            return jax.vmap(lambda one: _as_vector(one, layout))(result)
+            return jax.vmap(lambda of_row: _as_vector(of_row, layout))(result)
         return _as_vector(result, layout)
 
-    def compute() -> Equations:
-        avals = [Aval((layout.size,), real()), *row, *arg_avals]
-        program = trace_program("psi", flat, avals, differentiated=True)
-        return program.once(
-            (layout, len(row), coupled), lambda: Equations(program, layout, row, arg_avals, coupled)
-        )
+    def trace_afresh() -> Equations:
+        types = [Aval((layout.size,), real()), *row, *arg_types]
+        program = trace_program("psi", flat, types, differentiated=True)
+        key = (layout, len(row), coupled)
+        return program.once(key, lambda: Equations(program, layout, row, coupled))
 
-    inputs = layout.tree, layout.shapes, row_tree, tuple(row), args.tree, args.fixed
-    return remembered((psi, *inputs, tuple(arg_avals)), compute)
+    of_data = (row_tree, tuple(row))
+    of_args = (args.tree, args.fixed, tuple(arg_types))
+    return remembered((psi, layout.tree, layout.shapes, *of_data, *of_args), trace_afresh)
+
+
+def trace_on(psi: EstimatingFunction, layout: Layout, data: Tree, args: Arguments) -> Equations:
+    """Trace ψ for the rows of one data set."""
+    leaves, tree = jax.tree.flatten(data)
+    row = [aval(leaf, 1) for leaf in leaves]
+    return trace(psi, layout, tree, row, args, args.avals, len(leaves[0]))
 
 
 def _as_vector(result: Tree, layout: Layout) -> Array:
-    leaves = [jnp.asarray(x) for x in jax.tree.leaves(result)]
-    count, shapes = sum(x.size for x in leaves), [x.shape for x in leaves]
-    if count < layout.size or (
-        count > layout.size and any(sum(k > 1 for k in s) > 1 for s in shapes)
-    ):
+    """Flatten what ψ returned for one row, and refuse what cannot be its equations."""
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(result)]
+    count = sum(leaf.size for leaf in leaves)
+    shapes = [leaf.shape for leaf in leaves]
+    # Spare equations in a matrix are more likely a slip in broadcasting than a wish for GMM.
+    has_matrix = any(sum(length > 1 for length in shape) > 1 for shape in shapes)
+    if count < layout.size or (count > layout.size and has_matrix):
         raise InputError(
             f"psi returned {count} values, of shape {shapes[0] if len(shapes) == 1 else shapes}, "
             f"for {layout.size} parameters. For one row it must return a vector with at least one "
             "equation for each parameter."
         )
-    if any(jnp.iscomplexobj(x) for x in leaves):
+    if any(jnp.iscomplexobj(leaf) for leaf in leaves):
         raise InputError("psi returned complex numbers. Return their real part.")
-    return jnp.concatenate([x.ravel().astype(real()) for x in leaves])
-
-
-def trace_on(psi: Any, layout: Layout, data: Tree, args: Arguments) -> Equations:
-    """`trace` for the rows of one data set."""
-    leaves, tree = jax.tree.flatten(data)
-    row = [aval(x, 1) for x in leaves]
-    return trace(psi, layout, tree, row, args, args.avals, len(leaves[0]))
+    return jnp.concatenate([leaf.ravel().astype(real()) for leaf in leaves])

@@ -1,26 +1,29 @@
-"""A method as a study runs it: an estimating function, how to start it, and what to report."""
+"""An estimating function, with how to start it and what to report."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, singledispatch
+from typing import Any, ClassVar
 
 import jax
-import numpy as np
 
-from .._errors import InputError, warn
-from .._index import aligned, index_of
-from .._jax import Array, Tree, traced
+from .._doubts import Doubt, warn_of
+from .._errors import InputError
+from .._jax import traced
+from .._types import Array, Tree
 from ..tracing import one_call
 from ..tracing.snapshot import snapshot
+from .continuity import jump_doubts, may_jump
+from .covariance import Covariance
 from .equations import Coupled
-from .layout import Layout, as_arrays
-from .report import Reported, report
-from .result import Estimate
-from .rows import Batch, checked_weights, cluster_codes, common_shape, numeric_tree
-from .runner import Fitted, HostRunner, Runner
-from .settings import Settings
-from .single import on_host
+from .fitters import Fits, Fitter
+from .inputs import checked_data
+from .layout import Layout
+from .options import counts_copies
+from .report import Reported, form_of_report, report
+from .result import Estimate, estimate_of, standard_errors
+from .runner import Args, Runner, SingleRunner
+from .solve import Fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +38,10 @@ class Estimator:
             The default is every parameter, or of a dict the block "beta".
     """
 
-    psi: Any
-    init: Any
+    psi: Any  # a function, or for a built-in method whose rows depend on each other a `Coupled`
+    init: Tree
     args: tuple[Any, ...] = ()
-    report: Callable[[Tree], Array] | None = None
+    report: Callable[[Tree], Tree] | None = None
 
     @one_call()
     def fit(
@@ -56,174 +59,142 @@ class Estimator:
         It works under `jit`, `vmap` and `grad`. The arguments are those of `estimate`. The
         result's `bread` and `meat` are those of all the equations.
         """
-        index, data = index_of(data), numeric_tree(data)
-        (n,), settings = common_shape(data, 1), Settings.of(weight_type, cov_type)
-        weights = checked_weights(aligned("weights", weights, index), [(n,)])
-        cluster = cluster_codes(aligned("cluster", cluster, index), n)
+        rows, codes = checked_data(data, weights, cluster, counts_copies(weight_type))
+        covariance = Covariance.checked(cov_type, codes)
         if weights is not None and isinstance(self.psi, Coupled):
             raise InputError("This method's rows depend on each other, so it takes no weights=.")
-        runner = Runner(data, weights, settings, None, backend, cluster)
-        if not on_host(backend) or self._is_traced(runner, data, weights, cluster):
-            return self._estimate(runner(self))
-        batch = Batch.single(data, weights, settings.frequency)
-        clusters = None if cluster is None else cluster[None]
-        fitted = HostRunner(batch, backend, sample=data, settings=settings, cluster=clusters)(self)
-        for doubt in self._doubts(fitted):
-            warn(doubt)
-        return self._estimate(fitted.only())
-
-    def _estimate(self, fitted: Fitted) -> Estimate:
-        shape = self._shape(fitted)
-        layout = Layout.of(shape)
-        value, _, cov = self._reported(fitted, shape)
-        unmasked = fitted._replace(solution=fitted.solution._replace(theta=fitted.solution.last))
-        last = self._reported(unmasked, shape).value
-        solution = fitted.solution._replace(theta=value, cov=cov, last=last)
-        return Estimate._of(solution, layout, fitted.backend)
-
-    def _shape(self, fitted: Fitted) -> Tree:
-        """Arrays like those that are reported."""
-        positions = fitted.psi.layout.positions()
-        if self.report is not None:
-            shapes = jax.eval_shape(lambda at: as_arrays(self.report(at)), fitted.last)  # type: ignore[misc]
-            return jax.tree.map(lambda x: np.zeros(x.shape), shapes)
-        has_block = isinstance(positions, dict) and "beta" in positions
-        return positions["beta"] if has_block else positions
-
-    def _compared(self, fitted: Fitted, truth: Tree, args: Any = None) -> Reported:
-        """What is reported, checked against the size of a design's truth."""
-        result, size = self._reported(fitted, truth, args), Layout.of(truth).size
-        if result.value.shape[-1] != size:
-            raise InputError(
-                f"The estimator reports {result.value.shape[-1]} values, but the design's truth "
-                f"has {size}."
-            )
-        return result
-
-    def _reported(self, fitted: Fitted, truth: Tree, args: Any = None) -> Reported:
-        return report(self.report, fitted, truth)
-
-    def _is_traced(self, runner: Runner, *inputs: Tree) -> bool:
-        """Whether a transformation sees the inputs, or anything that ψ closes over."""
-        return traced(inputs, self.args, self.init) or bool(runner.equations(self).captured)
-
-    def _doubts(self, fitted: Fitted) -> list[str]:
-        return fitted.doubts()
-
-    def _for_sample(self, sample: Callable[[], Tree], cov_type: str = "HC0") -> "Estimator":
-        """The estimator to use on data sets like `sample()`. Most need not look."""
-        return self
-
-    # What `Runner` asks of a stage.
-
-    @property
-    def _after(self) -> tuple["Staged", ...]:
-        return ()
-
-    @property
-    def _concave(self) -> bool:
-        return False
-
-    @property
-    def _prepare(self) -> Callable[..., Tree] | None:
-        return None
-
-    @property
-    def _beside(self) -> dict[str, Tree]:
-        return {}
-
-    def _identity(self, last: Any) -> Hashable:
-        return id(self)
-
-    def _settings(self, given: Settings) -> Settings:
-        return given
+        staged = _as_staged(self)
+        fitted = SingleRunner(*rows, backend=backend, covariance=covariance).fit(staged)
+        warn_of(staged.doubts(fitted))
+        return staged.as_estimate(fitted)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Staged(Estimator):
-    """A built-in method, which starts from other fits: `init` takes their estimates, in order.
+    """An estimator as the engine runs it, which may start from the estimates of other fits.
 
-    Every stage gets the last one's `args`, and a stage that methods have in common is fitted once.
+    Every stage gets the last one's `args`.
+
+    Attributes:
+        after: The stages to fit first. `init` then takes their estimates, in order.
+        new_blocks: Starting values for any blocks of the parameters that those stages lack.
+        linear: Whether one Newton step is exact, and only the estimate is wanted.
+        climbs: Whether the equations are the gradient of a likelihood that has flat parts.
+        maximises: The block in which the right root is a maximum, so that any other is spurious.
+        cov_type: The kind of covariance, in place of the runner's.
+        prepare: A function of (data, *args), whose result all the stages see in place of the data.
+        finish: A function of (fitted, *args) that gives what is reported, in place of `report`.
+        is_built_in: Whether it is one of mejax's own, and so is known to be smooth and to start
+            near its root.
     """
+
+    takes_batches: ClassVar[bool] = True
+    can_be_traced: ClassVar[bool] = True
 
     after: tuple["Staged", ...] = ()
-    beside: dict[str, Tree] = field(default_factory=dict)  # the start of blocks that they lack
-    linear: bool = False  # one step is exact, and only the estimate is wanted
-    concave: bool = False  # the right root for "beta" is a maximum; any other is spurious
-    climbs: bool = False  # the equations are the gradient of a likelihood with flat parts
-    cov_type: str | None = None  # in place of the study's
-    prepare: Callable[..., Tree] | None = None  # of (data, *args); the stages see its result
-    finish: Callable[..., Reported] | None = field(default=None, repr=False)  # of (fitted, *args)
+    new_blocks: dict[str, Tree] = field(default_factory=dict)
+    linear: bool = False
+    climbs: bool = False
+    maximises: str | None = None
+    cov_type: str | None = None
+    prepare: Callable[..., Tree] | None = None
+    finish: Callable[..., Reported] | None = field(default=None, repr=False)
+    is_built_in: bool = True
 
     def given(self, *args: Any) -> "Staged":
+        """Return the same estimator with these arguments."""
         return replace(self, args=args)
 
+    # Sharing stages
+
     @cached_property
-    def values(self) -> Hashable:
-        """Equal for estimators whose arguments are equal, which can then share stages."""
-        return snapshot(jax.tree.flatten(self.args)).state
+    def state_of_args(self) -> Hashable:
+        """A value that is equal for built-in estimators whose arguments are equal."""
+        return snapshot(jax.tree.flatten(self.args)).state if self.is_built_in else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "values"}
+        return {name: value for name, value in vars(self).items() if name != "state_of_args"}
 
-    def _shape(self, fitted: Fitted) -> Tree:
+    def identity(self, last: "Staged") -> Hashable:
+        """Return a value that is equal for stages that give the same fit, on the way to `last`."""
+        if not self.is_built_in:
+            return self
+        blocks = tuple(self.new_blocks if callable(self.init) else self.init)
+        earlier = tuple(stage.identity(last) for stage in self.after)
+        return self.psi, blocks, earlier, last.state_of_args
+
+    # What it reports
+
+    def reported(self, fitted: Fitted, truth: Tree, args: Args | None = None) -> Reported:
+        """Return the values that stand for a design's truth, with their covariance."""
         if self.finish is None:
-            return super()._shape(fitted)
-        return self.finish(fitted, *self.args).value
+            reported = report(self.report, fitted, truth)
+        else:
+            reported = self.finish(fitted, *(self.args if args is None else args))
+        size = Layout.of(truth).size
+        if reported.value.shape[-1] != size:
+            raise InputError(
+                f"The estimator reports {reported.value.shape[-1]} values, but the design's truth "
+                f"has {size}."
+            )
+        return reported
 
-    def _reported(self, fitted: Fitted, truth: Tree, args: Any = None) -> Reported:
+    def as_estimate(self, fitted: Fitted) -> Estimate:
+        """Wrap the fit of one data set for the user, with only the values that are reported."""
         if self.finish is None:
-            return super()._reported(fitted, truth)
-        return self.finish(fitted, *(self.args if args is None else args))
+            form = form_of_report(self.report, fitted)
+        else:
+            form = self.finish(fitted, *self.args).value
+        solution = fitted.solution
+        reported = self.reported(fitted, form)
+        unmasked = fitted._replace(solution=solution._replace(theta=solution.last))
+        last = self.reported(unmasked, form).value
+        solution = solution._replace(theta=reported.value, cov=reported.cov, last=last)
+        return estimate_of(solution, Layout.of(form), fitted.ran_on)
 
-    def _is_traced(self, runner: Runner, *inputs: Tree) -> bool:
-        return traced(inputs, self.args)
+    def doubts(self, fitted: Fitted, scale: float = 1.0) -> list[Doubt]:
+        """Return the doubts about a user's ψ. `scale` is as for `jump_doubts`."""
+        return [] if self.is_built_in else jump_doubts(fitted, scale)
 
-    def _doubts(self, fitted: Fitted) -> list[str]:
-        return []
-
-    @property
-    def _after(self) -> tuple["Staged", ...]:
-        return self.after
-
-    @property
-    def _concave(self) -> bool:
-        return self.concave
-
-    @property
-    def _prepare(self) -> Callable[..., Tree] | None:
-        return self.prepare
+    # As a `Fitter`
 
     @property
-    def _beside(self) -> dict[str, Tree]:
-        return self.beside
+    def compiles_for_each_size(self) -> bool:
+        starts_from_data = callable(self.init) and not self.after
+        return starts_from_data or self.prepare is not None
 
-    def _identity(self, last: Any) -> Hashable:
-        blocks = tuple(self.beside if callable(self.init) else self.init)
-        return self.psi, blocks, tuple(stage._identity(last) for stage in self.after), last.values
-
-    def _settings(self, given: Settings) -> Settings:
-        # A built-in method has a good start, and must not be led to some other root.
-        cov_type = self.cov_type or given.cov_type
-        return replace(
-            given, linear=self.linear, climbs=self.climbs, rescue=False, cov_type=cov_type
+    def fit_all(self, runner: Runner, truth: Tree, args: Args, key: Array | None = None) -> Fits:
+        fitted = runner.fit(self, args)
+        reported = self.reported(fitted, truth, args)
+        return Fits(
+            values=reported.value,
+            se=standard_errors(reported.cov),
+            status=fitted.solution.status,
+            ran_on=fitted.ran_on,
+            fallback=fitted.backend.fallback,
+            doubts=() if traced(fitted.solution) else self.doubts(fitted),
         )
 
+    def doubts_on(self, sample: Callable[[], Tree]) -> list[Doubt]:
+        if self.is_built_in:
+            return []
+        runner = SingleRunner(sample())
+        return self.doubts(runner.fit(self)) if may_jump(runner.equations(self)) else []
 
-@dataclass(frozen=True, eq=False)
-class Procedure:
-    """A method that is no sum over rows: `run(data, key, *args)` gives (estimates, errors, status).
 
-    With `prepare`, `run` gets `prepare(data)`, which methods that have it in common compute once.
+def _as_staged(estimator: Estimator) -> Staged:
+    if isinstance(estimator, Staged):
+        return estimator
+    return Staged(
+        estimator.psi, estimator.init, estimator.args, estimator.report, is_built_in=False
+    )
+
+
+@singledispatch
+def fitter_of(method: Any, sample: Callable[[], Tree], cov_type: str | None = None) -> Fitter:
+    """Return a method as a study runs it, on data sets like `sample()`.
+
+    `cov_type` is the study's, if it names one. A kind of estimator that takes its form from the
+    data registers its own version of this function.
     """
-
-    run: Callable[..., tuple[Array, Array, Array]]
-    args: tuple[Any, ...] = ()
-    prepare: Callable[[Tree], Tree] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class OneByOne(Estimator):
-    """A method that cannot be traced: `psi(data)` gives (estimates, errors, status) on the host."""
-
-    backend: str = "native"
+    return _as_staged(method) if isinstance(method, Estimator) else method

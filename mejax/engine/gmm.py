@@ -1,127 +1,143 @@
-"""Two-step GMM as one XLA program, for more equations than parameters (Hansen, 1982).
+"""Two-step GMM, for more equations than parameters (Hansen, 1982).
 
-The first step weights the equations equally, and the second by the inverse of their uncentred
-meat. L-BFGS finds each minimum, and Newton on its gradient polishes it and gives the status.
-Derivatives are taken forward, since a reverse one would pick up NaN from a branch not taken.
+With g the sum of ψ and G its Jacobian, each step minimises g'Wg. The first weights the equations
+equally, and the second by the inverse of their uncentred meat at the first step's estimate.
+
+A minimum is a root of G'Wg, which Newton's loop finds with Gauss's curvature G'WG. That crawls or
+strays where g stays large and is far from linear. Such a fit descends first, and then takes the
+whole curvature.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from .._jax import Array, Tree
-from . import device, newton, xla
-from .equations import Equations
-from .newton import Status, Sums
+from .._types import Array
+from . import rescue
+from .backends import Backend
+from .covariance import sandwich_of, sums_by_units
+from .linalg import diagonal, invert, quadratic_form, sandwich_product, times, zeros_beside
+from .newton import Status, StoppingRule, Sums
+from .options import Limits
+from .rescue import Attack
 from .result import Solution
-from .settings import Limits, Settings
+from .units import Units
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit(equations: Callable[[Array, Tree], Array], root: Array, operands: Tree) -> Array:
-    """A root of `equations(root, operands)`, differentiable by the implicit function theorem."""
-    return root
+class _Progress(NamedTuple):
+    """The state after some of the two steps. `weight` is for the next."""
+
+    steps_done: Array
+    solution: Solution
+    weight: Array
 
 
-@_implicit.defjvp
-def _implicit_jvp(
-    equations: Callable[[Array, Tree], Array], primals: Any, tangents: Any
-) -> tuple[Array, Array]:
-    root, operands = _implicit(equations, *primals), primals[1]
-    change = jax.jvp(partial(equations, root), (operands,), (tangents[1],))[1]
-    return root, -device.invert(jax.jacfwd(equations)(root, operands))[0] @ change
+class _Bend(NamedTuple):
+    """The part of the curvature that Gauss leaves out, of which some columns are done."""
+
+    columns_done: Array
+    matrix: Array
 
 
-def _descend(objective: Any, start: Array, curvature: Array, max_steps: Any) -> Array:
-    import optax  # slow to import, and only needed here
-
-    # In these coordinates the Gauss-Newton Hessian at the start is the identity.
-    basis = jnp.linalg.inv(jnp.linalg.cholesky(curvature)).T
-    basis = jnp.where(jnp.isfinite(basis).all(), basis, jnp.eye(len(start)))
-
-    def plain(u: Array) -> Array:
-        return objective(start + basis @ u)
-
-    loss = jax.custom_jvp(plain)
-    loss.defjvp(lambda at, change: (plain(at[0]), jax.jacfwd(plain)(at[0]) @ change[0]))
-
-    solver = optax.lbfgs()
-
-    def step(carry: Any) -> Any:
-        u, state, steps, _ = carry
-        value, gradient = optax.value_and_grad_from_state(loss)(u, state=state)
-        change, state = solver.update(gradient, state, u, value=value, grad=gradient, value_fn=loss)
-        better = optax.tree.get(state, "value") < value * (1 - 1e-8)
-        return jnp.where(better, u + change, u), state, steps + 1, better
-
-    zero = jnp.zeros_like(start)
-    u = jax.lax.while_loop(
-        lambda c: c[3] & (c[2] < max_steps), step, (zero, solver.init(zero), 0, True)
-    )[0]
-    return start + basis @ u
+def first_weight(backend: Backend, theta: Array) -> Array:
+    """Return the weight matrix of the first step, for each member."""
+    size = backend.psi.count
+    return zeros_beside(theta, size, size) + np.eye(size, dtype=theta.dtype)
 
 
-def _objective(psi: Equations, theta: Array, operands: tuple[xla.Operands, Array]) -> Array:
-    score = xla.score(psi, theta, operands[0])
-    return score @ operands[1] @ score / 2
-
-
-def solve(
-    psi: Equations,
-    settings: Settings,
-    start: Array,
-    x: xla.Operands,
-    cluster: Array,
-    limits: Limits,
+def two_step(
+    backend: Backend, start: Array, count: Array, limits: Limits, units: Units | None
 ) -> Solution:
-    """One fit, differentiable in its operands, and not yet masked."""
-    frequency, objective = settings.frequency, partial(_objective, psi)
-    count = device.row_count(x, frequency, start.dtype)
-    rule = newton.control(jnp, *limits, jax.lax.stop_gradient(count), start.dtype)
-    gradient = jax.jacfwd(objective)
+    """Return the estimate, with Hansen's J and the efficient covariance."""
+    xp = backend.xp
+    # Gauss's steps close in at a steady rate, not a quadratic one, so they must go further.
+    rule = StoppingRule.of(limits.tol / 100, limits.max_steps, count, linear=False)
 
-    def minimise(carry: tuple[Array, Array], _: None) -> Any:
-        begin, operands = jax.lax.stop_gradient((carry[0], (x, carry[1])))
-        weight = operands[1]
+    def wants_another(found: Solution) -> Array:
+        may_be_mended = (found.status != 0) & (found.status != int(Status.NON_FINITE))
+        return may_be_mended & (rule.max_steps > 0)
 
-        def evaluate(theta: Array) -> Sums:
-            sums = xla.sums(psi, theta, operands[0], frequency)
-            lever = sums.jacobian.T @ weight
-            curvature = jax.jacfwd(gradient)(theta, operands)
-            return Sums(lever @ sums.score, curvature, lever @ sums.meat @ lever.T)
-
-        slope = xla.sums(psi, begin, operands[0], frequency).jacobian
-        near = _descend(
-            lambda theta: objective(theta, operands),
-            begin,
-            slope.T @ weight @ slope,
-            limits.max_steps,
+    def step(old: _Progress) -> _Progress:
+        found = backend.first_success(
+            _minimise,
+            choices=(Attack.NONE, Attack.DESCENT),
+            wants_another=wants_another,
+            inputs=(old.solution.last, count, rule, old.weight),
         )
-        state = device.iterate(evaluate, near, rule)
-        theta = _implicit(gradient, device.final(state), (x, carry[1]))
-        precision, regular = device.invert(device.full_sums(psi, theta, x, cluster, frequency).meat)
-        status = jnp.where((state.status == 0) & ~regular, int(Status.SINGULAR), state.status)
-        return (theta, precision), (status, state.steps, 2 * objective(theta, (x, carry[1])))
+        sums = sums_by_units(backend, found.last, units)
+        weight, weight_is_regular = invert(sums.meat)
+        cov, is_identified = sandwich_of(sums.jacobian, sums.meat)
+        is_singular = (found.status == 0) & ~(weight_is_regular & is_identified)
+        solution = found._replace(
+            cov=cov,
+            status=xp.where(is_singular, np.int8(Status.SINGULAR), found.status),
+            steps=old.solution.steps + found.steps,
+            jacobian=sums.jacobian,
+            meat=sums.meat,
+            j_stat=quadratic_form(old.weight, sums.score),
+            first_step=old.solution.last,
+        )
+        return _Progress(old.steps_done + 1, solution, weight)
 
-    first = (start, jnp.eye(psi.count, dtype=start.dtype))
-    (theta, precision), (status, steps, j_stat) = jax.lax.scan(minimise, first, length=2)
-    jacobian, meat, cov = device.spread(psi, settings, theta, x, cluster)
-    regular = device.invert(jacobian.T @ precision @ jacobian)[1]
-    status = jnp.where(status[0] != 0, status[0], status[1])
-    status = jnp.where((status == 0) & ~regular, int(Status.SINGULAR), status)
-    solution = Solution(
-        theta=theta,
-        cov=cov,
-        last=theta,
-        status=status,
-        steps=steps.sum(),
-        jacobian=jacobian,
-        meat=meat,
-        count=count,
-        j_stat=j_stat[1],
+    # A loop, so that XLA compiles the step once.
+    first = _Progress(
+        steps_done=zeros_beside(start),
+        solution=Solution.unsolved(start, backend.psi.count),
+        weight=first_weight(backend, start),
     )
-    checked = device.diagnosed(psi, *jax.lax.stop_gradient((solution, x)))
-    return solution._replace(status=checked.status, fault=checked.fault)
+    last = backend.loop(lambda old: (old.steps_done < 2) & (old.solution.status == 0), step, first)
+    return last.solution
+
+
+def _minimise(
+    backend: Backend,
+    attack: int | Array,
+    start: Array,
+    count: Array,
+    rule: StoppingRule,
+    weight: Array,
+) -> Solution:
+    """Find a minimum of g'Wg. After a descent, Newton has the whole curvature."""
+    search = rescue.search(backend, start, attack, weight)
+
+    def gradient_sums(theta: Array) -> Sums:
+        sums = backend.sums(theta)
+        projection = sums.jacobian.mT @ weight
+        curvature = projection @ sums.jacobian
+        bend = _bend(backend, theta, sums, weight, is_wanted=attack != int(Attack.NONE))
+        return Sums(
+            score=times(projection, sums.score),
+            jacobian=curvature + bend,
+            meat=sandwich_product(projection, sums.meat),
+        )
+
+    solution = Solution.of(*backend.newton(search.theta, rule, gradient_sums), count)
+    return solution._replace(steps=solution.steps + search.passes)
+
+
+def _bend(
+    backend: Backend, theta: Array, sums: Sums, weight: Array, is_wanted: bool | Array
+) -> Array:
+    """Return Σ (Wg)ₖ ∂²gₖ/∂θ∂θ', or zeros if it is not wanted.
+
+    A back end gives first derivatives only, so it comes from differences of the Jacobian. Their
+    error can slow Newton a little, but cannot move the root.
+    """
+    xp = backend.xp
+    size = theta.shape[-1]
+    weighted_score = times(weight, sums.score)
+    # Over this distance in each parameter, the equations change by their own size.
+    curvature = diagonal(sums.jacobian.mT @ weight @ sums.jacobian)
+    reach = xp.sqrt(quadratic_form(weight, sums.score)[..., None] / curvature)
+    eps = float(np.finfo(theta.dtype).eps)
+    widths = eps**0.5 * (abs(theta) + xp.nan_to_num(reach, posinf=0.0)) + eps**2
+
+    def add_column(old: _Bend) -> _Bend:
+        is_moved = old.columns_done[..., None] == np.arange(size)
+        moved = backend.sums(xp.where(is_moved, theta + widths, theta))
+        change = times((moved.jacobian - sums.jacobian).mT, weighted_score)
+        column = change[..., None] / widths[..., None, :]
+        return _Bend(old.columns_done + 1, xp.where(is_moved[..., None, :], column, old.matrix))
+
+    first = _Bend(zeros_beside(theta), zeros_beside(theta, size, size))
+    return backend.loop(lambda old: (old.columns_done < size) & is_wanted, add_column, first).matrix

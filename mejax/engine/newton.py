@@ -1,21 +1,28 @@
 """One step of safeguarded Newton, written once for NumPy, XLA and the native compiler.
 
-`xp` is NumPy or `jax.numpy`, and every array may have leading batch axes. Each test is made on
-the parameters' own scales, so none depends on the units of the data.
+Every array may have leading axes for a batch. Each test is made on the parameters' own scales, so
+none depends on the units of the data.
 """
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from .._jax import Array
+from .._types import Array, Scalar
+from .linalg import (
+    choose,
+    diagonal,
+    invert,
+    namespace_of,
+    sandwich_product,
+    surely,
+    times,
+    zeros_beside,
+)
 
-RUNNING = -1
-# With det(I - A⁻¹Aᵢ) below this, row i alone determines a parameter.
-LEAST_DETERMINANT = 1e-9
-Fields = TypeVar("Fields", bound=tuple[Any, ...])
+RUNNING = -1  # the status of a fit that has not ended
 
 
 class Status(IntEnum):
@@ -47,44 +54,51 @@ _MESSAGES = (
 
 
 class Sums(NamedTuple):
-    """The sums over rows of ψ, ∂ψ/∂θ and ψψ'."""
+    """The weighted sums over rows of ψ, ∂ψ/∂θ and ψψ'."""
 
     score: Array
     jacobian: Array
     meat: Array
 
 
-class Control(NamedTuple):
+class StoppingRule(NamedTuple):
+    """When Newton's loop ends. Each field is a float, so that a compiled step can read it."""
+
     tolerance: Array  # in standard errors
     max_steps: Array
     linear: Array  # 1 to take one step on trust
 
+    @classmethod
+    def of(cls, tol: Scalar, max_steps: Scalar, count: Array, linear: bool) -> "StoppingRule":
+        """Return the rule for data sets of `count` observations, in the precision of `count`."""
+        xp = namespace_of(count)
+        tolerance = xp.maximum(tol, 100 * np.finfo(count.dtype).eps) * xp.sqrt(count)
+        return cls(*(xp.asarray(value, count.dtype) for value in (tolerance, max_steps, linear)))
+
 
 class State(NamedTuple):
+    """Where Newton's method stands. The fields from `step` to `residual` are taken at `theta`."""
+
     trial: Array  # where to evaluate next; at the end, the root
-    theta: Array  # the last accepted point, at which the next five are taken
-    step: Array
-    inverse: Array
+    theta: Array  # the last accepted point
+    step: Array  # the full Newton step, which is taken away from `theta`
+    inverse: Array  # of the Jacobian
     cov: Array
     spread: Array  # the scale of each parameter
     noise: Array  # the scale of each equation
-    residual: Array
-    fraction: Array
-    steps: Array
-    passes: Array
+    residual: Array  # the sum of squares of the equations, on their scales
+    fraction: Array  # how much of the step leads to `trial`
+    steps: Array  # how many were accepted
+    passes: Array  # how many points were tried
     status: Array
 
 
-def control(
-    xp: Any, tol: Any, max_steps: Any, count: Array, dtype: Any, linear: bool = False
-) -> Control:
-    tolerance = xp.maximum(tol, 100 * np.finfo(dtype).eps) * xp.sqrt(count)
-    return Control(*[xp.asarray(x, dtype) for x in (tolerance, max_steps, linear)])
-
-
-def begin(xp: Any, theta: Array) -> State:
-    vector, scalar = xp.zeros_like(theta), xp.zeros_like(theta[..., 0])
-    matrix = xp.zeros((*theta.shape, theta.shape[-1]), theta.dtype)
+def begin(theta: Array) -> State:
+    """Return the state in which the first point to try is `theta`."""
+    size = theta.shape[-1]
+    scalar = zeros_beside(theta)
+    vector = zeros_beside(theta, size)
+    matrix = zeros_beside(theta, size, size)
     return State(
         trial=theta,
         theta=theta,
@@ -102,128 +116,105 @@ def begin(xp: Any, theta: Array) -> State:
 
 
 def advance(
-    xp: Any, invert: Callable[[Array], Array], old: State, sums: Sums, rule: Control
+    old: State,
+    sums: Sums,
+    rule: StoppingRule,
+    checked_inverse: Callable[[Array], tuple[Array, Array]] = invert,
 ) -> State:
     """Judge the trial point by its sums, and choose the next. A finished fit is left as it is."""
+    xp = namespace_of(sums.score)
+    inverse, regular = checked_inverse(sums.jacobian)
+    step = times(inverse, sums.score)
+    cov = sandwich_product(inverse, sums.meat)
+    se = xp.sqrt(xp.maximum(diagonal(cov), 0.0))
+    noise = xp.sqrt(diagonal(sums.meat))
+    # How far rounding alone can move each parameter.
     eps = float(np.finfo(old.theta.dtype).eps)
-    inverse, regular = checked_inverse(xp, invert, sums.jacobian)
-    step, cov = times(inverse, sums.score), inverse @ sums.meat @ inverse.mT
-    rounding = (
-        8 * eps * (times(abs(inverse), times(abs(sums.jacobian), abs(old.trial))) + abs(old.theta))
-    )
-    se = xp.sqrt(xp.maximum(diagonal(xp, cov), 0.0))
-    finite = xp.isfinite(sums.score).all(-1) & xp.isfinite(sums.jacobian + sums.meat).all((-2, -1))
-    usable = finite & regular & xp.isfinite(step + se).all(-1)
+    magnitude = times(xp.abs(inverse), times(xp.abs(sums.jacobian), xp.abs(old.trial)))
+    rounding = 8 * eps * (magnitude + xp.abs(old.theta))
 
-    def within(move: Array, share: float) -> Array:
-        return (abs(move) <= share * rule.tolerance[..., None] * se + rounding).all(-1)
+    is_first = old.passes == 0
+    is_finite = xp.isfinite(sums.score).all(-1)
+    is_finite &= xp.isfinite(sums.jacobian + sums.meat).all((-2, -1))
+    is_usable = is_finite & regular & xp.isfinite(step + se).all(-1)
+    is_out_of_steps = old.steps >= rule.max_steps
 
-    noise = xp.sqrt(diagonal(xp, sums.meat))
-    first, small = old.passes == 0, within(step, 1.0)
-    if not _surely(xp, ~small):
-        small &= _is_near_a_root(old.trial, step, sums.score, noise, rule)
+    def is_within(move: Array, share_of_tolerance: float) -> Array:
+        allowed = share_of_tolerance * rule.tolerance[..., None] * se + rounding
+        return (xp.abs(move) <= allowed).all(-1)
+
+    is_small = is_within(step, 1.0)
+    if not surely(~is_small):
+        is_small &= _is_near_a_root(old.trial, step, sums.score, noise, rule)
     # The covariance is taken one step before the root, so a step that only just passes gets
     # another.
-    settled = within(step, 1e-2) | (within(old.step, 1.0) & ~first) | (old.steps >= rule.max_steps)
-    converged = usable & ((small & settled) | (rule.linear > 0))
+    is_settled = is_within(step, 1e-2) | (is_within(old.step, 1.0) & ~is_first) | is_out_of_steps
+    has_converged = is_usable & ((is_small & is_settled) | (rule.linear > 0))
 
-    accept = usable & (first | small)
-    if not _surely(xp, accept):
-        accept |= usable & _makes_progress(xp, old, sums.score)
+    is_accepted = is_usable & (is_first | is_small)
+    if not surely(is_accepted):
+        is_accepted |= is_usable & _makes_progress(old, sums.score)
 
-    out_of_steps = xp.where(old.steps >= rule.max_steps, float(Status.STEP_LIMIT), old.status)
+    otherwise = xp.where(is_out_of_steps, float(Status.STEP_LIMIT), old.status)
     new = State(
         trial=old.trial - step,
         theta=old.trial,
         step=step,
         inverse=inverse,
         cov=cov,
-        spread=se + abs(step) + rounding,
+        spread=se + xp.abs(step) + rounding,
         noise=noise,
-        residual=_size(xp, sums.score, noise),
+        residual=_squared_length(sums.score, noise),
         fraction=xp.ones_like(old.fraction),
         steps=old.steps + 1,
         passes=old.passes + 1,
-        status=xp.where(converged, 0.0, out_of_steps),
+        status=xp.where(has_converged, 0.0, otherwise),
     )
-    if not _surely(xp, accept):
-        cause = xp.where(finite & ~usable, float(Status.SINGULAR), float(Status.NO_PROGRESS))
-        cause = xp.where(first & ~finite, float(Status.NON_FINITE), cause)
-        new = choose(xp, accept, new, _shortened(xp, old, rule, cause))
-    return choose(xp, old.status == RUNNING, new, old)
+    if not surely(is_accepted):
+        cause = xp.where(is_finite & ~is_usable, float(Status.SINGULAR), float(Status.NO_PROGRESS))
+        cause = xp.where(is_first & ~is_finite, float(Status.NON_FINITE), cause)
+        new = choose(is_accepted, new, _shortened(old, rule, cause))
+    return choose(old.status == RUNNING, new, old)
 
 
-def _surely(xp: Any, condition: Array) -> bool:
-    """NumPy can look, and skip the other branch."""
-    return xp is np and condition.all()
+def _is_near_a_root(
+    theta: Array, step: Array, score: Array, noise: Array, rule: StoppingRule
+) -> Array:
+    """Return whether a step that is small beside the standard errors really means a root.
 
-
-def _is_near_a_root(theta: Array, step: Array, score: Array, noise: Array, rule: Control) -> Array:
-    """Where one row's ψ explodes, the standard errors do too, and any step looks small beside them.
-
+    Where one row's ψ explodes, the standard errors do too, and any step looks small beside them.
     The sum is then as large as its noise. So is that of an equation which reads no data, but there
     the step is small beside the parameters as well.
     """
-    cancels = abs(score) <= (0.1 + 10 * rule.tolerance[..., None]) * noise
-    return cancels.all(-1) | (abs(step) <= 1e-4 * (1 + abs(theta))).all(-1)
+    xp = namespace_of(theta)
+    cancels = xp.abs(score) <= (0.1 + 10 * rule.tolerance[..., None]) * noise
+    return cancels.all(-1) | (xp.abs(step) <= 1e-4 * (1 + xp.abs(theta))).all(-1)
 
 
-def _makes_progress(xp: Any, old: State, score: Array) -> Array:
-    """A shorter step under the old Jacobian (Deuflhard's test), or smaller equations."""
+def _makes_progress(old: State, score: Array) -> Array:
+    """Return whether the equations are smaller, or the step under the old Jacobian is shorter.
+
+    The second test is Deuflhard's.
+    """
     margin = 1 - 1e-4 * old.fraction
-    smaller = _size(xp, score, old.noise) < margin * old.residual
-    if _surely(xp, smaller):
-        return smaller
-    before, after = (_size(xp, x, old.spread) for x in (old.step, times(old.inverse, score)))
-    return smaller | (after < margin * before)
+    is_smaller = _squared_length(score, old.noise) < margin * old.residual
+    if surely(is_smaller):
+        return is_smaller
+    before = _squared_length(old.step, old.spread)
+    after = _squared_length(times(old.inverse, score), old.spread)
+    return is_smaller | (after < margin * before)
 
 
-def _shortened(xp: Any, old: State, rule: Control, cause: Array) -> State:
+def _shortened(old: State, rule: StoppingRule, cause: Array) -> State:
     """Halve the step, and faster once that has failed a few times. At last, fail for the cause."""
+    xp = namespace_of(old.theta)
     fraction = old.fraction * xp.where(old.fraction > 0.1, 0.5, 0.125)
     trial = old.theta - fraction[..., None] * old.step
-    stuck = (old.passes == 0) | (trial == old.theta).all(-1) | (fraction < 1e-30)
-    stuck |= old.passes > 4 * rule.max_steps + 40
-    status = xp.where(stuck, cause, old.status)
+    is_stuck = (old.passes == 0) | (trial == old.theta).all(-1) | (fraction < 1e-30)
+    is_stuck |= old.passes > 4 * rule.max_steps + 40
+    status = xp.where(is_stuck, cause, old.status)
     return old._replace(trial=trial, fraction=fraction, passes=old.passes + 1, status=status)
 
 
-def checked_inverse(
-    xp: Any, invert: Callable[[Array], Array], matrix: Array
-) -> tuple[Array, Array]:
-    """The inverse, and whether it can be trusted.
-
-    The diagonal of |A⁻¹||A| is a variance inflation factor that no scaling of rows or columns
-    changes. The limit, 1e12 in 64 bits, leaves about four digits.
-    """
-    rows = 1 / xp.sqrt(abs(matrix).max(-1, keepdims=True))
-    columns = 1 / abs(matrix * rows).max(-2, keepdims=True)
-    rows = 1 / abs(matrix * columns).max(-1, keepdims=True)
-    inverse = invert(matrix * rows * columns) * columns.mT * rows.mT
-    inflation = abs(inverse * matrix.mT).sum(-1).max(-1)
-    return inverse, inflation < float(np.finfo(matrix.dtype).eps) ** -0.77
-
-
-def choose(xp: Any, condition: Array, yes: Fields, no: Fields) -> Fields:
-    """For each member of a batch, the fields of one named tuple or of the other."""
-    if _surely(xp, condition):
-        return yes
-
-    def pick(a: Array, b: Array) -> Array:
-        return xp.where(condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b)
-
-    return type(yes)(*map(pick, yes, no))
-
-
-def times(matrix: Array, vector: Array) -> Array:
-    return (matrix @ vector[..., None])[..., 0]
-
-
-def diagonal(xp: Any, matrix: Array) -> Array:
-    if xp is np:
-        return matrix.diagonal(0, -2, -1)
-    return xp.where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0.0).sum(-1)
-
-
-def _size(xp: Any, vector: Array, scale: Array) -> Array:
-    return (xp.where(scale > 0, vector / scale, 0.0) ** 2).sum(-1)
+def _squared_length(vector: Array, scale: Array) -> Array:
+    return (namespace_of(vector).where(scale > 0, vector / scale, 0.0) ** 2).sum(-1)

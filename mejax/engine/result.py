@@ -1,27 +1,43 @@
-"""What a fit returns."""
+"""What a solve gives the rest of mejax, and what a fit gives the user."""
 
-import math
+import os
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import confidence_level
-from .._jax import Array, Tree, namespace, real
+from .._jax import namespace, real
+from .._types import Array, Tree
 from .layout import Layout, as_arrays
-from .newton import Status
+from .linalg import diagonal, namespace_of, sandwich_product, zeros_beside
+from .newton import State, Status, Sums
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 class Solution(NamedTuple):
-    """A solver's flat result. `theta` and `cov` are NaN where the status is not zero."""
+    """A solver's result, with the parameters as one vector. In a batch each field has a first axis.
+
+    Attributes:
+        theta: The root. Once `masked`, it is NaN where the fit failed.
+        cov: Its covariance, likewise.
+        last: The root, or the last point that was accepted.
+        status: A `Status` code.
+        steps: The number of Newton steps.
+        jacobian: The sum of ∂ψ/∂θ.
+        meat: The sum of ψψ', by rows or by units.
+        count: The number of observations.
+        fault: The row and the equation to blame for a failure, or -1 for none.
+        j_stat: Hansen's J, for GMM.
+        first_step: The estimate that gave GMM its weight matrix.
+    """
 
     theta: Array
     cov: Array
@@ -30,32 +46,95 @@ class Solution(NamedTuple):
     steps: Array
     jacobian: Array
     meat: Array
-    count: Array
-    j_stat: Array = None
-    fault: Array = None  # the row and the equation to blame for a failure; -1 for none
+    count: Array  # type: ignore[assignment]  # it hides a method of tuples that is not needed
+    fault: Array
+    j_stat: Array | None = None
+    first_step: Array | None = None
+
+    @classmethod
+    def of(cls, state: State, sums: Sums, count: Array) -> "Solution":
+        """Return the solution with which Newton's loop ended."""
+        xp = namespace_of(state.theta)
+        last = xp.where(state.status[..., None] == 0, state.trial, state.theta)
+        return cls(
+            theta=last,
+            cov=state.cov,
+            last=last,
+            status=state.status.astype("int8"),
+            steps=state.steps,
+            jacobian=sums.jacobian,
+            meat=sums.meat,
+            count=count,
+            fault=xp.full((*last.shape[:-1], 2), -1, "int32"),
+        )
+
+    @classmethod
+    def unsolved(cls, start: Array, equations: int) -> "Solution":
+        """Return a solution at the start, with every field present and the rest of them zero."""
+        size = start.shape[-1]
+        return cls(
+            theta=start,
+            cov=zeros_beside(start, size, size),
+            last=start,
+            status=zeros_beside(start).astype("int8"),
+            steps=zeros_beside(start),
+            jacobian=zeros_beside(start, equations, size),
+            meat=zeros_beside(start, equations, equations),
+            count=zeros_beside(start),
+            fault=zeros_beside(start, 2).astype("int32") - 1,
+            j_stat=zeros_beside(start),
+            first_step=start,
+        )
+
+    @property
+    def converged(self) -> Array:
+        """Whether each fit converged."""
+        return self.status == 0
+
+    def of_member(self, member: int) -> "Solution":
+        """Return one member of a batch."""
+        return Solution._make(None if array is None else array[member] for array in self)
 
     def failing(self, where: Array, status: Status) -> "Solution":
-        """Mark converged fits as failed."""
+        """Mark as failed the fits that `where` chooses, unless they have failed already."""
         xp = namespace(self, where)
-        return self._replace(
-            status=xp.where(where & (self.status == 0), int(status), self.status)
-        ).masked()
+        codes = xp.where(where & self.converged, np.int8(status), self.status)
+        return self._replace(status=codes).masked()
 
     def masked(self) -> "Solution":
+        """Return the solution with NaN for the estimates of each fit that failed."""
+        if isinstance(self.status, np.ndarray) and not self.status.any():
+            return self
         # A product, so that the derivative of a failed fit is NaN too, and not zero.
-        xp = namespace(self)
-        mask = xp.where(self.status == 0, 1.0, np.nan).astype(self.theta.dtype)
+        mask = namespace(self).where(self.converged, 1.0, np.nan).astype(self.theta.dtype)
         return self._replace(
             theta=self.theta * mask[..., None],
             cov=self.cov * mask[..., None, None],
             j_stat=None if self.j_stat is None else self.j_stat * mask,
         )
 
+    def packed(self) -> Array:
+        """Return all the fields of each member in one vector of floats."""
+        batch = self.status.shape
+        parts = [array.reshape(*batch, -1) for array in self if array is not None]
+        return namespace_of(self.theta).concatenate(parts, axis=-1, dtype=self.theta.dtype)
+
+    def unpacked(self, packed: Array) -> "Solution":
+        """Undo `packed` for one member, whose fields have the shapes and types of this one's."""
+        templates, structure = jax.tree.flatten(self)
+        arrays = []
+        start = 0
+        for template in templates:
+            part = packed[start : start + template.size]
+            arrays.append(part.reshape(template.shape).astype(template.dtype))
+            start += template.size
+        return jax.tree.unflatten(structure, arrays)
+
 
 def explain(status: Array, fault: Array, of: str = "") -> str:
-    """A status in words, with the row and the equation at fault if they are known."""
+    """Return a status in words, with the row and the equation at fault if they are known."""
     message = Status(int(status)).message
-    row, equation = (-1, -1) if fault is None else map(int, fault)
+    row, equation = map(int, fault)
     if row < 0:
         return message
     place = f"row {row}{of}" if equation < 0 else f"row {row}{of}, equation {equation}"
@@ -63,50 +142,19 @@ def explain(status: Array, fault: Array, of: str = "") -> str:
 
 
 def standard_errors(cov: Array) -> Array:
+    """Return the roots of the diagonal of each covariance matrix."""
     if not isinstance(cov, jax.core.Tracer):
         return np.sqrt(np.maximum(np.asarray(cov).diagonal(0, -2, -1), 0.0))
-    variance = jnp.diagonal(cov, 0, -2, -1)
-    flat = variance <= 0  # where the root's derivative would be infinite
-    return jnp.where(flat, 0.0, jnp.sqrt(jnp.where(flat, 1.0, variance)))
-
-
-def _fields(solution: Solution, layout: Layout) -> dict[str, Tree]:
-    count = solution.count[..., None, None]
-    return {
-        "params": layout.unflatten(solution.theta),
-        "se": layout.unflatten(standard_errors(solution.cov)),
-        "cov": solution.cov,
-        "status": solution.status.astype("int32"),
-        "steps": solution.steps.astype("int32"),
-        "last": layout.unflatten(solution.last),
-        "bread": -solution.jacobian / count,
-        "meat": solution.meat / count,
-        "nobs": solution.count,
-        "j_stat": solution.j_stat,
-        "fault": None if solution.fault is None else solution.fault.astype("int32"),
-    }
-
-
-# `jax.device_put` takes longer than a small fit does, so a loop of fits gets a compiled one.
-LOOP = 100
-_seen: Counter[Layout] = Counter()
-
-
-@partial(jax.jit, static_argnums=(1, 2))
-def _unpacked(packed: Array, shapes: tuple[Any, ...], layout: Layout) -> dict[str, Tree]:
-    parts, start = [], 0
-    for shape in shapes:
-        size = 0 if shape is None else math.prod(shape)
-        parts.append(None if shape is None else packed[start : start + size].reshape(shape))
-        start += size
-    return _fields(Solution(*parts), layout)
+    variance = diagonal(cov)
+    is_zero = variance <= 0  # where the root's derivative would be infinite
+    return jnp.where(is_zero, 0.0, jnp.sqrt(jnp.where(is_zero, 1.0, variance)))
 
 
 def _name(path: str, place: tuple[int, ...]) -> str:
-    name = (
-        path if path[:1].isalpha() or path[:1] == "_" else ".".join(filter(None, ("params", path)))
-    )
-    return f"{name}{list(place)}" if place else name
+    """Name one parameter by its path in the pytree, and its place in that array."""
+    if not (path[:1].isalpha() or path[:1] == "_"):
+        path = f"params.{path}" if path else "params"
+    return f"{path}{list(place)}" if place else path
 
 
 @jax.tree_util.register_dataclass
@@ -131,30 +179,19 @@ class Estimate:
 
     params: Tree
     se: Tree
-    cov: Array
-    status: Array
-    steps: Array
+    cov: jax.Array
+    status: jax.Array
+    steps: jax.Array
     last: Tree
-    bread: Array
-    meat: Array
-    nobs: Array
-    j_stat: Array
+    bread: jax.Array
+    meat: jax.Array
+    nobs: jax.Array
+    j_stat: jax.Array | None
     backend: str = field(metadata={"static": True})
-    fault: Array = None
-
-    @classmethod
-    def _of(cls, solution: Solution, layout: Layout, backend: str) -> "Estimate":
-        if isinstance(solution.theta, jax.Array):
-            return cls(**_fields(solution, layout), backend=backend)
-        _seen[layout] += 1
-        if solution.status.ndim or _seen[layout] < LOOP:
-            return cls(**jax.device_put(_fields(solution, layout)), backend=backend)
-        shapes = tuple(None if x is None else x.shape for x in solution)
-        packed = np.concatenate([x.ravel() for x in solution if x is not None], dtype=real())
-        return cls(**_unpacked(packed, shapes, layout), backend=backend)
+    fault: jax.Array | None = None
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> jax.Array:
         return self.status == 0
 
     @property
@@ -173,20 +210,19 @@ class Estimate:
         )
 
     @property
-    def j_pvalue(self) -> Array:
+    def j_pvalue(self) -> jax.Array | None:
         """The p-value of Hansen's test that all the equations hold; None if none is spare."""
         if self.j_stat is None:
             return None
-        return jax.scipy.special.gammaincc(
-            (self.bread.shape[-2] - self.bread.shape[-1]) / 2, self.j_stat / 2
-        )
+        spare = self.bread.shape[-2] - self.bread.shape[-1]
+        return jax.scipy.special.gammaincc(spare / 2, self.j_stat / 2)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[Tree, Tree]:
         """The lower and upper Wald limits, each shaped like `params`."""
         z = jax.scipy.special.ndtri((1 + confidence_level(alpha)) / 2)
         return (
-            jax.tree.map(lambda x, se: x - z * se, self.params, self.se),
-            jax.tree.map(lambda x, se: x + z * se, self.params, self.se),
+            jax.tree.map(lambda value, se: value - z * se, self.params, self.se),
+            jax.tree.map(lambda value, se: value + z * se, self.params, self.se),
         )
 
     def table(self, alpha: float = 0.05) -> "pd.DataFrame":
@@ -214,12 +250,57 @@ class Estimate:
         source = Layout.of(self.params)
         target = Layout.of(as_arrays(function(self.params)))
 
-        def flat(theta: Array) -> Any:
+        def flat(theta: Array) -> Array:
             return jnp.asarray(target.flatten(as_arrays(function(source.unflatten(theta)))))
 
         theta = jnp.asarray(source.flatten(self.params))
-        gradient = jax.jacfwd(flat)(theta)
-        cov = gradient @ self.cov @ gradient.T
+        cov = jnp.asarray(sandwich_product(jax.jacfwd(flat)(theta), self.cov))
         value = jnp.where(self.converged, flat(theta), jnp.nan)
-        params, se = target.unflatten(value), target.unflatten(standard_errors(cov))
+        params = target.unflatten(value)
+        se = target.unflatten(standard_errors(cov))
         return replace(self, params=params, se=se, cov=cov, last=function(self.last))
+
+
+def _fields(solution: Solution, layout: Layout) -> dict[str, Tree]:
+    count = solution.count[..., None, None]
+    return {
+        "params": layout.unflatten(solution.theta),
+        "se": layout.unflatten(standard_errors(solution.cov)),
+        "cov": solution.cov,
+        "status": solution.status.astype("int32"),
+        "steps": solution.steps.astype("int32"),
+        "last": layout.unflatten(solution.last),
+        "bread": -solution.jacobian / count,
+        "meat": solution.meat / count,
+        "nobs": solution.count,
+        "j_stat": solution.j_stat,
+        "fault": solution.fault.astype("int32"),
+    }
+
+
+# `jax.device_put` takes longer than a small fit does. So after this many fits of one layout, a
+# compiled function makes the fields from one packed vector.
+LONG_LOOP = 100
+_fits_seen: Counter[Layout] = Counter()
+# A forked process has none of XLA's threads, so it would wait for that function for ever.
+_FIRST_PROCESS = os.getpid()
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _unpacked_fields(
+    packed: Array, shapes: tuple[tuple[int, ...] | None, ...], layout: Layout
+) -> dict[str, Tree]:
+    template = Solution._make(None if s is None else np.zeros(s, real()) for s in shapes)
+    return _fields(template.unpacked(packed), layout)
+
+
+def estimate_of(solution: Solution, layout: Layout, backend: str) -> Estimate:
+    """Wrap a solution for the user, as JAX arrays in the structure of their parameters."""
+    if isinstance(solution.theta, jax.Array):
+        return Estimate(**_fields(solution, layout), backend=backend)
+    _fits_seen[layout] += 1
+    is_long_loop = _fits_seen[layout] >= LONG_LOOP and not solution.status.ndim
+    if not is_long_loop or os.getpid() != _FIRST_PROCESS:
+        return Estimate(**jax.device_put(_fields(solution, layout)), backend=backend)
+    shapes = tuple(None if array is None else array.shape for array in solution)
+    return Estimate(**_unpacked_fields(solution.packed(), shapes, layout), backend=backend)

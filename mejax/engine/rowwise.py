@@ -1,38 +1,54 @@
 """Evaluate a JAX function at every row of NumPy arrays, with no compilation for each length."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from .._jax import Array, Tree
+from .._types import Array, Tree
 from ..compiler import RowMap, attempt, constants, switched_on
 from ..tracing import Arguments, Program, program_for
-from .rows import Batch
+from .data import Batch, Operands
 
 
-def map_rows(program: Program, batch: Batch, args: Sequence[Array]) -> Tree:
-    """A program of a row's leaves and then `args`, at each row of one data set."""
-    avals = [*program.avals, *program.captured_avals]
-    by_row = [i < len(batch.row) for i in range(len(avals))]
+def map_rows(
+    program: Program, batch: Batch, args: Sequence[Array], varies: Sequence[bool] = ()
+) -> Tree:
+    """Run a program of a row's leaves and then `args` at each row of each member.
+
+    `varies` says which arguments have an axis of members. Each array of the result has the shape
+    (members, rows, ...).
+    """
+    varies = varies or [False] * len(args)
+    lengths = [len(arg) for arg, by_member in zip(args, varies, strict=True) if by_member]
+    members = max([batch.members, *lengths])
+    types = [*program.avals, *program.captured_avals]
+    by_row = [i < len(batch.row) for i in range(len(types))]
     kernel = switched_on() and program.once(
-        ("rows", len(batch.row)), lambda: attempt(lambda: RowMap(program, avals, by_row))
+        ("rows", len(batch.row)), lambda: attempt(lambda: RowMap(program, types, by_row))
     )
     if isinstance(kernel, RowMap):
-        out = kernel([*batch.columns, *constants(args)], 1, batch.n)
-        return jax.tree.map(lambda x: x[0], kernel.as_tree(out))
-    axes = [0 if varies else None for varies in by_row]
+        operands = [*batch.columns, *constants(args, varies)]
+        return kernel.as_tree(kernel(operands, members, batch.n))
+
+    def of_member(operands: Operands) -> Tree:
+        return jax.vmap(lambda row: program(*row, *operands.args))(operands.rows)
+
+    inputs, axes = batch.as_operands(args, varies).for_vmap()
     compiled = program.once(
-        ("vmap", len(batch.row)), lambda: jax.jit(jax.vmap(program.__call__, axes))
+        ("vmap", repr(axes), members),
+        lambda: jax.jit(jax.vmap(of_member, (axes,), axis_size=members)),
     )
-    with jax.core.eval_context():
-        return jax.tree.map(np.asarray, compiled(*(x[0] for x in batch.leaves), *args))
+    with jax.core.eval_context():  # the data are concrete, even if the caller is being traced
+        return jax.tree.map(np.asarray, compiled(inputs))
 
 
-def at_rows(function: Callable[..., Tree], data: Tree, *args: Any) -> Tree:
-    """`function(row, *args)` for each row of the data."""
-    batch, both = Batch.single(data), Arguments.of((data, *args))
-    count = len(batch.row)
-    program = program_for("The function", function, both, [*batch.row, *both.avals[count:]])
-    return map_rows(program, batch, both.values[count:])
+def at_rows(function: Callable[..., Tree], data: Tree, *args: object) -> Tree:
+    """Return `function(row, *args)` for each row, as arrays with a first axis of rows."""
+    batch = Batch.single(data)
+    inputs = Arguments.of((data, *args))
+    leaves_in_row = len(batch.row)
+    types = [*batch.row, *inputs.avals[leaves_in_row:]]
+    program = program_for("The function", function, inputs, types)
+    results = map_rows(program, batch, inputs.values[leaves_in_row:])
+    return jax.tree.map(lambda leaf: leaf[0], results)

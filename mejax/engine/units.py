@@ -35,9 +35,9 @@ def totals_by(codes: Array, values: Array, size: int) -> Array:
 def outer_sum(left: Array, right: Array) -> Array:
     """Return the sum over rows of the outer products of `left` and `right`."""
     if namespace(left, right) is np:
-        return left.T @ right
+        return left.mT @ right
     # A GPU would otherwise multiply 32-bit floats in about 11 bits.
-    return jax.numpy.matmul(left.T, right, precision="highest")
+    return jax.numpy.matmul(left.mT, right, precision="highest")
 
 
 def meat_by_units(values: Array, units: Units) -> Array:

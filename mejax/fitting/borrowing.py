@@ -8,9 +8,7 @@ import numpy as np
 
 from .._errors import FitError, InputError
 from .._jax import Tree
-from ..engine.estimator import Staged
-from ..engine.rows import Batch
-from ..engine.runner import HostRunner
+from ..engine import Batch, BatchRunner, Staged
 from ..formula.inputs import Inputs
 from ..measurement import Evidence, Measurement, Sample
 from ..measurement.borrowed import Borrowed
@@ -74,7 +72,7 @@ def borrow(
         except InputError as error:
             raise InputError(f"In the validation table: {error}") from None
         stage = Staged(_equations, {"own": own.start(rows.z.shape[1])}, (own,))
-        solution = HostRunner(Batch.single(rows))(stage).only().solution
+        solution = BatchRunner(Batch.single(rows)).fit(stage).solution.of_member(0)
         if solution.status:
             raise FitError(
                 "The validation table cannot calibrate the readings: in its rows a covariate is "

@@ -8,11 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._jax import Array, Tree, frozen_tree, namespace, static
-from ..engine.estimator import Staged
-from ..engine.report import Reported
-from ..engine.rowwise import at_rows
-from ..engine.runner import Fitted
-from ..engine.stepping import invert
+from ..engine import Fitted, Reported, Staged, at_rows, invert
 from ..formula.one_row import RowFormula
 from ..measurement.base import filled
 from ..methods import METHODS
@@ -129,6 +125,6 @@ def by_row(
     _require_same_records(regression, own.model, rows)
     stage, family = own.stage, regression.options.family
     if cov_type == "model" and family is not None and family.dispersed:
-        stage = stack(own.model, with_dispersion, (stage,), beside={"noise": 0.0})
+        stage = stack(own.model, with_dispersion, (stage,), new_blocks={"noise": 0.0})
     engine_cov = "HC3" if cov_type == "HC3" else "HC0"
     return replace(stage, args=(own.model,), cov_type=engine_cov, finish=_as_fit_reports)

@@ -7,11 +7,7 @@ import numpy as np
 
 from .._errors import InputError, one_of, warn
 from .._jax import Tree
-from ..engine import host, jackknife
-from ..engine.newton import Status
-from ..engine.result import Solution
-from ..engine.rowwise import at_rows
-from ..engine.runner import Fitted
+from ..engine import Covariance, Fitted, Solution, Status, at_rows, with_covariance
 from ..formula.inputs import Survey
 from ..methods import METHODS
 from ..methods.model import Model, Record
@@ -97,14 +93,6 @@ def warn_of_few_units(regression: Regression, kind: str) -> None:
             )
 
 
-def _survey_meat(values: np.ndarray, survey: Survey) -> np.ndarray:
-    """Σ n/(n - 1) (u - ū)(u - ū)' over the units of each stratum, from (equations, rows)."""
-    stratum, sizes = survey.stratum, np.bincount(survey.stratum)
-    totals = np.stack([np.bincount(survey.unit, x, len(stratum)) for x in values])
-    centred = totals - np.stack([np.bincount(stratum, x) / sizes for x in totals])[:, stratum]
-    return (centred * (sizes / (sizes - 1))[stratum]) @ centred.T
-
-
 def _borrowed_meat(regression: Regression, fitted: Fitted) -> np.ndarray:
     layout = fitted.psi.layout
     meat = np.zeros((layout.size, layout.size))
@@ -114,24 +102,15 @@ def _borrowed_meat(regression: Regression, fitted: Fitted) -> np.ndarray:
     return meat
 
 
-def _with_loans(regression: Regression, fitted: Fitted, solution: Solution) -> np.ndarray:
-    if not regression.loans:
-        return solution.cov
-    return solution.cov + host.with_meat(solution, _borrowed_meat(regression, fitted)).cov
+def _described(regression: Regression, fitted: Fitted, kind: str) -> Solution:
+    outside = _borrowed_meat(regression, fitted) if regression.loans else None
+    covariance = Covariance(kind, regression.inputs.rows.units, outside).shared()
+    return with_covariance(fitted.backend, fitted.solution, covariance).masked()
 
 
 def sandwich(regression: Regression, fitted: Fitted) -> np.ndarray:
     """Of the whole stack in each member: by rows, clusters or the survey's design."""
-    inputs, solution, problem = regression.inputs, fitted.solution, fitted.problem
-    assert problem is not None
-    if inputs.survey is not None:
-        with np.errstate(all="ignore"):
-            each = [_survey_meat(x, inputs.survey) for x in problem.values(solution.last)]
-        solution = host.with_meat(solution, np.stack(each))
-    elif inputs.cluster is not None:
-        meat = host.cluster_meat(problem, solution.last, inputs.cluster[None])
-        solution = host.with_meat(solution, meat)
-    return _with_loans(regression, fitted, solution)
+    return _described(regression, fitted, "HC0").cov
 
 
 def small_sample_factor(regression: Regression, kind: str) -> float:
@@ -156,14 +135,10 @@ def _lone_unit(regression: Regression, row: int) -> InputError:
 
 def jackknifed(regression: Regression, fitted: Fitted, strict: bool = True) -> np.ndarray:
     """Of the whole stack in each member. Where it is undefined it is NaN, unless `strict`."""
-    cluster, problem = regression.inputs.cluster, fitted.problem
-    assert problem is not None
-    units = None if cluster is None else cluster[None]
-    compiles = problem.batch.n > jackknife.WORTH_A_KERNEL
-    solution = jackknife.applied(problem, fitted.solution, units, compiles)
+    solution = _described(regression, fitted, "HC3")
     if strict and solution.status[0] == Status.LONE_ROW:
         raise _lone_unit(regression, solution.fault[0, 0])
-    return _with_loans(regression, fitted, solution)
+    return solution.cov
 
 
 def _pieces(record: Record, model: Model, params: Tree, method: str) -> Tree:
@@ -196,9 +171,8 @@ def leverage_corrected(
 
     `d` is ∂μ/∂β over the standard deviation, for one copy of each row, and `solved` is R⁻¹ d.
     """
-    assert fitted.problem is not None
     inputs, inverse = regression.inputs, np.linalg.inv(-fitted.solution.jacobian[0])
-    scores, cluster = fitted.problem.values(fitted.solution.last)[0].T, inputs.cluster
+    scores, cluster = fitted.backend.values(fitted.solution.last)[0], inputs.cluster
     copies = np.ones((inputs.n, 1)) if inputs.counts is None else inputs.counts[:, None]
     if cluster is None:
         rest = 1 - ((d @ inverse) * d).sum(axis=1, keepdims=True)

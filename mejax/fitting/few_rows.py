@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._errors import InputError
-from ..engine.result import standard_errors
+from ..engine import standard_errors
 from . import covariance
 from .solved import Solved
 
@@ -39,7 +39,7 @@ def note(solved: Solved) -> str:
     ):
         return ""
     try:
-        fitted = regression.runner()(regression.stage, start=solved.params)
+        fitted = regression.runner().fit(regression.stage, start=solved.params)
         cov = covariance.jackknifed(regression, fitted)[0]
     except InputError:  # one row alone determines a parameter
         return ""

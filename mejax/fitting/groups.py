@@ -6,14 +6,18 @@ import jax
 import numpy as np
 
 from .._errors import FitError, InputError, collected, warn
-from ..engine import jackknife
-from ..engine.result import standard_errors
-from ..engine.rows import Batch, by_length, members_in_chunk
-from ..engine.runner import Fitted, HostRunner
-from ..engine.stepping import invert
-from ..engine.workers import run_tasks
+from ..engine import (
+    Batch,
+    BatchRunner,
+    Covariance,
+    Fitted,
+    invert,
+    standard_errors,
+    with_covariance,
+)
 from ..formula.inputs import Inputs
 from ..methods.stacks import ordinary
+from ..parallel import by_length, members_in_chunk, run_tasks
 from . import covariance, few_rows, leverage
 from .options import Options
 from .ordinary import Moments
@@ -58,9 +62,8 @@ def _jackknife_se(regression: Regression, fitted: Fitted, sizes: np.ndarray) -> 
     layout, to_user = fitted.psi.layout, regression.basis.to_user
     if not regression.is_corrected or not few_rows.is_small(sizes.min(), layout.size):
         return np.full((len(sizes), len(to_user)), np.nan)
-    assert fitted.problem is not None
-    block, compiles = layout.positions()["beta"], regression.inputs.n > jackknife.WORTH_A_KERNEL
-    cov = jackknife.applied(fitted.problem, fitted.solution, None, compiles).cov
+    block = layout.positions()["beta"]
+    cov = with_covariance(fitted.backend, fitted.solution, Covariance("HC3")).masked().cov
     return standard_errors(to_user @ cov[:, block[:, None], block] @ to_user.T)
 
 
@@ -81,8 +84,8 @@ def _together(regression: Regression, cov_type: str, groups: list[np.ndarray]) -
         rows = np.stack([np.resize(groups[i], n.max()) for i in members])
         weights = regression.weights[rows] * (np.arange(n.max()) < n[:, None])
         batch = Batch.of(jax.tree.map(lambda x: x[rows], regression.record), weights)
-        runner = HostRunner(batch, fits=len(groups))
-        fitted = runner(stage)
+        runner = BatchRunner(batch, expected_fits=len(groups), is_one_off=True)
+        fitted = runner.fit(stage)
         block, beta = fitted.psi.layout.positions()["beta"], fitted.last["beta"]
         good = batch_signal(regression.method_name, model, runner, fitted) & (n > p)
         with np.errstate(all="ignore"):
@@ -95,7 +98,9 @@ def _together(regression: Regression, cov_type: str, groups: list[np.ndarray]) -
                     cov *= _dispersions(regression, rows, weights, beta)[:, None, None]
             se = standard_errors(to_user @ cov @ to_user.T)
             if regression.is_corrected:
-                correction = (beta - runner(ordinary(model).given(model)).last["beta"]) @ to_user.T
+                correction = (
+                    beta - runner.fit(ordinary(model).given(model)).last["beta"]
+                ) @ to_user.T
                 move = leverage.likely_move(model.exact / n, correction, reliability, se)
                 good &= (move < leverage.MATTERS / 2) & (reliability > 0)
         values = [beta @ to_user.T, se, _jackknife_se(regression, fitted, n)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jax import Array, Tree
-from ..engine.rowwise import at_rows
+from ..engine import at_rows
 from ..methods import METHODS
 from ..methods.model import Model, Record
 from ..methods.view import View

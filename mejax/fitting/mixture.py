@@ -16,9 +16,7 @@ from scipy.special import chdtrc
 
 from .._errors import FitError
 from .._jax import Array, Tree
-from ..engine.layout import Layout
-from ..engine.rowwise import at_rows
-from ..engine.runner import HostRunner
+from ..engine import BatchRunner, Layout, at_rows
 from ..measurement.covariates import Reading
 from ..measurement.mixture import MAX_COMPONENTS, Mixture
 from ..methods.model import Model, Record
@@ -57,14 +55,14 @@ def _unit_steps(information: np.ndarray, slopes: int) -> np.ndarray:
 
 
 def _climbed(
-    model: Model, runner: HostRunner, errors: Tree, objective: Callable[..., float]
+    model: Model, runner: BatchRunner, errors: Tree, objective: Callable[..., float]
 ) -> Tree:
     """A maximum from which to start Newton, which alone would as soon end on a saddle."""
     from scipy.optimize import minimize  # slow to import, and only needed here
 
     start = errors | {"covariates": model.covariates.start(0, 0)}
     layout, members = Layout.of(start), jax.tree.map(lambda x: x[None], start)
-    problem = runner.problem(structural_stages(model)[0].psi, members, (model,))
+    problem = runner.backend_for(structural_stages(model)[0].psi, members, (model,))
     theta = layout.flatten(start)
     positions = layout.positions()["covariates"]
     own = np.concatenate([x.ravel() for x in positions])
@@ -100,7 +98,7 @@ def _climbed(
 
 
 def _fits(
-    regression: Regression, runner: HostRunner, signal: Signal, errors: Tree
+    regression: Regression, runner: BatchRunner, signal: Signal, errors: Tree
 ) -> Iterator[Candidate]:
     """Each size that can be fitted."""
     model, nobs, weights = regression.model, regression.inputs.nobs, regression.weights
@@ -117,7 +115,9 @@ def _fits(
         own = replace(model, covariates=mixture)
         with np.errstate(all="ignore"):
             start = _climbed(own, runner, errors, lambda at, m=mixture: totals(m, at)[0])
-        fitted = runner(structural_stages(own)[0].given(own), start=errors | {"covariates": start})
+        fitted = runner.fit(
+            structural_stages(own)[0].given(own), start=errors | {"covariates": start}
+        )
         if not fitted.solution.status[0]:
             params = first_member(fitted)["covariates"]
             deviance = -2 * totals(mixture, params)[1] * nobs / weights.sum()
@@ -130,7 +130,7 @@ def _rejects(larger: Candidate, smaller: Candidate) -> bool:
 
 
 def with_mixture(
-    regression: Regression, runner: HostRunner, signal: Signal, errors: Tree
+    regression: Regression, runner: BatchRunner, signal: Signal, errors: Tree
 ) -> Regression:
     """With the best mixture, which then starts at its estimate. `errors` are the error's blocks."""
     fits, bic = {}, {}

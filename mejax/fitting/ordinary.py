@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import FitError, listed
-from ..engine.newton import Status
-from ..engine.rows import Batch
-from ..engine.rowwise import at_rows
-from ..engine.runner import Fitted, HostRunner
+from ..engine import Batch, BatchRunner, Fitted, Status, at_rows
 from ..methods import METHODS
 from ..methods.model import Model, Record
 from ..methods.stacks import Blocks, ordinary, stack
@@ -65,8 +62,8 @@ def null_means(regression: Regression) -> np.ndarray:
     if has_constant:
         model = Model(outcome=outcome, exact=1)
         rows = Record(inputs.y, np.ones((inputs.n, 1)), offset=offset)
-        runner = HostRunner(Batch.single(rows, inputs.weights))
-        eta = eta + runner(ordinary(model).given(model)).solution.theta[0]
+        runner = BatchRunner(Batch.single(rows, inputs.weights))
+        eta = eta + runner.fit(ordinary(model).given(model)).solution.theta[0]
     return Moments.at(outcome, eta).mean
 
 
@@ -112,13 +109,12 @@ def _refuse_separation(regression: Regression, beta: np.ndarray) -> None:
     raise _no_finite_estimate(regression, cause, free, scale)
 
 
-def _solve_cox(regression: Regression, runner: HostRunner) -> Fitted:
+def _solve_cox(regression: Regression, runner: BatchRunner) -> Fitted:
     stage = ordinary(regression.model).given(regression.model)
-    fitted, scale = runner(stage), regression.observed.std(axis=0)
+    fitted, scale = runner.fit(stage), regression.observed.std(axis=0)
     information = -fitted.solution.jacobian[0] / np.outer(scale, scale)
     if not np.isfinite(information).all():  # the last trial overflowed, but not the last step
-        assert fitted.problem is not None
-        information = -fitted.problem.sums(fitted.solution.last).jacobian[0] / np.outer(
+        information = -fitted.backend.sums(fitted.solution.last).jacobian[0] / np.outer(
             scale, scale
         )
     if np.isfinite(information).all():
@@ -137,10 +133,10 @@ def _solve_cox(regression: Regression, runner: HostRunner) -> Fitted:
     return fitted
 
 
-def _solve_glm(regression: Regression, runner: HostRunner) -> Fitted:
+def _solve_glm(regression: Regression, runner: BatchRunner) -> Fitted:
     model, family = regression.model, regression.model.glm.family
     stage = ordinary(model).given(model.independent)
-    fitted = runner(stage)
+    fitted = runner.fit(stage)
     if not fitted.solution.status[0] and fitted.solution.steps[0] <= 7:
         return fitted  # under separation, it takes many more steps to come near infinity
     if fitted.solution.status[0]:
@@ -149,12 +145,12 @@ def _solve_glm(regression: Regression, runner: HostRunner) -> Fitted:
         if constant is not None:  # the usual start can lie outside the family's range
             mean = np.average(regression.inputs.y, weights=regression.weights)
             level = at_rows(family.link.forward, mean[None])[0]
-            fitted = runner(
+            fitted = runner.fit(
                 stage, start={"beta": np.pad(level * constant, (0, model.columns.count))}
             )
         if fitted.solution.status[0] and not family.is_canonical:  # scoring can crawl or cycle
-            newton = runner(METHODS["naive"].build(model.independent))
-            fitted = runner(stage, start={"beta": newton.last["beta"][0]})
+            newton = runner.fit(METHODS["naive"].build(model.independent))
+            fitted = runner.fit(stage, start={"beta": newton.last["beta"][0]})
     _refuse_separation(regression, fitted.last["beta"][0])
     if fitted.solution.status[0]:
         unbounded = family.link.name in ("log", "logit") and family.domain != "unit"
@@ -170,7 +166,7 @@ def _solve_glm(regression: Regression, runner: HostRunner) -> Fitted:
     return fitted
 
 
-def solve_ordinary(regression: Regression, runner: HostRunner) -> Fitted:
+def solve_ordinary(regression: Regression, runner: BatchRunner) -> Fitted:
     return (_solve_cox if regression.inputs.is_survival else _solve_glm)(regression, runner)
 
 
@@ -196,7 +192,7 @@ def with_estimated_theta(regression: Regression) -> Regression:
     excess = weights @ ((y - mu) ** 2 - y)
     for start in (weights @ mu**2 / excess, 1.0, 0.05) if excess > 0 else ():
         stage = stack(model, _with_theta, ()).given(model)
-        fitted = runner(stage, start={"beta": beta, "log_theta": np.log(start)})
+        fitted = runner.fit(stage, start={"beta": beta, "log_theta": np.log(start)})
         if not fitted.solution.status[0] and fitted.last["log_theta"][0] < 16:
             return at(float(np.exp(fitted.last["log_theta"][0])))
     raise FitError(

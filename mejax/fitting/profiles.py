@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax import Array
-from ..engine.rowwise import at_rows
+from ..engine import at_rows
 from ..methods.model import Columns, Record
 from .regression import Regression
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import InputError, listed
 from .._jax import Array
-from ..engine.rowwise import at_rows
+from ..engine import at_rows
 from ..formula.design_row import Products
 from ..methods.model import Model, Record
 from ..methods.view import View

@@ -8,9 +8,7 @@ import numpy as np
 
 from .. import methods
 from .._errors import InputError, warn
-from ..engine.estimator import Staged
-from ..engine.rows import Batch
-from ..engine.runner import HostRunner
+from ..engine import Batch, BatchRunner, Staged
 from ..formula.inputs import Inputs
 from ..measurement import Measurement
 from ..measurement.borrowed import Borrowed
@@ -216,5 +214,5 @@ class Regression:
         means = [term.mean for term in self.inputs.continuous]
         return self.basis.design(self.inputs.covariates, means, self.basis.z)
 
-    def runner(self) -> HostRunner:
-        return HostRunner(self.batch)
+    def runner(self) -> BatchRunner:
+        return BatchRunner(self.batch, is_one_off=True)

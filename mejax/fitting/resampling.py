@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._errors import FitError, InputError, one_of, warn, whole_number
-from ..engine.rows import Batch
-from ..engine.runner import HostRunner
-from ..engine.workers import run_tasks
+from ..engine import Batch, BatchRunner
 from ..formula.inputs import Inputs, Survey
 from ..methods.model import Model
+from ..parallel import run_tasks
 from .regression import Regression
 from .signal import batch_signal
 from .solved import Solved
@@ -84,8 +83,8 @@ def resample(solved: Solved, reps: int, seed: int, by: str, workers: int | None)
                 table._replace(place=outcome.resampled(table.place, copies)), batch.weights
             )
         model, varying = _with_other_studies(regression, generators)
-        runner = HostRunner(batch, fits=reps, varying=varying)
-        again = runner(regression.stage.given(model), start=solved.params)
+        runner = BatchRunner(batch, expected_fits=reps, varying=varying)
+        again = runner.fit(regression.stage.given(model), start=solved.params)
         good = batch_signal(regression.method_name, model, runner, again)
         return np.where(good[:, None], again.solution.last, np.nan) @ to_user.T
 

@@ -12,11 +12,7 @@ from .. import methods
 from .._doubts import warn_of
 from .._errors import InputError
 from .._jax import Tree
-from ..engine.equations import Coupled, TwoPasses
-from ..engine.newton import Status
-from ..engine.result import standard_errors
-from ..engine.runner import Fitted, HostRunner
-from ..engine.stepping import invert
+from ..engine import BatchRunner, Coupled, Fitted, Status, TwoPasses, invert, standard_errors
 from ..formula.inputs import Inputs
 from ..methods.model import Model
 from . import covariance
@@ -104,10 +100,10 @@ def _nudged(stack: Any, i: int) -> Any:
     return Coupled(wrapped(stack.function), passes)
 
 
-def _slopes(runner: HostRunner, psi: Any, fitted: Fitted, args: Any) -> np.ndarray:
+def _slopes(runner: BatchRunner, psi: Any, fitted: Fitted, args: Any) -> np.ndarray:
     """Of the whole stack, by the implicit function theorem, from one more pass over the rows."""
     last = fitted.solution.last
-    problem = runner.problem(psi, {"nudge": np.zeros(len(last)), "stack": fitted.last}, args)
+    problem = runner.backend_for(psi, {"nudge": np.zeros(len(last)), "stack": fitted.last}, args)
     jacobian = problem.sums(np.pad(last, [(0, 0), (1, 0)])).jacobian
     return -(invert(jacobian[:, 1:, 1:])[0] @ jacobian[:, 1:, :1])[..., 0]
 
@@ -122,8 +118,8 @@ def refit(solved: Solved, a: int, values: dict[str, np.ndarray]) -> Refits:
 
     measurement = jax.tree.map(moved, base.model.measurements[i], *directions.values())
     model, stage = _replaced(base.model, i, measurement), base.stage
-    runner = HostRunner(base.batch, varying=jax.tree.leaves(measurement))
-    fitted = runner(stage.given(model))
+    runner = BatchRunner(base.batch, varying=jax.tree.leaves(measurement))
+    fitted = runner.fit(stage.given(model))
     good = batch_signal(base.method_name, model, runner, fitted)[:, None]
     block, to_user = fitted.psi.layout.positions()["beta"], base.basis.to_user
     slopes = None

@@ -10,8 +10,7 @@ from .._doubts import warn_of
 from .._errors import FitError, InputError, listed, warn
 from .._jax import Array, Tree
 from .._linalg import residual_cov
-from ..engine.rowwise import at_rows
-from ..engine.runner import Fitted, HostRunner, is_maximum
+from ..engine import BatchRunner, Fitted, at_rows, is_negative_definite
 from ..measurement import Measurement, Offer, Sample
 from ..measurement.covariates import NormalCovariates
 from ..measurement.labels import impossible_level, require_informative
@@ -49,9 +48,9 @@ def samples(regression: Regression) -> list[tuple[Measurement, Sample]]:
     return result
 
 
-def error_params(regression: Regression, runner: HostRunner) -> Tree:
+def error_params(regression: Regression, runner: BatchRunner) -> Tree:
     model = regression.model
-    return next((first_member(runner(stage.given(model))) for stage in error_stages(model)), {})
+    return next((first_member(runner.fit(stage.given(model))) for stage in error_stages(model)), {})
 
 
 def _row_cov(record: Record, model: Model, params: Tree) -> Array:
@@ -69,7 +68,7 @@ class Signal(NamedTuple):
     error_var: np.ndarray  # the mean variance of each error
 
     @classmethod
-    def of(cls, regression: Regression, runner: HostRunner) -> "Signal":
+    def of(cls, regression: Regression, runner: BatchRunner) -> "Signal":
         model, record, weights = regression.model, regression.record, regression.weights
         own = model.classical
         each = at_rows(_row_cov, record, model, error_params(regression, runner))
@@ -146,7 +145,7 @@ def assessed(regression: Regression) -> tuple[dict[str, dict[str, Any]], dict[st
     return facts, tables
 
 
-def require_usable_matrices(regression: Regression, runner: HostRunner) -> None:
+def require_usable_matrices(regression: Regression, runner: BatchRunner) -> None:
     """Chances of wrong labels that were estimated get the checks that known ones have had."""
     for i, own in enumerate(regression.model.measurements):
         if Offer.MATRIX not in own.offers or not jax.tree.leaves(own.start(0)):
@@ -189,14 +188,16 @@ def check_moments(model: Model, fitted: Fitted, naive: Fitted, reliability: floa
         )
 
 
-def batch_signal(method: str, model: Model, runner: HostRunner, fitted: Fitted) -> np.ndarray:
+def batch_signal(method: str, model: Model, runner: BatchRunner, fitted: Fitted) -> np.ndarray:
     """For each member of a batch, whether it converged with positive definite corrected moments."""
     good, last = fitted.solution.status == 0, fitted.last
     if method == "cs":
-        good &= is_maximum(fitted.solution.jacobian, fitted.psi.layout.positions()["beta"])
+        good &= is_negative_definite(
+            fitted.solution.jacobian, fitted.psi.layout.positions()["beta"]
+        )
     if "covariates" in last:
         good &= model.covariates.has_signal(last["covariates"])
     elif method in ("simex", "conditional"):
-        law = runner(structural_stages(model)[0].given(model))
+        law = runner.fit(structural_stages(model)[0].given(model))
         good &= (law.solution.status == 0) & NormalCovariates().has_signal(law.last["covariates"])
     return good

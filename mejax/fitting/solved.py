@@ -8,8 +8,7 @@ import pandas as pd
 
 from .._errors import warn
 from .._jax import Tree
-from ..engine.result import Solution, standard_errors
-from ..engine.runner import Fitted
+from ..engine import Fitted, Solution, standard_errors
 from . import covariance
 from .ordinary import Moments, dispersion
 from .regression import Regression
@@ -69,7 +68,7 @@ class Solved:
         to_user = regression.basis.to_user @ combination
         return cls(
             regression=regression,
-            solution=fitted.only().solution,
+            solution=fitted.solution.of_member(0),
             params=params,
             combination=combination,
             beta=beta,
@@ -77,7 +76,7 @@ class Solved:
             block_cov=plain[np.ix_(positions["beta"], positions["beta"])],
             plain_se=standard_errors(to_user @ plain @ to_user.T),
             cov_type=kind,
-            backend=fitted.backend,
+            backend=fitted.ran_on,
             working_correlation=alpha,
         )
 

@@ -8,8 +8,7 @@ import numpy as np
 from .. import methods
 from .._doubts import warn_of
 from .._errors import FitError, InputError, collected, listed, warn
-from ..engine.newton import Status
-from ..engine.runner import Fitted, HostRunner
+from ..engine import BatchRunner, Fitted, Status
 from ..formula.inputs import Inputs
 from ..formula.recipe import MAX_INDICATORS
 from ..measurement.covariates import NormalCovariates
@@ -56,8 +55,8 @@ def _failure(regression: Regression, fitted: Fitted) -> FitError:
     return FitError(f"Method '{method.name}' has no estimate: {message}.{advice}")
 
 
-def _run(regression: Regression, runner: HostRunner, facts: Facts) -> Fitted:
-    fitted, model = runner(regression.stage), regression.model
+def _run(regression: Regression, runner: BatchRunner, facts: Facts) -> Fitted:
+    fitted, model = runner.fit(regression.stage), regression.model
     if not fitted.solution.status[0]:
         return fitted
     known = {name: own["error_var"] for name, own in facts.items() if "error_var" in own}
@@ -65,9 +64,9 @@ def _run(regression: Regression, runner: HostRunner, facts: Facts) -> Fitted:
         reach.require_defined(regression, known)
     if regression.method_name in ("qs", "mixture", "conditional"):  # rc's root is a nearer start
         normal = replace(model, covariates=NormalCovariates())
-        calibrated = runner(methods.METHODS["rc"].build(normal))
+        calibrated = runner.fit(methods.METHODS["rc"].build(normal))
         start = first_member(fitted) | {"beta": calibrated.last["beta"][0]}
-        again = runner(regression.stage, start=start)
+        again = runner.fit(regression.stage, start=start)
         if not again.solution.status[0]:
             return again
     raise _failure(regression, fitted)
@@ -91,7 +90,7 @@ def _warn_of_assumptions(regression: Regression) -> None:
 
 
 def _by_mixture(
-    regression: Regression, runner: HostRunner, signal: Signal, facts: Facts
+    regression: Regression, runner: BatchRunner, signal: Signal, facts: Facts
 ) -> tuple[Regression, Fitted]:
     try:
         reach.require_few_terms(regression)
@@ -126,7 +125,7 @@ def _allowing_for_leverage(solved: Solved, naive: Solved, signal: Signal) -> Sol
 
 def _corrected(
     regression: Regression,
-    runner: HostRunner,
+    runner: BatchRunner,
     naive: Solved,
     naive_fit: Fitted,
     signal: Signal | None,
@@ -160,8 +159,8 @@ def _corrected(
 
 
 def _with_signal(
-    regression: Regression, runner: HostRunner, signal: Signal
-) -> tuple[Regression, HostRunner, Signal]:
+    regression: Regression, runner: BatchRunner, signal: Signal
+) -> tuple[Regression, BatchRunner, Signal]:
     """Many exact columns can seem to leave no signal, when they only took part of the error."""
     if (
         signal.weakest <= 0

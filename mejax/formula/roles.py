@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, counted, listed, one_of
-from ..engine.units import Units
+from ..engine import Units
 from ..rows import Rows
 from .conform import is_labels, is_ordered
 from .evaluate import Scope

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._jax import namespace
 from .._types import Array, Tree
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..measurement import Offer
 from .method import Method
 from .model import Model

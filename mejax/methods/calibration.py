@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from .._types import Array, Tree
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..measurement import Offer
 from ..measurement.covariates import NormalCovariates
 from ..scores import quadrature

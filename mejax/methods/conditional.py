@@ -11,7 +11,7 @@ import numpy as np
 
 from .._doubts import Doubt
 from .._types import Array
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..measurement import Offer
 from ..rows import Rows
 from ..scores import logistic
@@ -39,7 +39,7 @@ def _score(view: View) -> Blocks:
 
 
 def _stack(model: Model) -> Staged:
-    return stack(model, _score, after=(ordinary(model), *error_stages(model)), concave=True)
+    return stack(model, _score, after=(ordinary(model), *error_stages(model)), maximises="beta")
 
 
 def _suits(model: Model) -> bool:

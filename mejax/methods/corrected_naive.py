@@ -1,6 +1,6 @@
 """The corrected naive estimator for Poisson regression (Wada and Kurosawa, 2025)."""
 
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..scores import poisson
 from .method import Method
 from .model import Model

@@ -1,7 +1,7 @@
 """The corrected score, whose mean given the truth is the error-free score (Nakamura, 1990)."""
 
 from .._types import Array, Tree
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..measurement import Offer
 from .calibration import CALIBRATION
 from .method import Method
@@ -45,10 +45,13 @@ def _without_the_law_of_x(calibrated: Blocks) -> Blocks:
 def _stack(model: Model) -> Staged:
     if not model.outcome.has_mean:  # a large error can leave other roots, or none
         after = (CALIBRATION.stack(model),)
-        return stack(model, _score, after=after, init=_without_the_law_of_x, concave=True)
+        return stack(model, _score, after=after, init=_without_the_law_of_x, maximises="beta")
     has_one_root = model.is_("gaussian")
     return stack(
-        model, _score, after=(ordinary(model), *error_stages(model)), concave=not has_one_root
+        model,
+        _score,
+        after=(ordinary(model), *error_stages(model)),
+        maximises=None if has_one_root else "beta",
     )
 
 

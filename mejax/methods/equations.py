@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from .._types import Array, Tree
-from ..engine.equations import Coupled, TwoPasses
+from ..engine import Coupled, TwoPasses
 from .model import Model, Record
 from .view import View
 

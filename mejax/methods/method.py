@@ -9,7 +9,7 @@ import numpy as np
 
 from .._doubts import Doubt
 from .._types import Array, Tree
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..rows import Rows
 from .model import Model, Record
 from .stacks import Blocks, pieces_of_stack

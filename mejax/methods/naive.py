@@ -1,6 +1,6 @@
 """The fit that takes the recorded values for the true ones."""
 
-from ..engine.estimator import Staged
+from ..engine import Staged
 from .method import Method, always
 from .model import Model
 from .stacks import ordinary, recorded_pieces, recorded_score, stack

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._types import Array, Scalar, Tree
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..measurement import Offer
 from ..scores.row import Nodes, NoisyColumns
 from .calibration import CALIBRATION, has_one_reading_for_each_cluster

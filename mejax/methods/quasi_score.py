@@ -8,7 +8,7 @@ from dataclasses import replace
 import jax
 
 from .._types import Array
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..measurement import Offer
 from ..scores import poisson, polynomial, quadrature
 from ..scores.glm import Glm, moments
@@ -96,7 +96,7 @@ def _polynomial_stack(model: Model) -> Staged:
         model,
         _unweighted_polynomial_score,
         after=after,
-        beside={"noise": 0.0},
+        new_blocks={"noise": 0.0},
         linear=is_one_normal,
     )
     return stack(model, _polynomial_score, after=(unweighted,))
@@ -105,7 +105,9 @@ def _polynomial_stack(model: Model) -> Staged:
 def _quadrature_stack(model: Model) -> Staged:
     start = ordinary(model)
     if model.glm.family.law not in ("poisson", "binomial", "negative_binomial"):
-        start = stack(model, with_dispersion, after=(start,), beside={"noise": 0.0}, linear=True)
+        start = stack(
+            model, with_dispersion, after=(start,), new_blocks={"noise": 0.0}, linear=True
+        )
     return stack(model, _quadrature_score, after=(start, *structural_stages(model)))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._linalg import square_root
 from .._types import Array, Tree
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..measurement import Offer
 from ..scores import simex
 from ..scores.row import Nodes, Row

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._types import Array, Tree
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..scores import glm
 from .equations import Blocks, Partial, Score, of_coupled_rows, of_independent_rows
 from .model import Model, Record
@@ -149,7 +149,7 @@ def structural_stages(model: Model) -> tuple[Staged, ...]:
     by_likelihood = "labels" in law or model.covariates.by_likelihood
     if errors and (by_likelihood or model.columns.levels):
         # These equations are far from linear in the errors' unknowns, so those are found first.
-        return (Staged(psi, merged, after=errors, beside=law, climbs=by_likelihood),)
+        return (Staged(psi, merged, after=errors, new_blocks=law, climbs=by_likelihood),)
     starts: list[Tree] = [stage.init for stage in errors]
     return (Staged(psi, merged(*starts, law), climbs=by_likelihood),)
 

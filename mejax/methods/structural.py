@@ -1,7 +1,7 @@
 """The simple structural score, which weights y - E(y | w) by the readings (Schneeweiss, 2005)."""
 
 from .._types import Array
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..measurement import Offer
 from ..scores import poisson, polynomial
 from .method import Method

@@ -2,7 +2,7 @@
 
 import jax
 
-from ..engine.estimator import Staged
+from ..engine import Staged
 from ..measurement import Offer
 from .method import Method
 from .model import Model

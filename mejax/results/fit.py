@@ -12,7 +12,7 @@ import pandas as pd
 from .._errors import InputError, listed, unknown
 from .._tables import test_result, wald_columns
 from .._version import __version__
-from ..engine.result import standard_errors
+from ..engine import standard_errors
 from ..formula.inputs import Inputs
 from .bootstrap import Bootstrap
 from .contrasts import read_contrasts

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from ..engine.rowwise import at_rows
+from ..engine import at_rows
 from ..scores.families import Family
 from ..scores.glm import Glm
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._errors import counted, listed
-from ..engine.result import standard_errors
+from ..engine import standard_errors
 from ..fitting import few_rows, leverage
 from ..fitting.checked_rows import checked_rows
 from ..fitting.solved import Solved

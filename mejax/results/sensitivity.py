@@ -12,7 +12,7 @@ from .._errors import InputError, collected, listed, one_of
 from .._jax import numbers, require
 from .._tables import wald_columns
 from .._text import text_table
-from ..engine.newton import Status
+from ..engine import Status
 from ..fitting.covariance import degrees_of_freedom
 from ..fitting.sensitivity import Refits, refit
 from ..fitting.solved import Solved

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax import Array
-from ..engine.device import invert
+from ..engine import invert
 from .kernels import Error, Kernels, nodes, over_blocks
 
 METHODS = ("profile", "integral", "importance")

@@ -9,21 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._doubts import warn_of
 from .._errors import FitError, InputError, warn
 from .._jax import Array, Tree, namespace, traced
 from ..designs import Design
-from ..engine import jumps, xla
-from ..engine.equations import Coupled
-from ..engine.estimator import Estimator, OneByOne, Staged
-from ..engine.layout import Layout
-from ..engine.report import flat_report, reported_positions
-from ..engine.result import explain, standard_errors
-from ..engine.rows import Batch
-from ..engine.runner import Fitted, HostRunner, Runner
-from ..engine.settings import Settings
-from ..engine.stepping import invert
+from ..engine import (
+    Coupled,
+    Estimator,
+    Fitted,
+    Layout,
+    SingleRunner,
+    Staged,
+    explain,
+    fitter_of,
+    flat_positions,
+    flat_report,
+    invert,
+    reported_positions,
+    standard_errors,
+)
 from ..methods import ALIASES
-from ..tracing import Arguments, one_call, run_compiled
+from ..tracing import one_call, run_compiled
 from . import quasi_random
 from .bias import bias_of
 
@@ -90,18 +96,17 @@ class ACM:
         return jnp.linalg.inv(self.cov)
 
 
-def estimator_for(design: Design, method: Any, nuisance: str) -> Estimator:
+def estimator_for(design: Design, method: Any, nuisance: str) -> Staged:
     if not isinstance(design, Design):
         raise InputError(f"design must be one of mejax.designs, not {type(design).__name__}.")
     estimator = method if isinstance(method, Estimator) else design.estimator(method, nuisance)
-    if isinstance(estimator, Estimator) and design._independent_rows:
-        estimator = estimator._for_sample(lambda: design.sample(0, PILOT_ROWS))
-    by_row = isinstance(estimator, Estimator) and not isinstance(estimator, OneByOne)
-    if not by_row or not design._independent_rows:
-        raise InputError(
-            "An ACM needs independent rows and an estimating function of one row. Use simulate."
-        )
-    return estimator  # type: ignore[return-value]
+    if design._independent_rows:
+        fitter = fitter_of(estimator, lambda: design.sample(0, PILOT_ROWS))
+        if isinstance(fitter, Staged):
+            return fitter
+    raise InputError(
+        "An ACM needs independent rows and an estimating function of one row. Use simulate."
+    )
 
 
 def quadrature(design: Design, resolution: float, built_in: bool) -> tuple[Tree, Array] | None:
@@ -125,30 +130,24 @@ def quasi_sample(design: Design) -> tuple[Tree, Array]:
 
 
 def solve(
-    design: Design, estimator: Estimator, rows: Tree, weights: Array, start: Tree = None
+    design: Design, estimator: Staged, rows: Tree, weights: Array, start: Tree = None
 ) -> Fitted:
     """The root of the population's equations, with no batch axis."""
-    needs_data = callable(estimator.init) and not isinstance(estimator, Staged) and start is None
+    needs_data = callable(estimator.init) and not estimator.is_built_in and start is None
     sample = design.sample(0, START_ROWS) if needs_data else None
-    if estimator._is_traced(Runner(rows, sample=sample), rows, weights):
-        return Runner(rows, weights, Settings(frequency=True), sample, "auto")(
-            estimator, start=start
-        )
-    return HostRunner(Batch.single(rows, weights, True), sample=sample)(
-        estimator, start=start
-    ).only()
+    return SingleRunner(rows, weights, frequency=True, sample=sample).fit(estimator, start=start)
 
 
-def _parts(design: Design, estimator: Estimator, fitted: Fitted, rule: str) -> ACM:
+def _parts(design: Design, estimator: Staged, fitted: Fitted, rule: str) -> ACM:
     s, layout = fitted.solution, fitted.psi.layout
     xp = namespace(s)
-    limit, gradient, _ = estimator._compared(fitted, design.truth)
+    limit, gradient, _ = estimator.reported(fitted, design.truth)
     bread, meat, whole = -s.jacobian / s.count, s.meat / s.count, s.cov * s.count
     cov, positions = gradient @ whole @ gradient.T, layout.positions()
     blocks = {}
-    if isinstance(estimator, Staged):
+    if estimator.is_built_in:
         blocks = {name: positions[name] for name in ("covariates", "error") if name in positions}
-        gamma = np.concatenate([np.zeros(0, int), *(x.ravel() for x in jax.tree.leaves(blocks))])
+        gamma = flat_positions(blocks)
     else:
         gamma = np.setdiff1d(
             np.arange(layout.size), reported_positions(estimator.report, layout, design.truth)
@@ -166,7 +165,7 @@ def _parts(design: Design, estimator: Estimator, fitted: Fitted, rule: str) -> A
             rule=rule,
         )
     own = np.setdiff1d(np.arange(layout.size), gamma)
-    inverse = invert(bread[own][:, own])[0] if xp is np else jnp.linalg.inv(bread[own][:, own])
+    inverse = invert(bread[own][:, own])[0]
     lever = gradient[:, own] @ inverse
     g, sigma = (lever @ bread[own][:, gamma]).T, whole[gamma][:, gamma]
     change = _gamma_jacobian(design, s.theta[gamma], Layout.of(blocks)) if blocks else None
@@ -197,14 +196,6 @@ def _finite_variance(design: Design, method: str | None, limit: Array) -> Array:
     return run_compiled(lambda d, at: jnp.asarray(d._finite_variance(method, at)), design, limit)
 
 
-def _warn_of_jumps(estimator: Estimator, fitted: Fitted, rows: Tree) -> None:
-    """Within a few standard errors of the limit, for a sample of a hundred rows."""
-    s, args = fitted.solution, [*Arguments.given(estimator.args).values, *fitted.psi.captured]
-    se = standard_errors(s.cov * s.count) / 10
-    for message in jumps.doubts(fitted.psi, s.last, se, jax.tree.leaves(rows), args):
-        warn(message)
-
-
 def _require_moments(exists: Array, method: Any) -> None:
     if not traced(exists) and not exists:
         raise InputError(
@@ -224,14 +215,14 @@ def integrate(
 ) -> ACM:
     estimator = estimator_for(design, method, nuisance)
     name = ALIASES.get(method, method) if isinstance(method, str) else None
-    built_in, truth = isinstance(estimator, Staged), Layout.of(design.truth).flatten(design.truth)
+    built_in, truth = estimator.is_built_in, Layout.of(design.truth).flatten(design.truth)
     _require_moments(_finite_variance(design, name if name == "cs" else None, truth), name)
     population = quadrature(design, resolution, built_in)
     rule = "quasi-Monte Carlo" if population is None else "quadrature"
     rows, weights = population or quasi_sample(design)
     fitted = solve(design, estimator, rows, weights)
-    if not built_in and warns:
-        _warn_of_jumps(estimator, fitted, rows)
+    if warns:  # within a few standard errors of the limit, for a sample of a hundred rows
+        warn_of(estimator.doubts(fitted, scale=0.1))
     if not traced(fitted.solution) and fitted.solution.status != 0:
         raise FitError(
             "The population equations have no root that Newton can find: "
@@ -243,18 +234,18 @@ def integrate(
     _require_moments(exists, name)
     if traced(exists):
         result = replace(result, cov=jnp.where(exists, result.cov, jnp.nan))
-    args = [*Arguments.given(estimator.args).values, *fitted.psi.captured]
-    operands = xla.Operands(jax.tree.leaves(rows), args, weights)
     report = estimator.report and flat_report(estimator.report, fitted.psi.layout).jitted
-    gradient = estimator._compared(fitted, design.truth).gradient
+    gradient = estimator.reported(fitted, design.truth).gradient
 
     def bias() -> Array:
-        if isinstance(estimator.psi, Coupled) or fitted.psi.count > fitted.psi.layout.size:
+        if isinstance(estimator.psi, Coupled) or fitted.psi.is_overidentified:
             raise InputError(
                 "The bias of order 1/n needs a sum over independent rows with as many equations as "
                 "parameters, which a Cox model and GMM are not. Use simulate."
             )
-        values = bias_of(fitted.psi, fitted.solution, operands, gradient, report)
+        values = bias_of(
+            fitted.psi, fitted.solution, fitted.backend.operands_of(0), gradient, report
+        )
         return jnp.where(exists, values, np.nan)
 
     if not with_error:
@@ -262,7 +253,7 @@ def integrate(
 
     def cov_on(rows: Tree, weights: Array) -> Array:
         other = solve(design, estimator, rows, weights, fitted.last)
-        gradient, s = estimator._compared(other, design.truth).gradient, other.solution
+        gradient, s = estimator.reported(other, design.truth).gradient, other.solution
         return gradient @ s.cov @ gradient.T * s.count
 
     xp = namespace(result.cov)

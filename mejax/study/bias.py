@@ -15,9 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from .._jax import Array, Tree, real
-from ..engine import xla
-from ..engine.equations import Equations
-from ..engine.result import Solution, standard_errors
+from ..engine import Equations, Operands, Solution, XlaBackend, standard_errors
 
 STEP = {"float64": 2e-3, "float32": 5e-2}  # in standard deviations for one row
 
@@ -42,15 +40,18 @@ def _slope_and_curvature(function: Callable[[Array], Array], theta: Array, axis:
     return slope, (16 * (high + low) - (far_high + far_low) - 30 * middle) / (12 * step**2)
 
 
-def _of_the_stack(psi: Equations, solution: Solution, x: xla.Operands) -> tuple[Array, Array]:
+def _of_the_stack(psi: Equations, solution: Solution, x: Operands) -> tuple[Array, Array]:
     """n × the bias, and the axes of Σ."""
-    theta, shares = solution.theta, x.weights / x.weights.sum()
+    assert x.weights is not None
+    theta = solution.theta
+    shares = x.weights / x.weights.sum()
     inverse = jnp.linalg.inv(solution.jacobian / solution.count)
     axes, duals = _axes(solution.cov * solution.count)
-    influence = -xla.values(psi, theta, x) @ inverse.T
+    values = XlaBackend(psi, x).unweighted_values
+    influence = -values(theta) @ inverse.T
 
     def along(pair: tuple[Array, Array]) -> Array:
-        slope, curvature = _slope_and_curvature(lambda at: xla.values(psi, at, x), theta, pair[0])
+        slope, curvature = _slope_and_curvature(values, theta, pair[0])
         return (shares * (influence @ pair[1])) @ slope + shares @ curvature / 2
 
     return -inverse @ jax.lax.map(along, (axes, duals)).sum(axis=0), axes
@@ -59,7 +60,7 @@ def _of_the_stack(psi: Equations, solution: Solution, x: xla.Operands) -> tuple[
 def bias_of(
     psi: Equations,
     solution: Solution,
-    x: xla.Operands,
+    x: Operands,
     gradient: Array,
     report: Callable[[Array], Array] | None,
 ) -> Array:

@@ -12,12 +12,8 @@ from .. import theory
 from .._errors import FitError, InputError
 from .._jax import Array, Tree
 from ..designs import Design
-from ..engine.estimator import Estimator, Staged
-from ..engine.layout import Layout
-from ..engine.problem import Problem
-from ..engine.rows import Batch
-from ..engine.runner import Fitted
-from ..tracing import Arguments, one_call
+from ..engine import Estimator, Fitted, Layout, Staged
+from ..tracing import one_call
 from .asymptotics import ACM, acm, estimator_for, quadrature, quasi_sample, solve
 from .simulate import simulate
 
@@ -116,17 +112,8 @@ class Check:
         )
 
 
-def _sums_at(
-    fitted: Fitted, theta: np.ndarray, rows: Tree, weights: Array, estimator: Estimator
-) -> np.ndarray:
-    problem = Problem(
-        fitted.psi, Batch.single(rows, weights, True), Arguments.given(estimator.args).values
-    )
-    return problem.sums(theta[None]).score[0] / np.sum(weights)
-
-
 def _jacobian_gap(
-    design: Design, estimator: Estimator, fitted: Fitted, jacobian: Callable[..., Any], tol: float
+    design: Design, estimator: Staged, fitted: Fitted, jacobian: Callable[..., Any], tol: float
 ) -> Gap:
     """At sample rows, a little away from the root, where a wrong term cannot hide by being zero."""
     layout, rows = fitted.psi.layout, design.sample(0, 200)
@@ -195,14 +182,14 @@ def check(
         if hasattr(given, "limit"):
             gaps["limit"] = Gap._of(given.limit, auto.limit, sd, allowed, "standard deviations")
 
-    rows, weights = quadrature(design, 1.0, isinstance(estimator, Staged)) or quasi_sample(design)
+    rows, weights = quadrature(design, 1.0, estimator.is_built_in) or quasi_sample(design)
     fitted = solve(design, estimator, rows, weights)
     if jacobian is not None:
         gaps["jacobian"] = _jacobian_gap(design, estimator, fitted, jacobian, tol)
     truth, limit = Layout.of(design.truth).flatten(design.truth), np.asarray(auto.limit)
-    gradient = estimator._compared(fitted, design.truth).gradient
+    gradient = estimator.reported(fitted, design.truth).gradient
     at_truth = fitted.solution.last + np.linalg.pinv(gradient) @ (truth - limit)
-    mean_score = _sums_at(fitted, at_truth, rows, weights, estimator)
+    mean_score = fitted.mean_score(at_truth)
     # Quasi-Monte Carlo is at worst as good as its 2^17 points drawn at random.
     margin = allowed if auto.rule == "quadrature" else max(allowed, 4 / np.sqrt(len(weights)))
     unbiased = bool((abs(mean_score) <= margin * np.sqrt(np.diag(auto.meat)) + 1e-12).all())

@@ -9,7 +9,7 @@ import numpy as np
 from .._jax import Array, Tree
 from ..compiler import RowMap, Unsupported, attempt, constants, switched_on
 from ..designs import Design
-from ..engine.rows import Batch, common_shape
+from ..engine import Batch, common_shape
 from ..tracing import Arguments, Aval, aval, remembered, trace_program
 from .plan import replicate_key, seed_words
 

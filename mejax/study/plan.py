@@ -12,9 +12,7 @@ from .._errors import InputError, one_of, whole_number
 from .._jax import Array, real
 from ..designs import Design
 from ..designs._description import describe
-from ..engine.estimator import Estimator, Procedure
-from ..engine.layout import Layout
-from ..engine.settings import COV_TYPES
+from ..engine import COV_TYPES, Estimator, Fitter, Layout, fitter_of
 
 MAX_ROWS = 10**8
 MAX_RESULT_BYTES = 2**34
@@ -38,7 +36,7 @@ class Plan:
     seed: int
     nuisance: str
     cov_type: str = "HC0"
-    _chosen: dict[Any, list[Estimator | Procedure]] = field(default_factory=dict, repr=False)
+    _chosen: dict[Any, list[Fitter]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
@@ -81,7 +79,7 @@ class Plan:
         )
         for label, size in plan.conditions:
             one, estimators = designs[label], plan.estimators(label, size)
-            if cov_type != "HC0" and any(isinstance(e, Procedure) for e in estimators):
+            if cov_type != "HC0" and not all(e.takes_batches for e in estimators):
                 raise InputError(
                     f"cov_type='{cov_type}' needs methods that are sums over rows, and those of "
                     f"{type(one).__name__} are not."
@@ -92,17 +90,17 @@ class Plan:
     def conditions(self) -> list[tuple[Any, int]]:
         return [(label, n) for label in self.designs for n in self.sizes]
 
-    def estimators(self, label: Any, n: int) -> list[Estimator | Procedure]:
+    def estimators(self, label: Any, n: int) -> list[Fitter]:
         """Those of one condition. One that needs a pilot gets the first replicate's data."""
         if (label, n) not in self._chosen:
             design = self.designs[label]
             pilot = cache(lambda: design.sample(replicate_key(seed_words(self.seed), n, 0), n))
-            self._chosen[label, n] = [
-                design.estimator(m, self.nuisance)
-                if isinstance(m, str)
-                else m._for_sample(pilot, self.cov_type)
-                for m in self.methods.values()
+            cov_type = None if self.cov_type == "HC0" else self.cov_type
+            methods = [
+                design.estimator(method, self.nuisance) if isinstance(method, str) else method
+                for method in self.methods.values()
             ]
+            self._chosen[label, n] = [fitter_of(method, pilot, cov_type) for method in methods]
         return self._chosen[label, n]
 
     def check_size(self, reps: int) -> None:

@@ -14,10 +14,8 @@ from .._errors import one_of, warn, whole_number
 from .._jax import real
 from ..compiler import switched_on
 from ..designs import Design, Spatial
-from ..engine.estimator import Estimator, Procedure
-from ..engine.rows import worth_a_thread
-from ..engine.settings import BACKENDS
-from ..engine.workers import run_tasks, thread_count
+from ..engine import BACKENDS, Estimator
+from ..parallel import run_tasks, thread_count, worth_a_thread
 from ..tracing import one_call
 from . import store
 from .chunks import Job, Outcome, Results, Task
@@ -42,7 +40,7 @@ def _tasks(job: Job, study: Study, parallel: int) -> list[Task]:
             size = int(np.clip(min(TASK_ROWS // n, share), 1, 2**14))
         else:
             size = job.device_chunk(design, estimators, n) * (
-                4 if isinstance(estimators[0], Procedure) else 1
+                1 if estimators[0].takes_batches else 4
             )
         waiting = np.r_[False, study._results[index].status[0] == NOT_RUN, False]
         for start, stop in np.flatnonzero(np.diff(waiting)).reshape(-1, 2).tolist():

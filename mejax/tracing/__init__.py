@@ -1,7 +1,7 @@
 """From a Python function to a jaxpr, and compiled code that is reused only while it is right."""
 
 from .arguments import Arguments, Aval, aval
-from .cache import current_call, lock, one_call, remembered
+from .cache import current_call, one_call, remembered
 from .once import Once
 from .programs import Program, explained, program_for, run_compiled, trace_program
 from .settings import JaxSettings
@@ -15,7 +15,6 @@ __all__ = [
     "aval",
     "current_call",
     "explained",
-    "lock",
     "one_call",
     "program_for",
     "remembered",

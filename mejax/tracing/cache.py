@@ -1,7 +1,6 @@
 """When a trace may be used again."""
 
 import itertools
-import threading
 import uuid
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -16,7 +15,6 @@ from .snapshot import snapshot
 T = TypeVar("T")
 MAX_ENTRIES = 512
 
-lock = threading.RLock()
 _call: ContextVar[str | None] = ContextVar("call", default=None)
 
 

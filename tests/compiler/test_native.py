@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 from jax.scipy import special
+from mejax.engine.rows import Batch
 from support import close
 
 import mejax as mj
@@ -19,7 +20,6 @@ from mejax.compiler import RowMap, machine
 from mejax.engine import xla
 from mejax.engine.estimator import HostRunner
 from mejax.engine.layout import Layout
-from mejax.engine.rows import Batch
 from mejax.tracing import Arguments, Aval
 from mejax.tracing.cache import Recent
 

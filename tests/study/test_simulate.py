@@ -77,13 +77,12 @@ def test_failures_are_counted():
 
 def test_a_spurious_root_is_not_converged():
     """At this root the corrected likelihood has a saddle, not a maximum."""
-    from mejax.engine.rows import Batch
-    from mejax.engine.runner import HostRunner
+    from mejax.engine import Batch, BatchRunner
 
     design = counts_design(0.4)
-    runner = HostRunner(Batch.single(design.sample(1, 200)))
+    runner = BatchRunner(Batch.single(design.sample(1, 200)))
     statuses = {
-        int(runner(design.estimator("cs"), start={"beta": np.array([a, b])}).solution.status[0])
+        int(runner.fit(design.estimator("cs"), start={"beta": np.array([a, b])}).solution.status[0])
         for a in (-2.0, 0.0)
         for b in np.linspace(0, 12, 25)
     }

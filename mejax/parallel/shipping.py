@@ -15,7 +15,8 @@ from .._errors import InputError, listed
 from ..tracing.snapshot import in_library
 
 
-def _is_users(name: Any) -> bool:
+def _is_users(name: object) -> bool:
+    """Whether this is the name of an imported module that is neither Python's nor a library's."""
     if not isinstance(name, str) or name == "__main__" or in_library(name):
         return False
     top = name.partition(".")[0]
@@ -23,7 +24,7 @@ def _is_users(name: Any) -> bool:
 
 
 def _pickled(job: Any) -> tuple[bytes, set[str]]:
-    """The bytes, and the user's modules that they may refer to."""
+    """Return the pickled job, and the user's modules that it may refer to."""
     import cloudpickle
 
     modules: set[str] = set()
@@ -45,6 +46,7 @@ def _pickled(job: Any) -> tuple[bytes, set[str]]:
 
 
 def _by_value(job: Any, modules: set[str]) -> bytes:
+    """Pickle the job with the code of these modules, and of any others of the user's it needs."""
     import cloudpickle
 
     added: set[str] = set()
@@ -64,11 +66,17 @@ def _by_value(job: Any, modules: set[str]) -> bytes:
 
 
 class Parcel(NamedTuple):
-    """A job, whose `signature()` says what it computes."""
+    """A job on its way to a worker. The job's `signature()` must say what it computes.
+
+    Attributes:
+        copies: The job pickled by name and, if that could be done, with its code.
+        modules: The user's modules that it refers to.
+        signature: The job's signature in the caller's process.
+    """
 
     copies: list[bytes]
     modules: list[str]
-    signature: Any
+    signature: list[str] | None
 
     @classmethod
     def of(cls, job: Any) -> "Parcel":
@@ -77,11 +85,12 @@ class Parcel(NamedTuple):
             return cls([code], [], None)
         copies = [code]
         with suppress(Exception):  # a module may hold what cannot be pickled, such as a file
-            own = {name for name in modules if "site-packages" not in str(sys.modules[name])}
-            copies.append(_by_value(job, own))
+            editable = {name for name in modules if "site-packages" not in str(sys.modules[name])}
+            copies.append(_by_value(job, editable))
         return cls(copies, sorted(modules), job.signature())
 
     def open(self) -> Any:
+        """Return the first copy of the job that computes what the caller's does."""
         if not self.modules:
             return pickle.loads(self.copies[0])
         for code in self.copies:

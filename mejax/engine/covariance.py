@@ -1,0 +1,155 @@
+"""The covariance of a root. Every way in describes the one that it wants with a `Covariance`."""
+
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from .._errors import one_of
+from .._types import Array
+from .backends import Backend
+from .linalg import choose, invert, namespace_of, sandwich_product, surely
+from .newton import Status, Sums
+from .result import Solution
+from .units import Units, meat_by_units, outer_sum
+
+COV_TYPES = ("HC0", "HC3")  # those that suit any estimating function
+# With det(I - A⁻¹Aᵢ) below this, unit i alone determines a parameter.
+LEAST_DETERMINANT = 1e-9
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Covariance:
+    """A description of the covariance that is wanted. It is a pytree.
+
+    For a batch on the host, each array has a first axis of members, or of 1 if they share it.
+
+    Attributes:
+        kind: "HC0" for the sandwich, "HC3" for the one-step jackknife, or "model" for the inverse
+            of minus the Jacobian, which is right if ψ is the gradient of a log-likelihood.
+        units: The clusters or a survey's design. Without them the rows are independent.
+        outside: The variance that something outside these rows, such as another study, adds to the
+            sum of the equations.
+    """
+
+    kind: str = field(default="HC0", metadata={"static": True})
+    units: Units | None = None
+    outside: Array | None = None
+
+    @classmethod
+    def checked(cls, cov_type: str, cluster: Array | None = None) -> "Covariance":
+        """Return the description for a user's `cov_type=`, with their clusters as codes."""
+        units = None if cluster is None else Units(cluster)
+        return cls(one_of("cov_type", cov_type, COV_TYPES), units)
+
+    @property
+    def is_by_rows(self) -> bool:
+        """Whether it is the sandwich of independent rows, which Newton's loop finds anyway."""
+        return self.kind == "HC0" and self.units is None and self.outside is None
+
+    def shared(self) -> "Covariance":
+        """Return this description of one data set, for every member of a batch."""
+        return self if self.is_by_rows else jax.tree.map(lambda array: array[None], self)
+
+
+BY_ROWS = Covariance()
+
+
+def sums_by_units(backend: Backend, theta: Array, units: Units | None) -> Sums:
+    """Return the sums at `theta`, with the meat taken over these units."""
+    sums = backend.sums(theta)
+    return sums if units is None else sums._replace(meat=_meat(backend, theta, units))
+
+
+def _meat(backend: Backend, theta: Array, units: Units) -> Array:
+    return backend.map_members(meat_by_units, backend.values(theta), units)
+
+
+def generalised_inverse(jacobian: Array, meat: Array) -> tuple[Array, Array]:
+    """Return the matrix that turns equations into parameters, and whether it can be trusted.
+
+    It is the Jacobian's inverse. With more equations than parameters it is (G'WG)⁻¹G'W, where G is
+    the Jacobian and W the inverse of the meat.
+    """
+    if jacobian.shape[-2] == jacobian.shape[-1]:
+        return invert(jacobian)
+    projection = jacobian.mT @ invert(meat)[0]
+    inverse, regular = invert(projection @ jacobian)
+    return inverse @ projection, regular
+
+
+def sandwich_of(jacobian: Array, meat: Array) -> tuple[Array, Array]:
+    """Return the sandwich covariance, and whether the Jacobian could be inverted."""
+    with np.errstate(all="ignore"):
+        inverse, regular = generalised_inverse(jacobian, meat)
+        return sandwich_product(inverse, meat), regular
+
+
+def with_covariance(backend: Backend, solution: Solution, covariance: Covariance) -> Solution:
+    """Return a solution that has the sandwich by rows, with the covariance described instead.
+
+    Under HC3 a fit fails if one unit alone determines a parameter, and `fault` names its first row.
+    """
+    if covariance.is_by_rows:
+        return solution
+    with np.errstate(all="ignore"):
+        if covariance.units is not None:
+            solution = solution._replace(meat=_meat(backend, solution.last, covariance.units))
+        inverse, _ = generalised_inverse(solution.jacobian, solution.meat)
+        if covariance.kind == "HC3":
+            solution = _with_jackknife(backend, solution, inverse, covariance.units)
+        elif covariance.kind == "model":
+            solution = solution._replace(cov=-inverse)
+        else:
+            solution = solution._replace(cov=sandwich_product(inverse, solution.meat))
+        if covariance.outside is not None:
+            added = sandwich_product(inverse, covariance.outside)
+            solution = solution._replace(cov=solution.cov + added)
+    return solution
+
+
+def _one_step_moves(scores: Array, jacobians: Array, inverse: Array) -> Array:
+    """Return (A - Aᵢ)⁻¹ψᵢ for each unit i, where A is the Jacobian and Aᵢ that unit's part of it.
+
+    That is how far one Newton step moves the root if the unit is left out. It is NaN for a unit
+    that alone determines a parameter.
+    """
+    xp = namespace_of(scores)
+    identity = np.eye(len(inverse), dtype=inverse.dtype)
+    rest = identity - inverse @ jacobians
+    is_defined = abs(xp.linalg.det(rest))[..., None, None] > LEAST_DETERMINANT
+    moves = xp.linalg.solve(xp.where(is_defined, rest, identity), inverse @ scores[..., None])
+    return xp.where(is_defined, moves, np.nan)[..., 0]
+
+
+def _with_jackknife(
+    backend: Backend, solution: Solution, inverse: Array, units: Units | None
+) -> Solution:
+    """Give the solution the one-step jackknife's covariance, Σ m m' over the units' moves m."""
+    xp = backend.xp
+    is_wanted = solution.status == 0
+    if units is None:
+        meat = backend.quick_jackknife_meat(solution.last, inverse, LEAST_DETERMINANT)
+        if meat is not None:
+            solution = solution._replace(cov=sandwich_product(inverse, meat))
+            # The quick way cannot say which row is at fault.
+            is_wanted &= xp.isnan(meat).any(axis=(-2, -1))
+    if surely(~is_wanted):
+        return solution
+
+    copies = None
+    if units is None and backend.frequency and backend.weights is not None:
+        copies = backend.weights  # only one copy of a row is left out at a time
+        backend = backend.reweighted(xp.where(copies != 0, 1.0, 0.0))
+    unit_of_row = None if units is None else units.of_row
+    moves = backend.map_units(_one_step_moves, solution.last, unit_of_row, inverse, is_wanted)
+    counted = moves if copies is None else moves * copies[..., None]
+    is_lone = xp.isnan(moves).any(axis=-1)
+    first_lone = xp.argmax(is_lone, axis=-1).astype(solution.fault.dtype)
+    fails = is_wanted & is_lone.any(axis=-1)
+    return solution._replace(
+        cov=choose(is_wanted, outer_sum(counted, moves), solution.cov),
+        status=xp.where(fails, np.int8(Status.LONE_ROW), solution.status),
+        fault=choose(fails, xp.stack([first_lone, 0 * first_lone - 1], axis=-1), solution.fault),
+    )

@@ -1,0 +1,125 @@
+"""What a study asks of a method, and the two kinds of method that are no estimating function."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from .._doubts import Doubt
+from .._types import Array, Tree
+from ..compiler import switched_on
+from .runner import Args, Runner
+
+
+class Fits(NamedTuple):
+    """A method's answers for the data of a runner. In a batch each array has an axis of members.
+
+    Attributes:
+        values: The estimates, in the order of the design's truth.
+        se: Their standard errors.
+        status: The `Status` code of each fit.
+        ran_on: What did the arithmetic: "native" or "xla".
+        fallback: Why that was XLA, if a native kernel had been expected.
+        doubts: Reasons to distrust the method on data like these.
+    """
+
+    values: Array
+    se: Array
+    status: Array
+    ran_on: str = "xla"
+    fallback: str = ""
+    doubts: Sequence[Doubt] = ()
+
+
+class Fitter(Protocol):
+    """A method, as a study runs it."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]  # so that its `args` can be replaced
+
+    @property
+    def args(self) -> Args:
+        """The numbers that can change with no new compilation."""
+
+    @property
+    def state_of_args(self) -> Hashable:
+        """A value that is equal for methods which may share a part of their work."""
+
+    @property
+    def takes_batches(self) -> bool:
+        """Whether it can run on a `BatchRunner`, on the host."""
+
+    @property
+    def can_be_traced(self) -> bool:
+        """Whether it can run on a `SingleRunner`, inside an XLA program."""
+
+    @property
+    def compiles_for_each_size(self) -> bool:
+        """Whether a batch with another number of members would cost a compilation."""
+
+    def fit_all(self, runner: Runner, truth: Tree, args: Args, key: Array | None = None) -> Fits:
+        """Fit the runner's data. Inside an XLA program, `args` are traced, and there is a `key`."""
+
+    def doubts_on(self, sample: Callable[[], Tree]) -> list[Doubt]:
+        """Return the doubts that `fit_all` cannot give while it is traced, from one data set."""
+
+
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """A JAX function of a whole data set, for a method that is no sum over rows.
+
+    Attributes:
+        run: `run(data, key, *args)` gives the estimates, their standard errors and a status.
+        args: More arguments for it.
+        prepare: If given, `run` gets `prepare(data)`, which methods that share it compute once.
+    """
+
+    state_of_args: ClassVar[Hashable] = None
+    takes_batches: ClassVar[bool] = False
+    can_be_traced: ClassVar[bool] = True
+    compiles_for_each_size: ClassVar[bool] = True
+
+    run: Callable[..., tuple[Array, Array, Array]]
+    args: tuple[Any, ...] = ()
+    prepare: Callable[[Tree], Tree] | None = None
+
+    def fit_all(self, runner: Runner, truth: Tree, args: Args, key: Array | None = None) -> Fits:
+        data = runner.data
+        if self.prepare is not None:
+            prepare = self.prepare
+            data = runner.once(prepare, lambda: prepare(runner.data))
+        return Fits(*self.run(data, key, *args))
+
+    def doubts_on(self, sample: Callable[[], Tree]) -> list[Doubt]:
+        return []
+
+
+@dataclass(frozen=True, eq=False)
+class OneByOne:
+    """A Python function that cannot be traced, and is called on each data set in turn.
+
+    Attributes:
+        run: `run(data)` gives the estimates, their standard errors and a status.
+        ran_on: What does its arithmetic, while the native compiler is on.
+    """
+
+    state_of_args: ClassVar[Hashable] = None
+    takes_batches: ClassVar[bool] = True
+    can_be_traced: ClassVar[bool] = False
+    compiles_for_each_size: ClassVar[bool] = False
+
+    run: Callable[[Tree], tuple[np.ndarray, np.ndarray, int]]
+    ran_on: str = "native"
+    args: tuple[Any, ...] = ()
+
+    def fit_all(self, runner: Runner, truth: Tree, args: Args, key: Array | None = None) -> Fits:
+        data = runner.data
+        members = len(jax.tree.leaves(data)[0])
+        answers = [self.run(jax.tree.map(itemgetter(i), data)) for i in range(members)]
+        values, se, status = map(np.array, zip(*answers, strict=True))
+        return Fits(values, se, status, self.ran_on if switched_on() else "xla")
+
+    def doubts_on(self, sample: Callable[[], Tree]) -> list[Doubt]:
+        return []

@@ -1,0 +1,195 @@
+"""Choose the back end, and solve on it. Every way in comes through here."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import InputError, one_of
+from .._jax import real, traced
+from .._types import Array, Tree
+from ..parallel import shard
+from ..tracing import Arguments, aval
+from .backends import Backend, HostBackend, XlaBackend, two_pass_backend, why_not_native
+from .covariance import BY_ROWS, Covariance
+from .data import Batch, Operands
+from .derivative import traced_solver
+from .driver import find_solution
+from .equations import Coupled, Equations, EstimatingFunction, trace, trace_on
+from .inputs import DataSet
+from .layout import Layout
+from .meshes import vary, varying_axes
+from .options import BACKENDS, USUAL_LIMITS, USUAL_STRATEGY, Limits, Strategy
+from .result import Solution
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """How to solve: a user's `backend=`, the way to the root, when to stop, and the covariance."""
+
+    backend: str = "auto"
+    strategy: Strategy = USUAL_STRATEGY
+    limits: Limits = USUAL_LIMITS
+    covariance: Covariance = BY_ROWS
+
+
+class Fitted(NamedTuple):
+    """A solution, with the means to make more passes over its rows.
+
+    Attributes:
+        solution: The root and its covariance. It is masked.
+        backend: The equations with their data.
+        start: The flat parameters at which the search began.
+        ran_on: What summed the rows on this machine: "native" or "xla".
+    """
+
+    solution: Solution
+    backend: Backend
+    start: Array
+    ran_on: str
+
+    @property
+    def psi(self) -> Equations:
+        """The equations that were solved."""
+        return self.backend.psi
+
+    @property
+    def last(self) -> Tree:
+        """The root, or the last iterate, in the structure of the parameters."""
+        return self.psi.layout.unflatten(self.solution.last)
+
+    @property
+    def positions(self) -> Tree:
+        """The position of each parameter in the flat vector, in the same structure."""
+        return self.psi.layout.positions()
+
+    def mean_score(self, theta: Array) -> np.ndarray:
+        """Return the mean of ψ over one concrete data set, at other flat parameters."""
+        sums = self.backend.sums(np.reshape(theta, (*self.backend.batch_shape, -1)))
+        return np.ravel(sums.score) / np.asarray(self.solution.count)
+
+
+def runs_on_host(backend: str) -> bool:
+    """Check a user's `backend=`, and return whether the host is to solve, or else XLA.
+
+    The host has the native kernels. Those are for a CPU in 64 bits.
+    """
+    if one_of("backend", backend, BACKENDS) == "auto":
+        return jax.default_backend() == "cpu" and real() == np.float64
+    return backend == "native"
+
+
+def _refuse_without_kernel(backend: str, reason: str) -> None:
+    if reason and backend == "native":
+        raise InputError(f"psi has no native translation ({reason}). Use backend='auto' or 'xla'.")
+
+
+def host_backend(
+    psi: EstimatingFunction,
+    layout: Layout,
+    batch: Batch,
+    args: Arguments,
+    varying: Sequence[Array] = (),
+) -> HostBackend:
+    """Trace ψ for a batch. `varying` lists those arrays in `args` that have an axis of members."""
+    varies = [any(value is array for array in varying) for value in args.values]
+    if isinstance(psi, Coupled):
+        return two_pass_backend(psi.passes, layout, batch, args, varies)
+    arg_types = list(map(aval, args.values, varies))
+    equations = trace(psi, layout, batch.tree, batch.row, args, arg_types, batch.n)
+    return HostBackend(equations, batch, args.values, varies)
+
+
+def solve_on_host(backend: HostBackend, start: Array, request: Request) -> Fitted:
+    """Solve each member of a batch, from a start of shape (members or 1, parameters)."""
+    _refuse_without_kernel(request.backend, backend.fallback)
+    solution = find_solution(backend, start, request.strategy, request.limits, request.covariance)
+    return Fitted(solution.masked(), backend, start, backend.name)
+
+
+def solve_one(
+    psi: EstimatingFunction, start: Tree, data: DataSet, args: Arguments, request: Request
+) -> Fitted:
+    """Solve one data set, whose arrays may be traced. The solution has no axis of members."""
+    layout = Layout.of(start)
+    theta = layout.flatten(start)
+    inputs = (theta, data.data, data.weights, args.values, request.covariance, request.limits)
+    stays_on_host = runs_on_host(request.backend) and not traced(inputs)
+    if stays_on_host and isinstance(psi, Coupled):
+        backend = host_backend(psi, layout, Batch.single(*data), args)
+        return _solve_alone_on_host(backend, theta, request)
+    equations = trace_on(psi, layout, data.data, args)
+    operands = operands_of(equations, data, args)
+    if not stays_on_host or equations.captured:
+        return _solve_traced(equations, theta, operands, request)
+    rows: list[Array] = [np.asarray(leaf)[None] for leaf in operands.rows]
+    weights = None if data.weights is None else np.asarray(data.weights)[None]
+    batch = Batch.of_operands(Operands(rows, [], weights, data.frequency), equations.row)
+    return _solve_alone_on_host(HostBackend(equations, batch, args.values), theta, request)
+
+
+def operands_of(equations: Equations, data: DataSet, args: Arguments) -> Operands:
+    """Return all the arrays that the equations of one data set take."""
+    arguments = [*args.values, *equations.captured]
+    return Operands(jax.tree.leaves(data.data), arguments, data.weights, data.frequency)
+
+
+def _solve_alone_on_host(backend: HostBackend, start: Array, request: Request) -> Fitted:
+    if not request.covariance.is_by_rows:
+        request = replace(request, covariance=request.covariance.shared())
+    fitted = solve_on_host(backend, start[None], request)
+    return Fitted(fitted.solution.of_member(0), backend, start, fitted.ran_on)
+
+
+def _solve_traced(psi: Equations, start: Array, operands: Operands, request: Request) -> Fitted:
+    """Solve inside a JAX program, which calls the host's kernels if it can."""
+    if psi.coupled and request.covariance.kind == "HC3":
+        # The jackknife holds the other rows' sums fixed, and only the two passes keep those apart.
+        raise InputError(
+            "cov_type='HC3' for rows that depend on each other, as in a Cox model or a GEE, needs "
+            "the native kernel, so it cannot be under jit, vmap or grad, or have backend='xla'."
+        )
+    on_host = runs_on_host(request.backend)
+    if on_host:
+        reason = "each device of a mesh has its own work"
+        if jax.sharding.get_abstract_mesh().empty:
+            reason = why_not_native(psi, operands.weights is not None, operands.frequency)
+        _refuse_without_kernel(request.backend, reason)
+        on_host = not reason
+    inputs = (jnp.asarray(start), operands, request.covariance, request.limits)
+    if axes := varying_axes(inputs):
+        inputs = jax.tree.map(lambda leaf: vary(jnp.asarray(leaf), axes), inputs)
+    solution = traced_solver(psi, request.strategy, on_host)(*inputs)
+    return Fitted(solution, XlaBackend(psi, operands), start, "native" if on_host else "xla")
+
+
+def solve_batch(backend: HostBackend, start: Array, request: Request) -> Fitted:
+    """Solve each member of a batch of concrete data, on the host or on all the local devices."""
+    if runs_on_host(request.backend):
+        return solve_on_host(backend, start, request)
+    devices = jax.local_device_count()
+    padded = np.arange(math.ceil(backend.members / devices) * devices)
+
+    def on_devices(leaf: Array) -> Array:
+        return shard(leaf[padded % len(leaf)])
+
+    operands, axes = backend.batch.as_operands(backend.args, backend.varies).for_vmap()
+    operands = jax.tree.map(
+        lambda leaf, axis: leaf if axis is None else on_devices(leaf),
+        operands,
+        axes,
+        is_leaf=lambda node: node is None,
+    )
+    solver = traced_solver(backend.psi, request.strategy)
+    solve_all = backend.psi.once(
+        ("batch", repr(axes), request.strategy),
+        lambda: jax.jit(jax.vmap(solver, (0, axes, 0, None))),
+    )
+    covariance = jax.tree.map(on_devices, request.covariance)
+    solution = solve_all(on_devices(start), operands, covariance, request.limits)
+    solution = jax.tree.map(lambda leaf: np.asarray(leaf)[: backend.members], solution)
+    return Fitted(solution, backend, start, "xla")
