@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.stats.multivariate import test_mvmean as hotelling
 from support import close
 
-from mejax.engine.units import Units
+from mejax.engine import Units
 from mejax.rows import Rows
 
 SIZE = 24

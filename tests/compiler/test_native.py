@@ -11,16 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 from jax.scipy import special
-from mejax.engine.rows import Batch
 from support import close
 
 import mejax as mj
 from mejax import _cache
 from mejax.compiler import RowMap, machine
-from mejax.engine import xla
-from mejax.engine.estimator import HostRunner
-from mejax.engine.layout import Layout
-from mejax.tracing import Arguments, Aval
+from mejax.engine import Batch, BatchRunner, XlaBackend
+from mejax.tracing import Aval
 from mejax.tracing.cache import Recent
 
 RNG = np.random.default_rng(0)
@@ -33,13 +30,11 @@ def native(function, x):
 
 
 def both(psi, theta, rows, weights=None, frequency=False):
-    problem = HostRunner(Batch.single(rows, weights, frequency), "native")._problem(
-        psi, Layout.of(theta), Arguments.of(())
-    )
-    x = xla.Operands(jax.tree.leaves(rows), [], weights)
-    return jax.tree.map(lambda v: v[0], problem.sums(theta[None])), jax.jit(
-        lambda at, x: xla.sums(problem.psi, at, x, frequency)
-    )(theta, x)
+    """The sums by the native kernel, and by XLA."""
+    host = BatchRunner(Batch.single(rows, weights, frequency)).backend_for(psi, theta[None], ())
+    assert host.name == "native", host.fallback
+    native_sums = jax.tree.map(lambda v: v[0], host.sums(theta[None]))
+    return native_sums, XlaBackend(host.psi, host.operands_of(0)).sums(theta)
 
 
 def assert_equal_sums(ours, theirs):
