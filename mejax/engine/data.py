@@ -9,7 +9,6 @@ import numpy as np
 from .._types import Array, Tree
 from ..compiler import as_operand
 from ..tracing import Aval, aval
-from .meshes import varying_axes
 
 
 def count_of(rows: int, weights: Array | None, frequency: bool) -> Array | int:
@@ -35,11 +34,6 @@ class Operands:
     args: list[Array]
     weights: Array | None = None
     frequency: bool = field(default=False, metadata={"static": True})
-
-    @property
-    def varying_axes(self) -> frozenset[str]:
-        """Under `shard_map`, the axes of the mesh along which the data differ."""
-        return varying_axes(self)
 
     def for_vmap(self) -> tuple["Operands", "Operands"]:
         """Drop the axis of members from each array that they share, and give `vmap` its axes."""

@@ -20,6 +20,7 @@ from .data import Operands
 from .driver import find_solution
 from .equations import Equations
 from .linalg import invert, quadratic_form, times
+from .meshes import vary_like
 from .options import Limits, Strategy
 from .result import Solution
 
@@ -60,7 +61,8 @@ def _solution(
 ) -> Solution:
     if fixed.on_host:
         return primitive.solve(fixed.psi, fixed.strategy, start, operands, covariance, limits)
-    return find_solution(XlaBackend(fixed.psi, operands), start, fixed.strategy, limits, covariance)
+    backend = XlaBackend(fixed.psi, operands)
+    return vary_like(find_solution(backend, start, fixed.strategy, limits, covariance), operands)
 
 
 def _solution_and_slope(fixed: _Fixed, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
@@ -82,7 +84,7 @@ def _solution_and_slope(fixed: _Fixed, primals: Any, tangents: Any) -> tuple[Sol
         return _defining_equations(backend_at(values), roots, covariance)
 
     def described(roots: Array, values: list[Array]) -> Solution:
-        return _solution_at(backend_at(values), roots, covariance, solution)
+        return vary_like(_solution_at(backend_at(values), roots, covariance, solution), operands)
 
     if solution.first_step is None:
         roots = solution.last

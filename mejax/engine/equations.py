@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from .._errors import InputError
 from .._jax import real
 from .._types import Array, Tree
-from ..tracing import Arguments, Aval, Once, Program, aval, remembered, trace_program
+from ..tracing import Arguments, Aval, JaxSettings, Once, Program, aval, remembered, trace_program
 from .layout import Layout
+from .meshes import in_mesh
 
 T = TypeVar("T")
 
@@ -87,7 +88,7 @@ class Equations:
 
     def once(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return something compiled from these equations, which is built on first use."""
-        return self._compiled.get(key, build)
+        return self._compiled.get((key, JaxSettings.current()), build)
 
 
 def trace(
@@ -98,11 +99,13 @@ def trace(
     args: Arguments,
     arg_types: list[Aval],
     rows: int,
+    mesh_axes: frozenset[str] | None = None,
 ) -> Equations:
     """Trace ψ, or return its earlier trace if nothing that it reads can have changed.
 
     `row` and `arg_types` are the types for one row of one data set. The number of `rows` matters
-    only for coupled equations.
+    only for coupled equations. With `mesh_axes`, the trace is for use inside the present mesh,
+    with inputs that vary along those axes.
     """
     assert row_tree is not None
     coupled = isinstance(psi, Coupled)
@@ -123,20 +126,30 @@ def trace(
 
     def trace_afresh() -> Equations:
         types = [Aval((layout.size,), real()), *row, *arg_types]
+        if mesh_axes is not None:
+            types = [in_mesh(kind, mesh_axes) for kind in types]
         program = trace_program("psi", flat, types, differentiated=True)
         key = (layout, len(row), coupled)
         return program.once(key, lambda: Equations(program, layout, row, coupled))
 
+    if mesh_axes is not None:
+        return trace_afresh()
     of_data = (row_tree, tuple(row))
     of_args = (args.tree, args.fixed, tuple(arg_types))
     return remembered((psi, layout.tree, layout.shapes, *of_data, *of_args), trace_afresh)
 
 
-def trace_on(psi: EstimatingFunction, layout: Layout, data: Tree, args: Arguments) -> Equations:
+def trace_on(
+    psi: EstimatingFunction,
+    layout: Layout,
+    data: Tree,
+    args: Arguments,
+    mesh_axes: frozenset[str] | None = None,
+) -> Equations:
     """Trace ψ for the rows of one data set."""
     leaves, tree = jax.tree.flatten(data)
     row = [aval(leaf, 1) for leaf in leaves]
-    return trace(psi, layout, tree, row, args, args.avals, len(leaves[0]))
+    return trace(psi, layout, tree, row, args, args.avals, len(leaves[0]), mesh_axes)
 
 
 def _as_vector(result: Tree, layout: Layout) -> Array:

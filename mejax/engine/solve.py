@@ -22,7 +22,7 @@ from .driver import find_solution
 from .equations import Coupled, Equations, EstimatingFunction, trace, trace_on
 from .inputs import DataSet
 from .layout import Layout
-from .meshes import vary, varying_axes
+from .meshes import is_in_mesh, vary_like, varying_axes, with_automatic_axes
 from .options import BACKENDS, USUAL_LIMITS, USUAL_STRATEGY, Limits, Strategy
 from .result import Solution
 
@@ -123,10 +123,13 @@ def solve_one(
         backend = host_backend(psi, layout, Batch.single(*data), args)
         return _solve_alone_on_host(backend, theta, request)
     equations = trace_on(psi, layout, data.data, args)
-    operands = operands_of(equations, data, args)
     if not stays_on_host or equations.captured:
+        operands = operands_of(equations, data, args)
+        if is_in_mesh():
+            solution = _solve_in_mesh(psi, theta, equations, data, args, request)
+            return Fitted(solution, XlaBackend(equations, operands), theta, "xla")
         return _solve_traced(equations, theta, operands, request)
-    rows: list[Array] = [np.asarray(leaf)[None] for leaf in operands.rows]
+    rows: list[Array] = [np.asarray(leaf)[None] for leaf in jax.tree.leaves(data.data)]
     weights = None if data.weights is None else np.asarray(data.weights)[None]
     batch = Batch.of_operands(Operands(rows, [], weights, data.frequency), equations.row)
     return _solve_alone_on_host(HostBackend(equations, batch, args.values), theta, request)
@@ -156,15 +159,38 @@ def _solve_traced(psi: Equations, start: Array, operands: Operands, request: Req
     on_host = runs_on_host(request.backend)
     if on_host:
         reason = "each device of a mesh has its own work"
-        if jax.sharding.get_abstract_mesh().empty:
+        if not is_in_mesh():
             reason = why_not_native(psi, operands.weights is not None, operands.frequency)
         _refuse_without_kernel(request.backend, reason)
         on_host = not reason
-    inputs = (jnp.asarray(start), operands, request.covariance, request.limits)
-    if axes := varying_axes(inputs):
-        inputs = jax.tree.map(lambda leaf: vary(jnp.asarray(leaf), axes), inputs)
-    solution = traced_solver(psi, request.strategy, on_host)(*inputs)
+    solver = traced_solver(psi, request.strategy, on_host)
+    solution = solver(jnp.asarray(start), operands, request.covariance, request.limits)
     return Fitted(solution, XlaBackend(psi, operands), start, "native" if on_host else "xla")
+
+
+def _solve_in_mesh(
+    psi: EstimatingFunction,
+    start: Array,
+    outside: Equations,
+    data: DataSet,
+    args: Arguments,
+    request: Request,
+) -> Solution:
+    """Solve among several devices. ψ is traced again, with the types that it will meet there."""
+
+    def solve(inputs: Tree) -> Solution:
+        axes = varying_axes((inputs, outside.captured))
+        theta, rows, weights, values, covariance, limits = vary_like(
+            inputs, (inputs, outside.captured)
+        )
+        arguments = replace(args, values=values)
+        equations = trace_on(psi, outside.layout, rows, arguments, axes)
+        operands = operands_of(equations, DataSet(rows, weights, data.frequency), arguments)
+        within = replace(request, covariance=covariance, limits=limits)
+        return _solve_traced(equations, theta, operands, within).solution
+
+    inputs = (start, data.data, data.weights, args.values, request.covariance, request.limits)
+    return with_automatic_axes(solve)(jax.tree.map(jnp.asarray, inputs))
 
 
 def solve_batch(backend: HostBackend, start: Array, request: Request) -> Fitted:

@@ -1,9 +1,8 @@
 """Keep BLAS to one thread while every core has a task, since more would only contend."""
 
-import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -19,37 +18,23 @@ def _controller() -> "ThreadpoolController":
     return ThreadpoolController()
 
 
-class _Limit:
-    """The limit holds for the whole process, so only the last user to leave may lift it."""
+# Held by the one caller that has set the limit. It is never waited for.
+_is_limited = threading.Lock()
 
-    def __init__(self) -> None:
-        self._in_force = ExitStack()
-        self.forget_users()
 
-    def forget_users(self) -> None:
-        """Start afresh, as a forked process must: it has none of its parent's threads."""
-        self._lock = threading.Lock()
-        self._users: set[object] = set()
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep the limit for the length of a block, unless another caller is keeping it.
 
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        """Keep the limit for the length of a block."""
-        user = object()
-        controller = _controller()
-        with self._lock:
-            if not self._users:
-                self._in_force.enter_context(controller.limit(limits=1, user_api="blas"))
-            self._users.add(user)
-        try:
+    The limit holds for the whole process. A second caller would take it for the usual number, and
+    put it back for good. Nor can it take over, since only the thread that set it may lift it.
+    """
+    controller = _controller()
+    if not _is_limited.acquire(blocking=False):
+        yield
+        return
+    try:
+        with controller.limit(limits=1, user_api="blas"):
             yield
-        finally:
-            with self._lock:
-                self._users.discard(user)
-                if not self._users:
-                    self._in_force.close()
-
-
-_limit = _Limit()
-if hasattr(os, "register_at_fork"):  # Windows has no fork
-    os.register_at_fork(after_in_child=_limit.forget_users)
-one_blas_thread = _limit.held
+    finally:
+        _is_limited.release()

@@ -190,7 +190,8 @@ def _new_program(
 
 def _shared(program: Program, identity: Identity) -> Program:
     """Return the first program that had this identity, whose code may be compiled already."""
-    key = (identity, jax.tree.structure(program.shapes), JaxSettings.current())
+    mesh = jax.sharding.get_abstract_mesh()  # a trace inside one has other types
+    key = (identity, jax.tree.structure(program.shapes), JaxSettings.current(), mesh)
     first = _programs.setdefault(key, program)
     if first is program or not identity.live:
         return first

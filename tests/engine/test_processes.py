@@ -157,7 +157,7 @@ def test_every_kind_of_fit_and_its_slope_on_several_devices(way):
             return jnp.append(line(b, r), line(b, r)[1] * r["x"])
         def one(d):
             fit = lambda psi, d=d, **options: mj.estimate(psi, np.zeros(2), d, **options)
-            slope = jax.grad(lambda s: fit(curve, d | {{"y": s * d["y"]}}).params[1])(1.0)
+            slope = jax.grad(lambda y: fit(curve, d | {{"y": y}}).params[1])(d["y"]) @ d["y"]
             jackknife = fit(curve, cluster=cluster, weights=weights, cov_type="HC3")
             return jnp.concatenate([jackknife.se, fit(spare).params, slope[None]])
         expected = [one({{k: v[i] for k, v in many.items()}}) for i in range(4)]

@@ -15,7 +15,7 @@ from .. import newton
 from ..data import Operands, count_of
 from ..equations import Equations
 from ..linalg import choose, zeros_beside
-from ..meshes import vary
+from ..meshes import vary_like
 from ..newton import RUNNING, State, StoppingRule, Sums
 from ..result import Solution
 from ..units import outer_sum
@@ -166,7 +166,7 @@ class XlaBackend(Backend):
         ordered = jax.tree.map(lambda leaf: jnp.asarray(leaf)[order], by_row)
         equations = self.psi.count
         nothing = (zeros_beside(theta, equations), zeros_beside(theta, equations, len(theta)))
-        _, results = jax.lax.scan(add_row, self._varying(nothing), (ordered, ends_unit))
+        _, results = jax.lax.scan(add_row, vary_like(nothing, self.operands), (ordered, ends_unit))
         return results[jnp.argsort(order)]
 
     def first_fault(self, theta: Array, wanted: Array, otherwise: Array) -> Array:
@@ -182,18 +182,10 @@ class XlaBackend(Backend):
 
     # Loops
 
-    def _varying(self, state: Carry) -> Carry:
-        """Give a loop's first state the type that the later ones will have.
-
-        Under `shard_map`, whatever is computed from the data is marked as varying by device.
-        """
-        axes = self.operands.varying_axes
-        return jax.tree.map(lambda leaf: vary(leaf, axes), state) if axes else state
-
     def loop(
         self, is_going: Callable[[Carry], Array], step: Callable[[Carry], Carry], first: Carry
     ) -> Carry:
-        return jax.lax.while_loop(is_going, step, self._varying(first))
+        return jax.lax.while_loop(is_going, step, vary_like(first, self.operands))
 
     def newton(
         self, start: Array, rule: StoppingRule, sums_at: Callable[[Array], Sums] | None = None
