@@ -181,7 +181,7 @@ def _prepared(request: Request, pilot: Any) -> Fitter:
     request = replace(request, transforms=inputs.recipe.memory.transforms)
     if formula.special("s") or formula.special("spatial"):
         names = list(result_of(*request.read(pilot)).params.index)
-        return OneByOne(partial(_one_by_one, request, names), ran_on="xla")
+        return OneByOne(partial(_one_by_one, request, names), tuple(names), ran_on="xla")
     regression = decided(inputs, options)
     cov_type = covariance.choose_type(regression)
     if sums_over_rows(regression, cov_type):
@@ -194,7 +194,9 @@ def _prepared(request: Request, pilot: Any) -> Fitter:
             return by_row(regression, own, cov_type, rows)
     if isinstance(mixture := regression.model.covariates, Mixture):
         request = replace(request, choices=request.choices | {"components": mixture.size})
-    return OneByOne(partial(_one_by_one, request, regression.basis.names))
+    return OneByOne(
+        partial(_one_by_one, request, regression.basis.names), tuple(regression.basis.names)
+    )
 
 
 def _one_by_one(request: Request, names: list[str], data: Tree) -> tuple[Any, Any, int]:

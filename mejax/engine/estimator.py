@@ -21,7 +21,7 @@ from .inputs import checked_data
 from .layout import Layout
 from .options import counts_copies
 from .report import Reported, form_of_report, report
-from .result import Estimate, estimate_of, standard_errors
+from .result import Estimate, Solution, estimate_of, standard_errors
 from .runner import Args, Runner, SingleRunner
 from .solve import Fitted
 
@@ -84,6 +84,9 @@ class Staged(Estimator):
         cov_type: The kind of covariance, in place of the runner's.
         prepare: A function of (data, *args), whose result all the stages see in place of the data.
         finish: A function of (fitted, *args) that gives what is reported, in place of `report`.
+        screen: A function of (runner, fitted, *args), which returns the solution with any fits
+            marked as failed that converged but must not be used.
+        names: The name of each value that `finish` gives, if they have names.
         is_built_in: Whether it is one of mejax's own, and so is known to be smooth and to start
             near its root.
     """
@@ -99,6 +102,8 @@ class Staged(Estimator):
     cov_type: str | None = None
     prepare: Callable[..., Tree] | None = None
     finish: Callable[..., Reported] | None = field(default=None, repr=False)
+    screen: Callable[..., Solution] | None = field(default=None, repr=False)
+    names: tuple[str, ...] | None = None
     is_built_in: bool = True
 
     def given(self, *args: Any) -> "Staged":

@@ -102,6 +102,7 @@ class OneByOne:
 
     Attributes:
         run: `run(data)` gives the estimates, their standard errors and a status.
+        names: The name of each estimate.
         ran_on: What does its arithmetic, while the native compiler is on.
     """
 
@@ -111,6 +112,7 @@ class OneByOne:
     compiles_for_each_size: ClassVar[bool] = False
 
     run: Callable[[Tree], tuple[np.ndarray, np.ndarray, int]]
+    names: tuple[str, ...]
     ran_on: str = "native"
     args: tuple[Any, ...] = ()
 

@@ -35,6 +35,8 @@ class Status(IntEnum):
     NO_PROGRESS = 4
     SPURIOUS_ROOT = 5
     LONE_ROW = 6
+    NO_SIGNAL = 7
+    REFUSED = 8
 
     @property
     def message(self) -> str:
@@ -50,6 +52,8 @@ _MESSAGES = (
     "the root that was found is not the one that the method seeks",
     "one row or cluster alone determines a parameter (its leverage is 1), so HC3 is undefined; use "
     "cov_type='HC0'",
+    "the error is at least as large as the variation in the readings, so no signal is left",
+    "these data cannot be fitted, as when a level is absent; mejax.fit on them names the cause",
 )
 
 

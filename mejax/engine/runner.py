@@ -66,7 +66,10 @@ class Runner(ABC):
             prepare = estimator.prepare
             key = (prepare, estimator.state_of_args)
             runner = self.once(key, lambda: self._on_prepared_data(prepare, args))
-        return runner._fit_stage(estimator, estimator, args, start)
+        fitted = runner._fit_stage(estimator, estimator, args, start)
+        if estimator.screen is None:
+            return fitted
+        return fitted._replace(solution=estimator.screen(runner, fitted, *args))
 
     def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """Return something computed from these data, which estimators may have in common."""

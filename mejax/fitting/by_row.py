@@ -127,4 +127,10 @@ def by_row(
     if cov_type == "model" and family is not None and family.dispersed:
         stage = stack(own.model, with_dispersion, (stage,), new_blocks={"noise": 0.0})
     engine_cov = "HC3" if cov_type == "HC3" else "HC0"
-    return replace(stage, args=(own.model,), cov_type=engine_cov, finish=_as_fit_reports)
+    return replace(
+        stage,
+        args=(own.model,),
+        cov_type=engine_cov,
+        finish=_as_fit_reports,
+        names=tuple(regression.basis.names),
+    )

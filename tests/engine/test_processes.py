@@ -25,7 +25,8 @@ def line(b, r):
     z = jnp.array([1.0, r["x"]])
     return (r["y"] - z @ b) * z
 def series(rho):  # 1 + rho + rho^2 + ..., which ends for rho < 1
-    return lax.while_loop(lambda c: c[0] > 1e-12, lambda c: (c[0] * rho, c[1] + c[0]), (1.0, 0.0))[1]
+    add_term = lambda c: (c[0] * rho, c[1] + c[0])
+    return lax.while_loop(lambda c: c[0] > 1e-12, add_term, (1.0, 0.0))[1]
 def within(seconds):  # else show where each thread is, and exit
     faulthandler.dump_traceback_later(seconds, exit=True)
 """
@@ -124,7 +125,8 @@ def test_batches_on_two_threads_leave_blas_as_it_was():
         mj.estimate_batch(line, np.zeros(2), many, workers=2)
         for _ in range(10):  # a race, which is mostly lost at the first try
             with ThreadPoolExecutor(2) as pool:
-                list(pool.map(lambda _: mj.estimate_batch(line, np.zeros(2), many, workers=2), range(4)))
+                fit = lambda _: mj.estimate_batch(line, np.zeros(2), many, workers=2)
+                list(pool.map(fit, range(4)))
             assert counts() == before, (before, counts())
     """)
 

@@ -85,7 +85,7 @@ def test_transforms_are_remembered_for_new_rows():
         FRAME,
     )
     new = FRAME.iloc[[5, 9, 3]].assign(x=[FRAME["x"][5], np.nan, FRAME["x"][3]])
-    close(fit.predict(new), [fit.fittedvalues[5], np.nan, fit.fittedvalues[3]])
+    close(fit.predict(new), [fit.fittedvalues[5], np.nan, fit.fittedvalues[3]], equal_nan=True)
     assert "C(visit, Treatment(2))[T.0]" in fit.params
 
 
