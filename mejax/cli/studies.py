@@ -1,6 +1,6 @@
 """`mejax simulate` and `mejax acm`."""
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import click
@@ -21,6 +21,7 @@ _methods = click.option("--methods", metavar="A,B", help="Only these methods.")
 
 
 def _settings(study: str | None, methods: str | None, **given: Any) -> dict[str, Any]:
+    """Return the study's arguments for `simulate`, with any flags in place of the file's."""
     from ..study.files import named_studies, read_study
 
     if study is None:
@@ -30,7 +31,8 @@ def _settings(study: str | None, methods: str | None, **given: Any) -> dict[str,
     return read_study(study) | {name: value for name, value in given.items() if value is not None}
 
 
-def _client(address: str | None) -> Any:
+def _client(address: str | None) -> AbstractContextManager[Any]:
+    """Return a context that gives a Dask client, or None if there is no address."""
     if address is None:
         return nullcontext()
     try:

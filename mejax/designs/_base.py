@@ -1,24 +1,58 @@
 """What every design provides, and the design that a user writes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from .._errors import InputError, whole_number
-from .._jax import Array, Tree, pytree, traced
-from ..engine import Estimator, Layout, Procedure, as_arrays
+from .._errors import InputError, listed, whole_number
+from .._jax import pytree, traced
+from .._types import Array, Tree
+from ..engine import Estimator, Layout, Procedure, Truth, as_arrays, paths_as_written
 from ..tracing import explained
+
+# What a user may give for a number or a vector.
+Numbers: TypeAlias = float | Sequence[float] | Array
+
+NUISANCE = ("estimated", "known")
+
+
+class Population(NamedTuple):
+    """Rows, with weights that sum to 1, over which a mean is an expectation under a design."""
+
+    rows: Tree
+    weights: Array
+
+
+def numbered_from_one(count: int) -> list[str]:
+    """Return the names of coefficients among which there is no intercept."""
+    return [f"beta{i + 1}" for i in range(count)]
+
+
+def _names_of(truth: Tree) -> list[str]:
+    """Return a name for each number in a truth, from its keys. A bare array is "beta"."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(truth):
+        block = jax.tree_util.keystr(path, simple=True, separator=".") or "beta"
+        names += [f"{block}{i}" for i in range(leaf.size)] if leaf.ndim else [block]
+    return names
+
+
+def _as_key(key: Array | int) -> Array:
+    return jax.random.key(key) if isinstance(key, int) else key
 
 
 class Design:
     """A data-generating model. Use a built-in one, or `Custom` for your own."""
 
     _static: tuple[str, ...] = ()
-    _independent_rows = True
-    truth: Tree
+
+    if TYPE_CHECKING:  # a subclass may make it a property or an attribute
+
+        @property
+        def truth(self) -> Tree: ...
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -28,12 +62,7 @@ class Design:
     @property
     def terms(self) -> list[str]:
         """A name for each number in `truth`."""
-        paths = jax.tree.leaves_with_path(self.truth)
-        names = [
-            (jax.tree_util.keystr(path, simple=True, separator=".") or "beta", x)
-            for path, x in paths
-        ]
-        return [f"{name}{i}" if x.ndim else name for name, x in names for i in range(x.size)]
+        return _names_of(self.truth)
 
     def draw(self, key: Array) -> Tree:
         """One row."""
@@ -43,8 +72,7 @@ class Design:
 
     def sample(self, key: Array | int, n: int) -> Tree:
         """One data set of n rows, from a JAX key or an integer seed."""
-        key = jax.random.key(key) if isinstance(key, int) else key
-        return _compiled_sample(self, key, whole_number("n", n))
+        return _compiled_sample(self, _as_key(key), whole_number("n", n))
 
     def estimator(self, method: str, nuisance: str = "estimated") -> Estimator | Procedure:
         """The built-in method of this name."""
@@ -53,33 +81,51 @@ class Design:
             f"{{'mine': mejax.Estimator(psi, init)}}."
         )
 
-    def _sample(self, key: Array, n: int) -> Tree:
-        # Row i has its own key, so that every back end draws the same data.
-        return jax.vmap(lambda i: self.draw(jax.random.fold_in(key, i)))(
-            np.arange(n, dtype=np.uint32)
-        )
+    # What a study needs. It asks through the functions of `for_studies`, which describe each.
 
-    def _population(self, resolution: float, built_in: bool) -> tuple[Tree, Array] | None:
-        """Rows and weights that integrate over the design, or None if it has no quadrature rule."""
-        return None
-
-    def _finite_variance(self, method: str | None, limit: Array) -> Array:
-        """Whether the moments that the method's ACM needs exist."""
+    @property
+    def _has_independent_rows(self) -> bool:
         return True
 
-    def _gamma(self, blocks: Tree) -> Array | None:
-        """The nuisance parameters in the literature's coordinates, where the stack's differ."""
+    def _form_of_truth(self) -> Truth:
+        return Truth(Layout.of(self.truth))
+
+    def _sample(self, key: Array, n: int) -> Tree:
+        # Row i has its own key, so that every back end draws the same data.
+        rows = np.arange(n, dtype=np.uint32)
+        return jax.vmap(lambda i: self.draw(jax.random.fold_in(key, i)))(rows)
+
+    def _working_bytes(self, n: int) -> int:
+        raise NotImplementedError
+
+    def _as_saved(self, saved: dict[str, object], methods: list[str]) -> tuple["Design", str]:
+        return self, ""
+
+    def _population(self, resolution: float, is_built_in: bool) -> Population | None:
+        return None
+
+    def _exponentiated_by(self, method: str) -> str | None:
+        return None
+
+    def _has_finite_variance(self, exponentiated: str | None, limit: Array) -> Array | bool:
+        return True
+
+    def _published_nuisance(self, blocks: Tree) -> Array | None:
+        """Return the nuisance parameters in the literature's coordinates, if the stack's differ."""
         return None
 
     def _arguments(self) -> dict[str, Any]:
+        """Return the keywords that describe the design."""
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __repr__(self) -> str:
-        shown = {
-            k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._arguments().items()
-        }
-        given = ", ".join(f"{k}={v!r}" for k, v in shown.items() if v is not None)
-        return f"{type(self).__name__}({given})"
+        shown = []
+        for name, value in self._arguments().items():
+            if isinstance(value, np.ndarray):
+                shown.append(f"{name}={value.tolist()!r}")
+            elif value is not None:
+                shown.append(f"{name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
 @partial(jax.jit, static_argnums=2)
@@ -93,13 +139,15 @@ class Custom(Design):
 
     Args:
         draw: `draw(key, *args)`, a pure JAX function that returns one row.
-        truth: The true values of what the estimators report.
+        truth: The true values of what the estimators report. A dict is matched to them by name,
+            and may be a subset. An array is matched by position.
         sample: In place of `draw`, `sample(key, n, *args)` for a whole data set of dependent rows.
         args: Numbers for either, which can change with no new compilation.
-        terms: A name for each true value.
+        terms: A name for each true value. Those that are an estimator's own names are matched.
     """
 
-    _static = ("_row", "_whole", "_terms")
+    _static = ("_row", "_whole", "_terms", "_written")
+    truth: Tree
 
     def __init__(
         self,
@@ -117,39 +165,55 @@ class Custom(Design):
             )
         if truth is None:
             raise InputError("Custom needs truth=, the true values of the parameters.")
-        self._row, self._whole, self.args = draw, sample, tuple(args)
+        if isinstance(args, str | Mapping) or not np.iterable(args):
+            raise InputError("args must be a tuple. For one argument, write args=(value,).")
+        self._row = draw
+        self._whole = sample
+        self.args = tuple(args)
         self.truth = jax.tree.map(lambda x: x if traced(x) else np.asarray(x), as_arrays(truth))
-        self._terms = None if terms is None else tuple(map(str, terms))
+        self._written = paths_as_written(truth)
+        self._terms = None if terms is None else self._checked_terms(terms)
+
+    def _checked_terms(self, given: list[str]) -> tuple[str, ...]:
+        """Return the user's terms, if it is clear which true value each one names."""
+        terms = tuple(map(str, given))
         size = Layout.of(self.truth).size
-        if self._terms is not None and len(self._terms) != size:
-            raise InputError(f"There are {len(self._terms)} terms for {size} true values.")
+        if len(terms) != size:
+            raise InputError(f"There are {len(terms)} terms for {size} true values.")
+        names = _names_of(self.truth)
+        blocks = list(dict.fromkeys(paths_as_written(self.truth)))
+        is_sorted = list(dict.fromkeys(self._written)) == blocks
+        is_shuffled = len(blocks) > 1 and sorted(terms) == sorted(names)
+        if list(terms) != names and (is_shuffled or not is_sorted):
+            raise InputError(
+                "It is ambiguous which true value each term names, because JAX sorts the truth's "
+                f"keys, to: {listed(names)}. Leave out terms=, or give the truth as a list."
+            )
+        return terms
 
     @property
-    def _independent_rows(self) -> bool:  # type: ignore[override]
+    def _has_independent_rows(self) -> bool:
         return self._row is not None
+
+    def _form_of_truth(self) -> Truth:
+        return Truth(Layout.of(self.truth), terms=self._terms, written=self._written)
 
     @property
     def terms(self) -> list[str]:
         return super().terms if self._terms is None else list(self._terms)
 
     def draw(self, key: Array) -> Tree:
-        row = self._row
-        return (
-            super().draw(key)
-            if row is None
-            else as_arrays(explained("draw", lambda: row(key, *self.args)))
-        )
+        draw_row = self._row
+        if draw_row is None:
+            return super().draw(key)
+        return as_arrays(explained("draw", lambda: draw_row(key, *self.args)))
 
     def sample(self, key: Array | int, n: int) -> Tree:
         # Not compiled, since the user's function may read values that have since changed.
-        return self._sample(
-            jax.random.key(key) if isinstance(key, int) else key, whole_number("n", n)
-        )
+        return self._sample(_as_key(key), whole_number("n", n))
 
     def _sample(self, key: Array, n: int) -> Tree:
-        whole = self._whole
-        return (
-            super()._sample(key, n)
-            if whole is None
-            else as_arrays(explained("sample", lambda: whole(key, n, *self.args)))
-        )
+        draw_all = self._whole
+        if draw_all is None:
+            return super()._sample(key, n)
+        return as_arrays(explained("sample", lambda: draw_all(key, n, *self.args)))

@@ -1,29 +1,33 @@
 """A design for any GLM, and for each kind of information about the error."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, one_of
-from .._jax import Array, Tree, numbers, pytree, require
+from .._jax import numbers, pytree, require
+from .._types import Array, Tree
 from ..engine import Staged
 from ..laws import Independent, Law, Zero
-from ..laws._base import as_law
+from ..laws.internals import as_law, draw_vector
 from ..measurement import Measurement
 from ..measurement.classical import KnownLaw, Reliability, RowVariance
-from ..measurement.covariates import KnownCovariates
+from ..measurement.covariates import KnownCovariates, NormalCovariates
 from ..measurement.validated import Validated
-from ..methods.corrected_naive import from_naive
-from ..methods.model import Columns, Model
+from ..methods.method import Method
 from ..scores.families import Family, as_family
 from ..scores.glm import Glm
 from . import _outcomes
+from ._base import Numbers, Population
 from ._regression import Regression
-from ._rows import RowReader, resolve
+from ._rows import DesignRow
+
+KINDS_OF_INFO = ("law", "reliability", "row_sd", "replicates", "validation")
+UNCHECKED_SHARE = 0.7  # of the rows, for info="validation" with no missing=
 
 
 @pytree
@@ -47,20 +51,20 @@ class GLM(Regression):
         missing: The chance that a later reading is missing, or for "validation" the true value.
     """
 
-    _static = ("readings", "family", "link", "info", "_gaps")
+    _static = ("readings", "family", "link", "info")
 
     def __init__(
         self,
-        beta: Any,
+        beta: Numbers,
         x: Law,
         error: Law | None = None,
         *,
         family: str = "gaussian",
         link: str | None = None,
-        dispersion: Any = 1.0,
+        dispersion: Numbers = 1.0,
         info: str | None = None,
         readings: int | None = None,
-        missing: Any = None,
+        missing: Numbers | None = None,
     ) -> None:
         self.family = one_of("family", family, _outcomes.DRAWS)
         self.link = as_family(family, link).link.name
@@ -69,13 +73,12 @@ class GLM(Regression):
                 "A design's link must be a name. For your own link, use designs.Custom."
             )
         info = info or ("law" if readings in (None, 1) else "replicates")
-        self.info = one_of(
-            "info", info, ("law", "reliability", "row_sd", "replicates", "validation")
-        )
-        error = Independent(*[Zero()] * as_law("x", x).dim) if error is None else error
-        self._set(
-            beta, x, error, (2 if info == "replicates" else 1) if readings is None else readings
-        )
+        self.info = one_of("info", info, KINDS_OF_INFO)
+        if error is None:
+            error = Independent(*[Zero()] * as_law("x", x).dim)
+        if readings is None:
+            readings = 2 if info == "replicates" else 1
+        self._set(beta, x, error, readings)
         if (self.readings > 1) != (info == "replicates"):
             raise InputError(
                 "info='replicates' needs two or more readings, and the other kinds need one."
@@ -86,19 +89,18 @@ class GLM(Regression):
             raise InputError("missing= applies to info='replicates' and info='validation' only.")
         self.dispersion = numbers("dispersion", dispersion)
         require(self.dispersion, lambda v: v > 0, "dispersion must be positive")
-        self._gaps = missing is not None or info == "validation"
-        self.missing: Array = (
-            numbers("missing", 0.7 if missing is None else missing) if self._gaps else None
-        )
-        if self._gaps:
+        if missing is None and info == "validation":
+            missing = UNCHECKED_SHARE
+        self.missing = None if missing is None else numbers("missing", missing)
+        if self.missing is not None:
             require(self.missing, lambda v: (v >= 0) & (v < 1), "missing must be from 0 to below 1")
 
     @property
-    def _family(self) -> Family:  # type: ignore[override]
+    def _family(self) -> Family:
         return as_family(self.family, self.link)
 
     @property
-    def _dispersion(self) -> Array:  # type: ignore[override]
+    def _dispersion(self) -> Array:
         return self.dispersion
 
     @property
@@ -107,99 +109,95 @@ class GLM(Regression):
 
     @property
     def _noisy(self) -> list[int]:
-        flags = [not isinstance(part, Zero) for part in self._parts for _ in range(part.dim)]
-        return [a for a, noisy in enumerate(flags) if noisy]
+        """The coordinates of X that have an error."""
+        has_error = []
+        for part in self._parts:
+            has_error += [not isinstance(part, Zero)] * part.dim
+        return np.flatnonzero(has_error).tolist()
 
     @property
     def _exact(self) -> list[int]:
-        return [a for a in range(self.x.dim) if a not in self._noisy]
+        """The other coordinates."""
+        return [coordinate for coordinate in range(self.x.dim) if coordinate not in self._noisy]
+
+    @property
+    def _error_varies_by_row(self) -> bool:
+        return self.info == "row_sd" or self.missing is not None
 
     def _measurement(self, terms: tuple[int, ...]) -> Measurement:
         if self.info == "law":
             noisy = [part for part in self._parts if not isinstance(part, Zero)]
             return KnownLaw(terms=terms, law=Independent(*noisy))
         if self.info == "reliability":
-            x, error = self.x.cov.diagonal(), self.error.cov.diagonal()
-            return Reliability(terms=terms, reliability=(x / (x + error))[np.array(self._noisy)])
+            signal = self.x.cov.diagonal()
+            reliability = signal / (signal + self.error.cov.diagonal())
+            return Reliability(terms=terms, reliability=reliability[np.array(self._noisy)])
         if self.info == "row_sd":
             return RowVariance(terms=terms)
         if self.info == "validation":
             return Validated(terms=terms)
         return super()._measurement(terms)
 
-    def _model(self) -> Model:
-        terms = tuple(range(len(self._noisy)))
-        return Model(
-            outcome=Glm(family=self._family, theta=1 / self.dispersion),
-            exact=1 + len(self._exact),
-            columns=Columns(degrees=(1,) * len(terms)),
-            measurements=(self._measurement(terms),) if terms else (),
-            reader=RowReader(),
-        )
+    def _outcome(self) -> Glm:
+        return Glm(family=self._family, theta=1 / self.dispersion)
+
+    def _degrees(self) -> tuple[int, ...]:
+        return (1,) * len(self._noisy)
+
+    def _covariates(self, method: Method, is_known: bool) -> NormalCovariates:
+        if not (is_known and method.is_structural):
+            return NormalCovariates()
+        if self._exact or self.info == "validation":
+            raise InputError(
+                "GLM takes nuisance='known' only without exact covariates and without validation."
+            )
+        return KnownCovariates(law=self.x)
 
     def estimator(self, method: str, nuisance: str = "estimated") -> Staged:
-        model = self._model()
-        chosen = resolve(model, method)
-        known = one_of("nuisance", nuisance, ("estimated", "known")) == "known"
-        if known and chosen.name in ("qs", "ss", "rc", "cpn"):
-            if self._exact or self.info == "validation":
-                raise InputError(
-                    "GLM takes nuisance='known' only without exact covariates and without "
-                    "validation."
-                )
-            model = replace(model, covariates=KnownCovariates(law=self.x))
-        if chosen.name != "cpn":
-            estimator = chosen.build(model)
-        elif self.info == "row_sd" or self._gaps:  # the same root, and right when S varies by row
-            estimator = resolve(model, "ss").build(model)
-        else:
-            estimator = from_naive(model).given(model)
-        order = np.argsort([-1, *self._exact, *self._noisy])
-        return (
-            estimator
-            if (np.diff(order) > 0).all()
-            else replace(estimator, report=_reordered(tuple(order)))
-        )
+        estimator = super().estimator(method, nuisance)
+        # A model has the intercept, the exact columns and then the noisy ones.
+        order = np.argsort([-1, *self._exact, *self._noisy]).tolist()
+        if order == sorted(order):
+            return estimator
+        return replace(estimator, report=_reordered(tuple(order)))
 
-    def _record(self, y: Array, w: Array, deviations: Array = None) -> dict[str, Array]:
-        noisy, exact = np.array(self._noisy, int), np.array(self._exact, int)
-        row = super()._record(y, w[noisy], None if deviations is None else deviations[:, noisy]) | {
-            "z": w[exact]
-        }
+    def _row(self, y: Array, w: Array, deviations: Array | None = None) -> DesignRow:
+        noisy = np.array(self._noisy, int)
+        row = super()._row(y, w[noisy], None if deviations is None else deviations[:, noisy])
+        row["z"] = w[np.array(self._exact, int)]
         return {name: value for name, value in row.items() if value.size}
 
-    def draw(self, key: Array) -> dict[str, Array]:
-        if self.info in ("law", "reliability") or (self.info == "replicates" and not self._gaps):
+    def draw(self, key: Array) -> DesignRow:
+        if not self._error_varies_by_row:
             return super().draw(key)
         x, y, key = self._draw_truth(key)
-        keys, noisy = jax.random.split(key, self.readings + 1), np.array(self._noisy)
-        errors = jax.vmap(self.error._draw)(keys[1:])
-        u = jax.random.uniform(keys[0], (self.readings,))
-        if self.info == "row_sd":
-            variances = (0.5 + u[0]) * self.error.cov.diagonal()[noisy]
-            return self._record(y, x + jnp.sqrt(0.5 + u[0]) * errors[0]) | {"var": variances}
-        seen = jnp.where(u >= self.missing, 1.0, 0.0)
+        keys = jax.random.split(key, self.readings + 1)
+        errors = jax.vmap(partial(draw_vector, self.error))(keys[1:])
+        uniforms = jax.random.uniform(keys[0], (self.readings,))
+        noisy = np.array(self._noisy)
+        if self.missing is None:  # each row has its own variance
+            multiple = 0.5 + uniforms[0]
+            row = self._row(y, x + jnp.sqrt(multiple) * errors[0])
+            return row | {"var": multiple * self.error.cov.diagonal()[noisy]}
+        seen = jnp.where(uniforms >= self.missing, 1.0, 0.0)
         if self.info == "validation":
-            return self._record(y, x + errors[0]) | {
-                "truth": seen * x[noisy],
-                "seen": seen * jnp.ones(len(noisy)),
-            }
+            row = self._row(y, x + errors[0])
+            return row | {"truth": seen * x[noisy], "seen": seen * jnp.ones(len(noisy))}
         seen = seen.at[0].set(1.0)
-        mean = seen @ errors / seen.sum()
-        row = self._record(y, x + mean, seen[:, None] * (errors - mean))
+        mean_error = seen @ errors / seen.sum()
+        row = self._row(y, x + mean_error, seen[:, None] * (errors - mean_error))
         return row | {"count": jnp.full_like(row["count"], seen.sum())}
 
-    def _population(self, resolution: float, built_in: bool) -> tuple[Tree, Array] | None:
-        return (
-            None
-            if self._gaps or self.info == "row_sd"
-            else super()._population(resolution, built_in)
-        )
+    def _population(self, resolution: float, is_built_in: bool) -> Population | None:
+        if self._error_varies_by_row:
+            return None
+        return super()._population(resolution, is_built_in)
 
-    def _gamma(self, blocks: Tree) -> None:
+    def _published_nuisance(self, blocks: Tree) -> None:
         return None
 
 
 @lru_cache(maxsize=64)
-def _reordered(order: tuple[int, ...]) -> Any:
+def _reordered(order: tuple[int, ...]) -> Callable[[Tree], Array]:
+    """Return a `report` that puts β in this order. Equal orders share it, and its compilation."""
     return lambda params: params["beta"][np.array(order)]

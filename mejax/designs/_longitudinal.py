@@ -1,23 +1,24 @@
 """Repeated outcomes on each subject, fitted by GEE."""
 
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, one_of, whole_number
-from .._jax import Array, Tree, numbers, pytree, require
+from .._jax import numbers, pytree, require
 from .._linalg import square_root
+from .._types import Array, Tree
 from ..engine import Staged
-from ..laws import Law, Normal, _samplers
-from ..laws._base import as_law
+from ..laws import Law, Normal
+from ..laws.internals import as_law, draw_vector, samplers
 from ..methods.stacks import merged
 from ..scores import glm
 from ..scores.families import Family, as_family
-from ..scores.longitudinal import correlation, pair_classes, subject_score
-from ._base import Design
+from ..scores.longitudinal import alpha_size, subject_score
+from ._base import Design, Numbers
 
 WORKING = ("independence", "exchangeable", "ar1", "unstructured")
 
@@ -29,6 +30,7 @@ class Longitudinal(Design):
     The methods are the working correlations: "independence", "exchangeable", "ar1" and
     "unstructured". A gaussian response has exactly the correlation `corr`. A binomial or Poisson
     response has the right marginal law, joined by a normal copula with that correlation.
+    The GEE is that of `fit`, except that its moments divide by N and not by N - p.
 
     Args:
         beta: The coefficients, intercept first.
@@ -44,14 +46,14 @@ class Longitudinal(Design):
 
     def __init__(
         self,
-        beta: Any,
+        beta: Numbers,
         x: Law | None = None,
         *,
         visits: int = 4,
         corr: str = "exchangeable",
-        alpha: Any = 0.5,
+        alpha: Numbers = 0.5,
         family: str = "gaussian",
-        dispersion: Any = 1.0,
+        dispersion: Numbers = 1.0,
     ) -> None:
         self.beta = numbers("beta", beta, (1,))
         self.x = Normal(var=np.ones(max(len(self.beta) - 1, 1))) if x is None else as_law("x", x)
@@ -62,7 +64,8 @@ class Longitudinal(Design):
         self.visits = whole_number("visits", visits, 2, 30)
         self.corr = one_of("corr", corr, WORKING[:3])
         self.family = one_of("family", family, ("gaussian", "binomial", "poisson"))
-        self.alpha, self.dispersion = numbers("alpha", alpha), numbers("dispersion", dispersion)
+        self.alpha = numbers("alpha", alpha)
+        self.dispersion = numbers("dispersion", dispersion)
         low = -1 / (self.visits - 1) if corr == "exchangeable" else -1
         require(
             self.alpha, lambda a: (a > low) & (a < 1), f"alpha must lie between {low:.3g} and 1"
@@ -70,64 +73,83 @@ class Longitudinal(Design):
         require(self.dispersion, lambda v: v > 0, "dispersion must be positive")
 
     @property
-    def truth(self) -> Array:  # type: ignore[override]
+    def truth(self) -> Array:
         return self.beta
 
     @property
     def methods(self) -> tuple[str, ...]:
         return WORKING
 
+    def _true_correlation(self) -> Array:
+        """Return the correlation matrix of the visits."""
+        if self.corr == "independence":
+            return np.eye(self.visits)
+        lags = abs(np.subtract.outer(np.arange(self.visits), np.arange(self.visits)))
+        powers = lags if self.corr == "ar1" else np.minimum(lags, 1)
+        return jnp.array([[self.alpha**power for power in row] for row in powers.tolist()])
+
     def draw(self, key: Array) -> dict[str, Array]:
         keys = jax.random.split(key, self.visits + 1)
-        x = jax.vmap(self.x._draw)(keys[1:])
+        x = jax.vmap(partial(draw_vector, self.x))(keys[1:])
         mu = as_family(self.family).mean(self.beta[0] + x @ self.beta[1:])
-        alpha = jnp.full(int(self.corr != "independence"), self.alpha)
-        z = square_root(correlation(self.corr, alpha, self.visits)) @ jax.random.normal(
-            keys[0], (self.visits,)
-        )
+        normals = square_root(self._true_correlation()) @ jax.random.normal(keys[0], (self.visits,))
         if self.family == "gaussian":
-            return {"y": mu + jnp.sqrt(self.dispersion) * z, "x": x}
-        u = jax.lax.erfc(-z / 2**0.5) / 2
+            return {"y": mu + jnp.sqrt(self.dispersion) * normals, "x": x}
+        uniforms = jax.lax.erfc(-normals / 2**0.5) / 2
         if self.family == "binomial":
-            return {"y": jnp.where(u > 1 - mu, 1.0, 0.0), "x": x}
-        return {"y": jnp.stack(list(map(_samplers.poisson_quantile, u, mu))), "x": x}
+            return {"y": jnp.where(uniforms > 1 - mu, 1.0, 0.0), "x": x}
+        return {"y": jnp.stack(list(map(samplers.poisson_quantile, uniforms, mu))), "x": x}
 
     def estimator(self, method: str, nuisance: str = "estimated") -> Staged:
-        return _estimator(
-            one_of("method", method, WORKING), as_family(self.family), len(self.beta), self.visits
-        )
+        family = as_family(self.family)
+        if one_of("method", method, WORKING) == "independence":
+            return _independent_fit(family, len(self.beta))
+        return _correlated_fit(method, family, len(self.beta), self.visits)
 
 
-def _covariates(row: Tree) -> Array:
+def _design_matrix(row: Tree) -> Array:
+    """Return a subject's covariates after an intercept, with shape (visits, coefficients)."""
     return jnp.concatenate([jnp.ones((len(row["y"]), 1)), row["x"]], axis=1)
 
 
-@lru_cache(maxsize=64)
-def _estimator(corr: str, family: Family, size: int, visits: int) -> Staged:
-    if corr == "independence":
-
-        def summed(score: Any) -> Any:
-            return lambda params, row: {
-                "beta": jax.vmap(lambda x, y: score(params["beta"], x, y, 0.0, family, 1.0))(
-                    _covariates(row), row["y"]
-                ).sum(0)
-            }
-
-        start = Staged(summed(glm.starting_score), {"beta": np.zeros(size)}, linear=True)
-        return Staged(summed(glm.quasi_score), merged, after=(start,))
+def _summed_over_visits(score: Callable[..., Array], family: Family) -> Callable[..., Tree]:
+    """Return the ψ of a subject, from a GLM's score for one visit."""
 
     def psi(params: Tree, row: Tree) -> Tree:
-        return subject_score(corr, family, params, _covariates(row), row["y"])
+        def of_one_visit(x: Array, y: Array) -> Array:
+            return score(params["beta"], x, y, 0.0, family, 1.0)
 
-    def moments_only(params: Tree, row: Tree) -> Tree:
+        return {"beta": jax.vmap(of_one_visit)(_design_matrix(row), row["y"]).sum(0)}
+
+    return psi
+
+
+# The stages are remembered so that equal designs share them, and so share their compilations.
+
+
+@lru_cache(maxsize=64)
+def _independent_fit(family: Family, size: int) -> Staged:
+    """Return the GLM with so many coefficients, after the step that starts it."""
+    first_step = _summed_over_visits(glm.starting_score, family)
+    start = Staged(first_step, {"beta": np.zeros(size)}, linear=True)
+    return Staged(_summed_over_visits(glm.quasi_score, family), merged, after=(start,))
+
+
+@lru_cache(maxsize=64)
+def _correlated_fit(corr: str, family: Family, size: int, visits: int) -> Staged:
+    """Return the GEE, which starts from the GLM and the moments of its residuals."""
+    independent = _independent_fit(family, size)
+
+    def psi(params: Tree, row: Tree) -> Tree:
+        return subject_score(corr, family, params, _design_matrix(row), row["y"])
+
+    def moments_at_the_glm(params: Tree, row: Tree) -> Tree:
         return psi(params, row) | independent.psi(params, row)
 
-    def init(first: Tree) -> Tree:
-        one = 0 * first["beta"][..., 0] + 1
-        return first | {
-            "phi": one,
-            "alpha": one[..., None] * np.zeros(len(pair_classes(corr, visits))),
-        }
-
-    independent = _estimator("independence", family, size, visits)
-    return Staged(psi, merged, after=(Staged(moments_only, init, after=(independent,)),))
+    moments = Staged(
+        moments_at_the_glm,
+        merged,
+        after=(independent,),
+        new_blocks={"phi": 1.0, "alpha": np.zeros(alpha_size(corr, visits))},
+    )
+    return Staged(psi, merged, after=(moments,))

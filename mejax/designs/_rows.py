@@ -1,20 +1,26 @@
-"""From the rows that the designs draw to the methods' records."""
+"""The rows that the regression designs draw, and the one reader that makes records of them."""
 
 import jax.numpy as jnp
 
-from .. import methods
-from .._errors import InputError
-from .._jax import Array, Tree, frozen_tree
+from .._jax import frozen_tree
+from .._linalg import upper
+from .._types import Array, Tree
 from ..measurement.replicates import Scatter
 from ..measurement.validated import Checked
-from ..methods.method import Method
 from ..methods.model import Model, Reader, Record
-from ..methods.structural import has_closed_form
+from ..scores.cox import Spell
 
-_LISTED = ("cs", "conditional", "rc", "qs", "ss", "cpn", "simex", "naive")
+DesignRow = dict[str, Array]
 
 
-def _detail(row: dict[str, Array], w: Array) -> Tree:
+def scatter_of(deviations: Array, readings: int) -> DesignRow:
+    """Return what a row holds of its replicates, from their deviations about their mean."""
+    scatter = upper(deviations.T @ deviations)
+    return {"scatter": scatter, "count": jnp.full_like(scatter, readings)}
+
+
+def _detail(row: DesignRow, w: Array) -> Tree:
+    """Return what the row's measurement takes from it, beside the reading."""
     if "scatter" in row:
         return Scatter(row["scatter"], row["count"])
     if "truth" in row:
@@ -24,29 +30,18 @@ def _detail(row: dict[str, Array], w: Array) -> Tree:
 
 @frozen_tree
 class RowReader(Reader):
-    """Reads a dict of "y", and maybe "z", "w", "var", "scatter", "count", "truth" and "seen"."""
+    """Reads a dict that has "y", or else "time" and "event".
+
+    It may also have "z", "w", "var", "scatter", "count", "truth" and "seen".
+    """
 
     def __call__(self, row: Tree, model: Model) -> Record:
-        z = jnp.append(1.0, row.get("z", jnp.zeros(0)))
+        if "time" in row:
+            # The baseline hazard absorbs the intercept, but the true covariates still have a mean.
+            record = Record(y=row["event"], z=None, related=jnp.ones(1), place=Spell(row["time"]))
+        else:
+            record = Record(y=row["y"], z=jnp.append(1.0, row.get("z", jnp.zeros(0))))
         if "w" not in row:
-            return Record(row["y"], z)
+            return record
         w = jnp.atleast_1d(row["w"])
-        return Record(row["y"], z, w, (_detail(row, w),))
-
-
-def listed_methods(model: Model) -> tuple[str, ...]:
-    """Those that a study runs when it names none. The slower and newer ones go by name."""
-    names = methods.suitable(model)
-    if not (has_closed_form(model) and model.classical):
-        names = [name for name in names if name not in ("cs", "qs")]
-    return tuple(name for name in _LISTED if name in names)
-
-
-def resolve(model: Model, name: str) -> Method:
-    method = methods.resolve(model, name)
-    if method.name in ("mixture", "augmented"):
-        raise InputError(
-            f"Method '{name}' takes some of its form from the data. To study it, give "
-            "mejax.FormulaEstimator a design whose rows have a column for each name in the formula."
-        )
-    return method
+        return record._replace(w=w, details=(_detail(row, w),))

@@ -1,29 +1,33 @@
 """The designs of the two semiparametric models."""
 
 import copy
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, one_of, whole_number
-from .._jax import Array, Tree, numbers, pytree, require
+from .._jax import numbers, pytree, require
+from .._types import Array, Tree
 from ..engine import Procedure, Status
 from ..laws import Laplace, Law, Normal
-from ..laws._base import as_law
+from ..laws.internals import as_law, draw_vector, is_symmetric, mean_vector
 from ..smooth import partially_linear, spatial, thin_plate
 from ..smooth.kernels import Error
-from ._base import Design
+from ._base import Design, Numbers, numbered_from_one
 
 MAX_SITES = 5000  # drawing a field factorises an n × n matrix
 
+# A procedure's estimates, their standard errors and a status.
+Answer = tuple[Array, Array, Array]
 
-def _variance(what: str, value: Any) -> Array:
-    value = numbers(what, value)
-    require(value, lambda v: v >= 0, f"{what} must be zero or more")
-    return value
+
+def _variance(what: str, value: Numbers) -> Array:
+    variance = numbers(what, value)
+    require(variance, lambda v: v >= 0, f"{what} must be zero or more")
+    return variance
 
 
 @pytree
@@ -46,18 +50,18 @@ class PartiallyLinear(Design):
 
     def __init__(
         self,
-        beta: Any = (4.0, -4.0, 1.0),
+        beta: Numbers = (4.0, -4.0, 1.0),
         z: Law | None = None,
         error: Law | None = None,
-        noise_var: Any = 0.25,
+        noise_var: Numbers = 0.25,
         *,
-        relation: Any = 0.0,
+        relation: Numbers = 0.0,
         info: str = "law",
     ) -> None:
         self.beta = numbers("beta", beta, (1,))
         self.z = Normal(sd=1.56) if z is None else as_law("z", z)
         self.error = Laplace(sd=0.5) if error is None else as_law("error", error)
-        if self.z.dim != 1 or self.error.dim != 1 or not self.error._symmetric:
+        if self.z.dim != 1 or self.error.dim != 1 or not is_symmetric(self.error):
             raise InputError(
                 "z and error must be laws of one number, and the error must be symmetric."
             )
@@ -66,12 +70,12 @@ class PartiallyLinear(Design):
         self.info = one_of("info", info, ("law", "external"))
 
     @property
-    def truth(self) -> Array:  # type: ignore[override]
+    def truth(self) -> Array:
         return self.beta
 
     @property
     def terms(self) -> list[str]:
-        return [f"beta{i + 1}" for i in range(len(self.beta))]
+        return numbered_from_one(len(self.beta))
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -84,8 +88,10 @@ class PartiallyLinear(Design):
 
     def draw(self, key: Array) -> dict[str, Array]:
         keys = jax.random.split(key, 5)
-        z, normals = self.z._draw(keys[0])[0], jax.random.normal(keys[1], (len(self.beta) + 1,))
-        errors = jax.vmap(self.error._draw)(keys[2:])[:, 0] - self.error._mean()[0]
+        z = draw_vector(self.z, keys[0])[0]
+        normals = jax.random.normal(keys[1], (len(self.beta) + 1,))
+        errors = jax.vmap(partial(draw_vector, self.error))(keys[2:])[:, 0]
+        errors = errors - mean_vector(self.error)[0]
         x = normals[1:].at[0].add(self.relation * z)
         row = {
             "y": x @ self.beta + self.curve(z) + jnp.sqrt(self.noise_var) * normals[0],
@@ -95,16 +101,17 @@ class PartiallyLinear(Design):
         return row if self.info == "law" else row | {"difference": errors[1] - errors[2]}
 
     def estimator(self, method: str, nuisance: str = "estimated") -> Procedure:
-        law = Normal(var=0.0) if one_of("method", method, self.methods) == "naive" else self.error
-        return Procedure(
-            _curve_method(method), (law if self.info == "law" or method == "naive" else None,)
-        )
+        law: Law | None = self.error if self.info == "law" else None
+        if one_of("method", method, self.methods) == "naive":
+            law = Normal(var=0.0)
+        return Procedure(_curve_method(method), args=(law,))
 
     def _working_bytes(self, n: int) -> int:
         return 8 * n * 2000
 
 
 def curve_sample(data: Tree, law: Law | None) -> partially_linear.Sample:
+    """Return a data set as the curve's estimators take it. With no law, the error is estimated."""
     n = len(data["y"])
     differences = data["difference"] if law is None else jnp.zeros(0)
     error = Error(law, differences, jnp.ones_like(differences), jnp.ones(1))
@@ -114,15 +121,18 @@ def curve_sample(data: Tree, law: Law | None) -> partially_linear.Sample:
 
 
 @lru_cache
-def _curve_method(method: str) -> Any:
-    def run(data: Tree, key: Array, law: Law | None) -> tuple[Array, Array, Array]:
+def _curve_method(method: str) -> Callable[..., Answer]:
+    """Return the procedure of this name. It is remembered, so that it compiles once."""
+
+    def run(data: Tree, key: Array, law: Law | None) -> Answer:
         sample = curve_sample(data, law)
-        h, limits = partially_linear.bandwidth(sample), partially_linear.default_limits(sample.t)
+        bandwidth = partially_linear.bandwidth(sample)
+        limits = partially_linear.default_limits(sample.t)
         units = len(sample.y) + len(sample.owner)
         if method in ("profile", "naive"):
-            _, fit = partially_linear.steady_profile(sample, h, limits, key, 64, units)
+            _, fit = partially_linear.steady_profile(sample, bandwidth, limits, key, 64, units)
         else:
-            fit = partially_linear.coefficients(sample, h, limits, key, method, 64, units)
+            fit = partially_linear.coefficients(sample, bandwidth, limits, key, method, 64, units)
         beta, influence, regular = fit
         return beta, jnp.linalg.norm(influence, axis=1), jnp.where(regular, 0, int(Status.SINGULAR))
 
@@ -150,20 +160,19 @@ class Spatial(Design):
     """
 
     _static = ("smooth_x", "knots", "floor")
-    _independent_rows = False
 
     def __init__(
         self,
-        beta: Any = (1.0, 2.0),
+        beta: Numbers = (1.0, 2.0),
         *,
-        x_range: Any = 5.0,
-        field_range: Any = 5.0,
-        field_var: Any = 0.5,
-        noise_var: Any = 0.5,
-        error_var: Any = 0.2,
-        side: Any = 80.0,
+        x_range: Numbers = 5.0,
+        field_range: Numbers = 5.0,
+        field_var: Numbers = 0.5,
+        noise_var: Numbers = 0.5,
+        error_var: Numbers = 0.2,
+        side: Numbers = 80.0,
         smooth_x: bool = False,
-        knots: Any = None,
+        knots: Numbers | None = None,
         floor: bool = True,
     ) -> None:
         self.beta = numbers("beta", beta, (1,))
@@ -189,7 +198,7 @@ class Spatial(Design):
                 raise InputError("knots must be two different numbers.")
 
     @property
-    def truth(self) -> Array:  # type: ignore[override]
+    def truth(self) -> Array:
         return self.beta[1:]
 
     @property
@@ -200,19 +209,20 @@ class Spatial(Design):
     def methods(self) -> tuple[str, ...]:
         return spatial.METHODS
 
+    @property
+    def _has_independent_rows(self) -> bool:
+        return False
+
     def _sample(self, key: Array, n: int) -> dict[str, Array]:
         whole_number("For a Spatial design, n", n, thin_plate.FEWEST_SITES, MAX_SITES)
         first, second = jax.random.split(key)
-        sites, z = self.side * jax.random.uniform(first, (n, 2)), jax.random.normal(second, (4, n))
+        sites = self.side * jax.random.uniform(first, (n, 2))
+        z = jax.random.normal(second, (4, n))
         distance = jnp.sqrt(thin_plate.squared_distances(sites, sites))
 
         def field(exponent: Array, z: Array) -> Array:
-            return (
-                jnp.linalg.cholesky(
-                    jnp.exp(-exponent) + 10 * n * jnp.finfo(z.dtype).eps * jnp.eye(n)
-                )
-                @ z
-            )
+            jitter = 10 * n * jnp.finfo(z.dtype).eps * jnp.eye(n)  # for rounding in the factor
+            return jnp.linalg.cholesky(jnp.exp(-exponent) + jitter) @ z
 
         x = field((distance / self.x_range) ** (2 if self.smooth_x else 1), z[0])
         g = jnp.sqrt(self.field_var) * field(distance / self.field_range, z[1])
@@ -226,20 +236,27 @@ class Spatial(Design):
             prepare=_map_preparation(self.knots),
         )
 
-    def _without_floor(self) -> "Spatial":
-        other = copy.copy(self)
-        other.floor = False
-        return other
+    def _as_saved(self, saved: dict[str, object], methods: list[str]) -> tuple[Design, str]:
+        """A study that was saved without the floor goes on without it."""
+        if not self.floor or saved.get("floor") is not False:
+            return self, ""
+        without_floor = copy.copy(self)
+        without_floor.floor = False
+        lack = "the floor on the smoother of 'two_stage'" if "two_stage" in methods else ""
+        return without_floor, lack
 
     def _working_bytes(self, n: int) -> int:
         return 8 * n * (5 * n + 2000)
 
 
 @lru_cache
-def _map_preparation(knots: tuple[int, int] | None) -> Any:
+def _map_preparation(knots: tuple[int, int] | None) -> Callable[[Tree], spatial.Map]:
+    """Return the function that scales the sites and builds the bases, for all the methods."""
+
     def prepare(data: Tree) -> spatial.Map:
         sites = data["sites"] - data["sites"].mean(axis=0)
-        sites, n = sites / jnp.sqrt((sites**2).sum(axis=1).mean()), len(sites)
+        sites = sites / jnp.sqrt((sites**2).sum(axis=1).mean())
+        n = len(sites)
         if knots and max(knots) >= n:
             raise InputError(f"{max(knots)} knots are too many for {n} sites.")
         placed = (spatial.knots_for(sites, count) for count in knots or thin_plate.default_knots(n))
@@ -249,8 +266,10 @@ def _map_preparation(knots: tuple[int, int] | None) -> Any:
 
 
 @lru_cache
-def _map_method(method: str) -> Any:
-    def run(data: spatial.Map, key: Array, floor: bool) -> tuple[Array, Array, Array]:
+def _map_method(method: str) -> Callable[..., Answer]:
+    """Return the procedure of this name. It is remembered, so that it compiles once."""
+
+    def run(data: spatial.Map, key: Array, floor: bool) -> Answer:
         result = spatial.estimate(data, jnp.full(2, jnp.nan), key, method, floor)[0]
         return result.params, jnp.sqrt(jnp.diagonal(result.cov)), jnp.zeros((), int)
 

@@ -22,9 +22,10 @@ from .fitters import Fits, Fitter, OneByOne, Procedure
 from .inputs import common_shape
 from .layout import Layout, as_arrays, flat_positions
 from .linalg import invert, is_negative_definite, sandwich_product
+from .matching import Truth, paths_as_written
 from .newton import Status, Sums
 from .options import BACKENDS
-from .report import Reported, flat_report, reported_positions
+from .report import Reported, flat_report
 from .result import Estimate, Solution, estimate_of, explain, standard_errors
 from .rowwise import at_rows
 from .runner import BatchRunner, Runner, SingleRunner
@@ -57,6 +58,7 @@ __all__ = [
     "Staged",
     "Status",
     "Sums",
+    "Truth",
     "TwoPasses",
     "Units",
     "XlaBackend",
@@ -76,7 +78,7 @@ __all__ = [
     "jump_doubts",
     "meat_by_units",
     "outer_sum",
-    "reported_positions",
+    "paths_as_written",
     "root_slope",
     "runs_on_host",
     "sandwich",

@@ -6,6 +6,7 @@ from functools import cached_property, singledispatch
 from typing import Any, ClassVar
 
 import jax
+import numpy as np
 
 from .._doubts import Doubt, warn_of
 from .._errors import InputError
@@ -18,9 +19,10 @@ from .covariance import Covariance
 from .equations import Coupled
 from .fitters import Fits, Fitter
 from .inputs import checked_data
-from .layout import Layout
+from .layout import Layout, flat_positions
+from .matching import Match, Path, Truth, match_layout, match_vector, paths_as_written
 from .options import counts_copies
-from .report import Reported, form_of_report, report
+from .report import Reported, default_branches, form_of, form_of_report, parameters_behind, report
 from .result import Estimate, Solution, estimate_of, standard_errors
 from .runner import Args, Runner, SingleRunner
 from .solve import Fitted
@@ -35,7 +37,8 @@ class Estimator:
         init: Starting values, or a JAX function `init(data)` that returns them.
         args: More arguments for `psi`.
         report: A function `report(params)` giving the values to compare with the design's truth.
-            The default is every parameter, or of a dict the block "beta".
+            The default is the parameters that the truth names, or else every parameter, or of a
+            dict the block "beta".
     """
 
     psi: Any  # a function, or for a built-in method whose rows depend on each other a `Coupled`
@@ -130,32 +133,70 @@ class Staged(Estimator):
 
     # What it reports
 
-    def reported(self, fitted: Fitted, truth: Tree, args: Args | None = None) -> Reported:
-        """Return the values that stand for a design's truth, with their covariance."""
+    def _all_values(self, fitted: Fitted, args: Args | None = None) -> Reported:
+        """Return all that `finish` or `report` gives, or without either all the parameters."""
         if self.finish is None:
-            reported = report(self.report, fitted, truth)
-        else:
-            reported = self.finish(fitted, *(self.args if args is None else args))
-        size = Layout.of(truth).size
-        if reported.value.shape[-1] != size:
-            raise InputError(
-                f"The estimator reports {reported.value.shape[-1]} values, but the design's truth "
-                f"has {size}."
-            )
-        return reported
+            return report(self.report, fitted)
+        return self.finish(fitted, *(self.args if args is None else args))
+
+    def _match(self, truth: Truth, layout: Layout, size: int) -> Match:
+        """Match a truth to `_all_values`, which has this size, for parameters with this layout."""
+        if self.finish is not None:
+            return match_vector(truth, size, self.names)
+        if self.report is None:
+            return match_layout(truth, layout, has_default=True)
+        form = form_of_report(self.report, layout)
+        match = match_layout(truth, form.layout)
+        match.require_order(form.written)
+        return match
+
+    def _start_as_written(self, runner: Runner) -> tuple[Path, ...]:
+        """Return the blocks of the parameters, in the order in which `init` has them."""
+        if not callable(self.init):
+            return paths_as_written(self.init)
+        if runner.sample is not None:
+            return paths_as_written(self.init(runner.sample))
+
+        def of_one_data_set(leaf: Array) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(leaf.shape[runner.batch_axes :], leaf.dtype)
+
+        return form_of(self.init, jax.tree.map(of_one_data_set, runner.data)).written
+
+    def reported(
+        self, runner: Runner, fitted: Fitted, truth: Truth, args: Args | None = None
+    ) -> tuple[Reported, np.ndarray]:
+        """Return the values that stand for a design's truth, from a fit that `runner` made.
+
+        The second result holds their positions among all that the estimator has to report.
+        """
+        values = self._all_values(fitted, args)
+        match = self._match(truth, fitted.psi.layout, values.value.shape[-1])
+        if match.unnamed and self.report is None and not self.is_built_in:
+            match.require_order(self._start_as_written(runner))
+        return values.at(match.positions), match.positions
+
+    def parameters_behind(self, layout: Layout, positions: np.ndarray) -> np.ndarray:
+        """Return the positions of the parameters on which some reported values depend."""
+        if self.report is None:
+            return positions
+        return parameters_behind(self.report, layout, positions)
 
     def as_estimate(self, fitted: Fitted) -> Estimate:
         """Wrap the fit of one data set for the user, with only the values that are reported."""
-        if self.finish is None:
-            form = form_of_report(self.report, fitted)
-        else:
-            form = self.finish(fitted, *self.args).value
         solution = fitted.solution
-        reported = self.reported(fitted, form)
-        unmasked = fitted._replace(solution=solution._replace(theta=solution.last))
-        last = self.reported(unmasked, form).value
-        solution = solution._replace(theta=reported.value, cov=reported.cov, last=last)
-        return estimate_of(solution, Layout.of(form), fitted.ran_on)
+        reported = self._all_values(fitted)
+        last = self._all_values(fitted._replace(solution=solution._replace(theta=solution.last)))
+        if self.finish is not None:
+            layout = Layout.of(reported.value)
+        elif self.report is not None:
+            layout = form_of_report(self.report, fitted.psi.layout).layout
+        else:
+            branches = default_branches(fitted.psi.layout)
+            layout = Layout.of(branches)
+            reported = reported.at(flat_positions(branches))
+            last = last.at(flat_positions(branches))
+        solution = solution._replace(theta=reported.value, cov=reported.cov, last=last.value)
+        return estimate_of(solution, layout, fitted.ran_on)
 
     def doubts(self, fitted: Fitted, scale: float = 1.0) -> list[Doubt]:
         """Return the doubts about a user's ψ. `scale` is as for `jump_doubts`."""
@@ -168,9 +209,12 @@ class Staged(Estimator):
         starts_from_data = callable(self.init) and not self.after
         return starts_from_data or self.prepare is not None
 
-    def fit_all(self, runner: Runner, truth: Tree, args: Args, key: Array | None = None) -> Fits:
+    def as_equations(self) -> "Staged":
+        return self
+
+    def fit_all(self, runner: Runner, truth: Truth, args: Args, key: Array | None = None) -> Fits:
         fitted = runner.fit(self, args)
-        reported = self.reported(fitted, truth, args)
+        reported, _ = self.reported(runner, fitted, truth, args)
         return Fits(
             values=reported.value,
             se=standard_errors(reported.cov),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -11,7 +11,11 @@ import numpy as np
 from .._doubts import Doubt
 from .._types import Array, Tree
 from ..compiler import switched_on
+from .matching import Truth, match_vector
 from .runner import Args, Runner
+
+if TYPE_CHECKING:
+    from .estimator import Staged
 
 
 class Fits(NamedTuple):
@@ -59,7 +63,10 @@ class Fitter(Protocol):
     def compiles_for_each_size(self) -> bool:
         """Whether a batch with another number of members would cost a compilation."""
 
-    def fit_all(self, runner: Runner, truth: Tree, args: Args, key: Array | None = None) -> Fits:
+    def as_equations(self) -> "Staged | None":
+        """Return its estimating equations, which an ACM integrates, or None if it has none."""
+
+    def fit_all(self, runner: Runner, truth: Truth, args: Args, key: Array | None = None) -> Fits:
         """Fit the runner's data. Inside an XLA program, `args` are traced, and there is a `key`."""
 
     def doubts_on(self, sample: Callable[[], Tree]) -> list[Doubt]:
@@ -85,15 +92,20 @@ class Procedure:
     args: tuple[Any, ...] = ()
     prepare: Callable[[Tree], Tree] | None = None
 
-    def fit_all(self, runner: Runner, truth: Tree, args: Args, key: Array | None = None) -> Fits:
+    def fit_all(self, runner: Runner, truth: Truth, args: Args, key: Array | None = None) -> Fits:
         data = runner.data
         if self.prepare is not None:
             prepare = self.prepare
             data = runner.once(prepare, lambda: prepare(runner.data))
-        return Fits(*self.run(data, key, *args))
+        values, se, status = self.run(data, key, *args)
+        positions = match_vector(truth, len(values)).positions
+        return Fits(values[positions], se[positions], status)
 
     def doubts_on(self, sample: Callable[[], Tree]) -> list[Doubt]:
         return []
+
+    def as_equations(self) -> None:
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,12 +128,17 @@ class OneByOne:
     ran_on: str = "native"
     args: tuple[Any, ...] = ()
 
-    def fit_all(self, runner: Runner, truth: Tree, args: Args, key: Array | None = None) -> Fits:
+    def fit_all(self, runner: Runner, truth: Truth, args: Args, key: Array | None = None) -> Fits:
+        positions = match_vector(truth, len(self.names), tuple(self.names)).positions
         data = runner.data
         members = len(jax.tree.leaves(data)[0])
         answers = [self.run(jax.tree.map(itemgetter(i), data)) for i in range(members)]
         values, se, status = map(np.array, zip(*answers, strict=True))
-        return Fits(values, se, status, self.ran_on if switched_on() else "xla")
+        ran_on = self.ran_on if switched_on() else "xla"
+        return Fits(values[:, positions], se[:, positions], status, ran_on)
 
     def doubts_on(self, sample: Callable[[], Tree]) -> list[Doubt]:
         return []
+
+    def as_equations(self) -> None:
+        return None

@@ -7,18 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError
 from .._jax import real, traced
 from .._types import Array, Tree
 from ..tracing import Aval, Program, remembered, trace_program
-from .layout import Layout, as_arrays, flat_positions
+from .layout import Layout, as_arrays
 from .linalg import sandwich_product
+from .matching import DEFAULT_BLOCK, Path, paths_as_written
 from .result import Solution
 from .solve import Fitted
 
 Report = Callable[[Tree], Tree]
-# `Estimator` promises that, of a dict of parameters, this block is reported unless it is told more.
-DEFAULT_BLOCK = "beta"
 
 
 class Reported(NamedTuple):
@@ -34,37 +32,27 @@ class Reported(NamedTuple):
     gradient: Array
     cov: Array
 
+    def at(self, positions: np.ndarray) -> "Reported":
+        """Return only the values at these positions."""
+        return Reported(
+            value=self.value[..., positions],
+            gradient=self.gradient[..., positions, :],
+            cov=self.cov[..., positions[:, None], positions],
+        )
 
-def _default_branches(layout: Layout) -> Tree:
+
+class Form(NamedTuple):
+    """The structure of what a user's `report` returns, and its blocks as they were written."""
+
+    layout: Layout
+    written: tuple[Path, ...]
+
+
+def default_branches(layout: Layout) -> Tree:
+    """Return the positions of the parameters that are reported where nothing says which."""
     positions = layout.positions()
     has_block = isinstance(positions, dict) and DEFAULT_BLOCK in positions
     return positions[DEFAULT_BLOCK] if has_block else positions
-
-
-def _positions(layout: Layout, truth: Tree) -> np.ndarray:
-    """Return the positions of the parameters that stand for the truth, if no function says."""
-    size = Layout.of(truth).size
-    branches = layout.positions()
-    if isinstance(branches, dict) and isinstance(truth, dict) and truth.keys() <= branches.keys():
-        branches = {name: branches[name] for name in truth}
-    elif layout.size != size:
-        branches = _default_branches(layout)
-    chosen = flat_positions(branches)
-    if len(chosen) != size:
-        raise InputError(
-            f"The estimator has {len(chosen)} parameters, but the design's truth has {size}. "
-            "Give Estimator(report=...) a function that picks those to compare."
-        )
-    return chosen
-
-
-def _picked(solution: Solution, positions: np.ndarray) -> Reported:
-    theta = solution.theta
-    return Reported(
-        value=theta[..., positions],
-        gradient=np.eye(theta.shape[-1], dtype=theta.dtype)[positions],
-        cov=solution.cov[..., positions[:, None], positions],
-    )
 
 
 def _transformed(solution: Solution, program: Program) -> Reported:
@@ -97,27 +85,40 @@ def flat_report(function: Report, layout: Layout) -> Program:
     )
 
 
-def report(function: Report | None, fitted: Fitted, truth: Tree) -> Reported:
-    """Return the values of a user's `report`, or without one the parameters that match `truth`."""
-    layout = fitted.psi.layout
+def report(function: Report | None, fitted: Fitted) -> Reported:
+    """Return all the values of a user's `report`, or without one all the parameters."""
+    solution = fitted.solution
     if function is None:
-        return _picked(fitted.solution, _positions(layout, truth))
-    return _transformed(fitted.solution, flat_report(function, layout))
+        identity = np.eye(solution.theta.shape[-1], dtype=solution.theta.dtype)
+        return Reported(solution.theta, identity, solution.cov)
+    return _transformed(solution, flat_report(function, fitted.psi.layout))
 
 
-def form_of_report(function: Report | None, fitted: Fitted) -> Tree:
-    """Return arrays in the structure and shapes of what is reported, where there is no truth."""
-    if function is None:
-        return _default_branches(fitted.psi.layout)
-    shapes = jax.eval_shape(lambda params: as_arrays(function(params)), fitted.last)
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes)
+def form_of(function: Callable[[Tree], Tree], argument: Tree) -> Form:
+    """Return the form of a function's result. Only the shapes in `argument` are used."""
+    written: list[Path] = []
+
+    def noting_the_order(value: Tree) -> Tree:
+        result = function(value)
+        written.extend(paths_as_written(result))
+        return as_arrays(result)
+
+    layout = Layout.of(jax.eval_shape(noting_the_order, argument))
+    return Form(layout, tuple(written))
 
 
-def reported_positions(function: Report | None, layout: Layout, truth: Tree) -> np.ndarray:
-    """Return the positions of the parameters on which the report depends. The rest are nuisance."""
-    if function is None:
-        return _positions(layout, truth)
+def form_of_report(function: Report, layout: Layout) -> Form:
+    """Return the form of what a user's `report` gives for parameters with this layout."""
+
+    def compute() -> Form:
+        return form_of(function, layout.unflatten(np.zeros(layout.size, real())))
+
+    return flat_report(function, layout).once("form", compute)
+
+
+def parameters_behind(function: Report, layout: Layout, values: np.ndarray) -> np.ndarray:
+    """Return the positions of the parameters on which these values of a `report` depend."""
     somewhere = np.linspace(0.3, 0.7, layout.size)
     with jax.core.eval_context():
         slopes = jax.jacfwd(flat_report(function, layout).jitted)(somewhere)
-    return np.flatnonzero((np.asarray(slopes) != 0).any(axis=0))
+    return np.flatnonzero((np.asarray(slopes)[values] != 0).any(axis=0))

@@ -1,17 +1,31 @@
 """Asymptotic efficiency against a parameter."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from .._errors import InputError, one_of
+from .._types import Array
 from ..figures.canvas import GUIDE, label, legend, panels, style
 
 
+def _variances(name: str, results: Any, count: int) -> np.ndarray:
+    """Return one method's asymptotic variances, with shape (count, coefficients)."""
+    if hasattr(results, "cov"):
+        covs = np.asarray(results.cov)
+    else:
+        covs = np.asarray([getattr(result, "cov", result) for result in results])
+    if covs.ndim != 3 or len(covs) != count:
+        raise InputError(
+            f"'{name}' needs an ACM for each of the {count} values; it has shape {covs.shape}."
+        )
+    return np.diagonal(covs, axis1=1, axis2=2)
+
+
 def efficiency(
-    values: Any,
+    values: Sequence[float] | Array,
     acms: Mapping[str, Any],
     *,
     reference: str | None = None,
@@ -26,17 +40,7 @@ def efficiency(
         reference: The method whose efficiency is 1; by default the first.
         parameter: The label of the axis.
     """
-    variances = {}
-    for name, results in acms.items():
-        cov = np.asarray(
-            results.cov if hasattr(results, "cov") else [getattr(x, "cov", x) for x in results]
-        )
-        if cov.ndim != 3 or len(cov) != len(values):
-            raise InputError(
-                f"'{name}' needs an ACM for each of the {len(values)} values; it has shape "
-                f"{cov.shape}."
-            )
-        variances[name] = np.diagonal(cov, axis1=1, axis2=2)
+    variances = {name: _variances(name, results, len(values)) for name, results in acms.items()}
     reference = one_of("reference method", reference or next(iter(acms), ""), acms)
     figure, axes = panels(variances[reference].shape[1])
     for j, axis in enumerate(axes):

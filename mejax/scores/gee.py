@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 from .._jax import frozen_tree, namespace, static
 from .._types import Array, Scalar, Tree
 from . import polynomial
-from .correlations import CORRELATIONS, Times, Visit, Working
+from .correlations import CORRELATIONS, Times, Visit, Working, dispersion
 from .families import Family
 from .glm import Glm, moments
 from .row import Monomials, Nodes, Row, is_linear
@@ -120,9 +120,8 @@ class Gee(Glm):
         """φ = Σ r² / (N - p), and α = Σ r_j r_k / (φ (pairs - p))."""
         assert rows.rr is not None
         p = rows.d.shape[1]
-        copies = table.copies
-        dispersion = (copies * rows.rr).sum() / (copies.sum() - p)
-        return CORRELATIONS[self.corr](rows.r / dispersion**0.5, p, table, self.times)
+        scale = dispersion(rows.rr, p, table) ** 0.5
+        return CORRELATIONS[self.corr].estimated(rows.r / scale, p, table, self.times)
 
     def contexts(self, pieces: Tree, place: Visit) -> Tree:
         if not isinstance(pieces, Pieces):  # a fit for each node

@@ -1,9 +1,10 @@
 """Asymptotic covariances by autodiff: the stacked ψ, integrated over a design's population."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cache, lru_cache, partial
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cache, partial
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,31 +12,33 @@ import numpy as np
 
 from .._doubts import warn_of
 from .._errors import FitError, InputError, warn
-from .._jax import Array, Tree, namespace, traced
+from .._jax import namespace, traced
+from .._types import Array, Scalar
 from ..designs import Design
+from ..designs.for_studies import (
+    Population,
+    exponentiated_by,
+    has_finite_variance,
+    nuisance_jacobian,
+    true_values,
+)
 from ..engine import (
-    Coupled,
     Estimator,
-    Fitted,
     Layout,
-    SingleRunner,
     Staged,
     explain,
-    fitter_of,
     flat_positions,
-    flat_report,
     invert,
-    reported_positions,
+    sandwich_product,
     standard_errors,
 )
-from ..methods import ALIASES
-from ..tracing import one_call, run_compiled
-from . import quasi_random
+from ..tracing import one_call
 from .bias import bias_of
+from .population import QUADRATURE, SCRAMBLES, Root, equations_of, population_of, solve
 
 COARSE = 0.7  # the resolution of the second rule, whose gap to the first measures the error
-SCRAMBLES, LOG_POINTS = 8, 14
-START_ROWS, PILOT_ROWS = 2000, 20_000
+RELIABLE = 0.02  # the integration error past which `acm` warns
+NUISANCE_BLOCKS = ("covariates", "error")  # of a built-in stack
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +65,7 @@ class ACM:
     nuisance_term: Array
     G: Array
     sigma_gamma: Array
-    error: Array
+    error: Scalar
     rule: str = field(metadata={"static": True})
 
     @property
@@ -96,178 +99,151 @@ class ACM:
         return jnp.linalg.inv(self.cov)
 
 
-def estimator_for(design: Design, method: Any, nuisance: str) -> Staged:
-    if not isinstance(design, Design):
-        raise InputError(f"design must be one of mejax.designs, not {type(design).__name__}.")
-    estimator = method if isinstance(method, Estimator) else design.estimator(method, nuisance)
-    if design._independent_rows:
-        fitter = fitter_of(estimator, lambda: design.sample(0, PILOT_ROWS))
-        if isinstance(fitter, Staged):
-            return fitter
-    raise InputError(
-        "An ACM needs independent rows and an estimating function of one row. Use simulate."
-    )
+class _Nuisance(NamedTuple):
+    """What estimating the nuisance parameters does. The fields are as in `ACM`."""
+
+    term: Array
+    G: Array
+    sigma_gamma: Array
 
 
-def quadrature(design: Design, resolution: float, built_in: bool) -> tuple[Tree, Array] | None:
-    return run_compiled(lambda d: d._population(resolution, built_in), design)
-
-
-@lru_cache(maxsize=1)
-def _sobol_points() -> np.ndarray:
-    return np.concatenate([quasi_random.sobol(LOG_POINTS, seed) for seed in range(SCRAMBLES)])
-
-
-def quasi_sample(design: Design) -> tuple[Tree, Array]:
-    """Independent scramblings of the Sobol sequence, one after another."""
-
-    def rows(d: Design, points: Array) -> Tree:
-        keys = jax.random.split(jax.random.key(0), len(points))
-        return jax.vmap(partial(quasi_random.draw_at, d.draw))(keys, points)
-
-    points = _sobol_points()
-    return run_compiled(rows, design, points, what="draw"), np.full(len(points), 1 / len(points))
-
-
-def solve(
-    design: Design, estimator: Staged, rows: Tree, weights: Array, start: Tree = None
-) -> Fitted:
-    """The root of the population's equations, with no batch axis."""
-    needs_data = callable(estimator.init) and not estimator.is_built_in and start is None
-    sample = design.sample(0, START_ROWS) if needs_data else None
-    return SingleRunner(rows, weights, frequency=True, sample=sample).fit(estimator, start=start)
-
-
-def _parts(design: Design, estimator: Staged, fitted: Fitted, rule: str) -> ACM:
-    s, layout = fitted.solution, fitted.psi.layout
-    xp = namespace(s)
-    limit, gradient, _ = estimator.reported(fitted, design.truth)
-    bread, meat, whole = -s.jacobian / s.count, s.meat / s.count, s.cov * s.count
-    cov, positions = gradient @ whole @ gradient.T, layout.positions()
+def _nuisance(
+    design: Design, estimator: Staged, root: Root, bread: Array, meat: Array
+) -> _Nuisance:
+    """Split the stack into the nuisance parameters γ and the rest, and return what γ adds."""
+    xp = namespace(root.fitted.solution)
+    layout = root.fitted.psi.layout
+    everything = np.arange(layout.size)
     blocks = {}
     if estimator.is_built_in:
-        blocks = {name: positions[name] for name in ("covariates", "error") if name in positions}
+        positions = layout.positions()
+        blocks = {name: positions[name] for name in NUISANCE_BLOCKS if name in positions}
         gamma = flat_positions(blocks)
     else:
-        gamma = np.setdiff1d(
-            np.arange(layout.size), reported_positions(estimator.report, layout, design.truth)
-        )
-    if not len(gamma) or bread.shape[0] != bread.shape[1]:
-        return ACM(
-            limit=limit,
-            cov=cov,
-            bread=bread,
-            meat=meat,
-            nuisance_term=0 * cov,
-            G=xp.zeros((0, len(cov))),
-            sigma_gamma=xp.zeros((0, 0)),
-            error=0.0,
-            rule=rule,
-        )
-    own = np.setdiff1d(np.arange(layout.size), gamma)
-    inverse = invert(bread[own][:, own])[0]
-    lever = gradient[:, own] @ inverse
-    g, sigma = (lever @ bread[own][:, gamma]).T, whole[gamma][:, gamma]
-    change = _gamma_jacobian(design, s.theta[gamma], Layout.of(blocks)) if blocks else None
-    if change is not None:
-        change = xp.asarray(change)
-        g, sigma = xp.linalg.solve(change.T, g), change @ sigma @ change.T
-    return ACM(
-        limit=limit,
-        cov=cov,
-        bread=bread,
-        meat=meat,
-        nuisance_term=cov - lever @ meat[own][:, own] @ lever.T,
-        G=g,
-        sigma_gamma=sigma,
-        error=0.0,
-        rule=rule,
-    )
+        gamma = np.setdiff1d(everything, estimator.parameters_behind(layout, root.positions))
+    is_overidentified = bread.shape[0] != bread.shape[1]
+    if not len(gamma) or is_overidentified:
+        return _Nuisance(0 * root.cov, xp.zeros((0, len(root.limit))), xp.zeros((0, 0)))
+
+    rest = np.setdiff1d(everything, gamma)
+    inverse_bread, _ = invert(bread[rest][:, rest])
+    influence_if_known = root.gradient[:, rest] @ inverse_bread
+    cov_if_known = sandwich_product(influence_if_known, meat[rest][:, rest])
+    g = (influence_if_known @ bread[rest][:, gamma]).T
+    sigma_gamma = root.stack_cov[gamma][:, gamma]
+    if blocks:
+        change = nuisance_jacobian(design, root.fitted.solution.theta[gamma], Layout.of(blocks))
+        if change is not None:
+            g = xp.linalg.solve(xp.asarray(change).T, g)
+            sigma_gamma = sandwich_product(xp.asarray(change), sigma_gamma)
+    return _Nuisance(root.cov - cov_if_known, g, sigma_gamma)
 
 
-def _gamma_jacobian(design: Design, gamma: Array, layout: Layout) -> Array:
-    def jacobian(d: Design, at: Array) -> Array:
-        return jax.jacfwd(lambda at: d._gamma(layout.unflatten(at)))(at)
-
-    return run_compiled(jacobian, design, gamma)
-
-
-def _finite_variance(design: Design, method: str | None, limit: Array) -> Array:
-    return run_compiled(lambda d, at: jnp.asarray(d._finite_variance(method, at)), design, limit)
-
-
-def _require_moments(exists: Array, method: Any) -> None:
+def _require_moments(design: Design, name: str, exponentiated: str | None, limit: Array) -> Array:
+    """Refuse a variance that does not exist. If that cannot be seen yet, return whether it does."""
+    exists = has_finite_variance(design, exponentiated, limit)
     if not traced(exists) and not exists:
+        subject = f"The asymptotic variance of {name!r}" if name else "The asymptotic variance"
         raise InputError(
-            f"The asymptotic variance{f' of {method!r}' if method else ''} does not exist: it "
-            "needs the cumulant functions of the covariates and the error to be finite at twice "
-            "the slopes, and their tails are too heavy."
+            f"{subject} does not exist: it needs the cumulant functions of the covariates and the "
+            "error to be finite at twice the slopes, and their tails are too heavy."
         )
+    return exists
+
+
+def _slopes_on_the_readings(estimator: Staged, root: Root) -> Array:
+    """Return the coefficients that multiply the readings in the score, in the truth's order.
+
+    They are the limit, unless the stack corrects an uncorrected fit that it holds as a block.
+    """
+    params = root.fitted.last
+    if not estimator.is_built_in or estimator.finish is not None or "naive" not in params:
+        return root.limit
+    if estimator.report is None:
+        return params["naive"]
+    return estimator.report(params | {"beta": params["naive"]})
+
+
+def _require_root(root: Root) -> None:
+    solution = root.fitted.solution
+    if not traced(solution) and solution.status != 0:
+        raise FitError(
+            "The population equations have no root that Newton can find: "
+            f"{explain(solution.status, solution.fault, ' of the rule')}."
+        )
+
+
+def _quadrature_error(design: Design, estimator: Staged, root: Root, resolution: float) -> Array:
+    """Return the gap in each entry of the ACM between this rule and a coarser one."""
+    coarse, _ = population_of(design, estimator, resolution * COARSE)
+    gap = solve(design, estimator, coarse, start=root.fitted.last).cov - root.cov
+    return namespace(gap).abs(gap)
+
+
+def _scrambling_error(
+    design: Design, estimator: Staged, root: Root, population: Population
+) -> Array:
+    """Return the standard error of each entry of the ACM, from its spread over the scramblings."""
+    size = len(population.weights) // SCRAMBLES
+    population = jax.tree.map(namespace(population).asarray, population)
+    covs = []
+    for start in range(0, len(population.weights), size):
+        scrambling = jax.tree.map(itemgetter(slice(start, start + size)), population)
+        covs.append(solve(design, estimator, scrambling, start=root.fitted.last).cov)
+    xp = namespace(covs)
+    return xp.std(xp.stack(covs), axis=0, ddof=1) / SCRAMBLES**0.5
+
+
+def _bias_where(exists: Array, estimator: Staged, root: Root) -> Array:
+    return jnp.where(exists, bias_of(estimator, root), np.nan)
 
 
 def integrate(
     design: Design,
-    method: Any,
+    method: str | Estimator,
     nuisance: str,
     resolution: float = 1.0,
-    with_error: bool = True,
     warns: bool = False,
 ) -> ACM:
-    estimator = estimator_for(design, method, nuisance)
-    name = ALIASES.get(method, method) if isinstance(method, str) else None
-    built_in, truth = estimator.is_built_in, Layout.of(design.truth).flatten(design.truth)
-    _require_moments(_finite_variance(design, name if name == "cs" else None, truth), name)
-    population = quadrature(design, resolution, built_in)
-    rule = "quasi-Monte Carlo" if population is None else "quadrature"
-    rows, weights = population or quasi_sample(design)
-    fitted = solve(design, estimator, rows, weights)
+    """Return the ACM of a method, whatever its integration error.
+
+    `resolution` scales the number of quadrature nodes. `warns` gives the doubts about a user's ψ.
+    """
+    estimator = equations_of(design, method, nuisance)
+    name = method if isinstance(method, str) else ""
+    exponentiated = exponentiated_by(design, name) if name else None
+    # Without the moments there may be no root either, so all that needs no limit is checked first.
+    at_the_truth = None if exponentiated == "reading" else exponentiated
+    _require_moments(design, name, at_the_truth, true_values(design))
+
+    population, rule = population_of(design, estimator, resolution)
+    root = solve(design, estimator, population)
     if warns:  # within a few standard errors of the limit, for a sample of a hundred rows
-        warn_of(estimator.doubts(fitted, scale=0.1))
-    if not traced(fitted.solution) and fitted.solution.status != 0:
-        raise FitError(
-            "The population equations have no root that Newton can find: "
-            f"{explain(fitted.solution.status, fitted.solution.fault, ' of the rule')}."
-        )
-    result = _parts(design, estimator, fitted, rule)
-    naive = fitted.last["naive"] if name == "cpn" and "naive" in fitted.last else result.limit
-    exists = _finite_variance(design, name, naive)
-    _require_moments(exists, name)
-    if traced(exists):
-        result = replace(result, cov=jnp.where(exists, result.cov, jnp.nan))
-    report = estimator.report and flat_report(estimator.report, fitted.psi.layout).jitted
-    gradient = estimator.reported(fitted, design.truth).gradient
+        warn_of(estimator.doubts(root.fitted, scale=0.1))
+    _require_root(root)
+    exists = _require_moments(design, name, exponentiated, _slopes_on_the_readings(estimator, root))
 
-    def bias() -> Array:
-        if isinstance(estimator.psi, Coupled) or fitted.psi.is_overidentified:
-            raise InputError(
-                "The bias of order 1/n needs a sum over independent rows with as many equations as "
-                "parameters, which a Cox model and GMM are not. Use simulate."
-            )
-        values = bias_of(
-            fitted.psi, fitted.solution, fitted.backend.operands_of(0), gradient, report
-        )
-        return jnp.where(exists, values, np.nan)
-
-    if not with_error:
-        return result._with_bias(bias)
-
-    def cov_on(rows: Tree, weights: Array) -> Array:
-        other = solve(design, estimator, rows, weights, fitted.last)
-        gradient, s = estimator.reported(other, design.truth).gradient, other.solution
-        return gradient @ s.cov @ gradient.T * s.count
-
-    xp = namespace(result.cov)
-    if population is not None:
-        gap = abs(cov_on(*quadrature(design, resolution * COARSE, built_in)) - result.cov)  # type: ignore[misc]
+    if rule == QUADRATURE:
+        errors = _quadrature_error(design, estimator, root, resolution)
     else:
-        size = len(weights) // SCRAMBLES
-        rows = jax.tree.map(namespace(rows).asarray, rows)
-        each = [
-            cov_on(*jax.tree.map(lambda x, i=i: x[i : i + size], (rows, weights)))
-            for i in range(0, len(weights), size)
-        ]
-        gap = xp.std(xp.stack(each), axis=0, ddof=1) / SCRAMBLES**0.5
-    return replace(result, error=gap.max() / abs(result.cov).max())._with_bias(bias)
+        errors = _scrambling_error(design, estimator, root, population)
+    solution = root.fitted.solution
+    bread = -solution.jacobian / solution.count
+    meat = solution.meat / solution.count
+    cov = jnp.where(exists, root.cov, jnp.nan) if traced(exists) else root.cov
+    added = _nuisance(design, estimator, root, bread, meat)
+    result = ACM(
+        limit=root.limit,
+        cov=cov,
+        bread=bread,
+        meat=meat,
+        nuisance_term=added.term,
+        G=added.G,
+        sigma_gamma=added.sigma_gamma,
+        error=errors.max() / namespace(cov).abs(cov).max(),
+        rule=rule,
+    )
+    return result._with_bias(partial(_bias_where, exists, estimator, root))
 
 
 @one_call()
@@ -286,7 +262,7 @@ def acm(design: Design, method: str | Estimator, *, nuisance: str = "estimated")
     result = integrate(design, method, nuisance, warns=True)
     if traced(result):
         return result
-    if not result.error < 0.02:
+    if not result.error < RELIABLE:
         warn(
             f"The ACM is unreliable: its integration error is {result.error:.0%} of its largest "
             "entry. The variance may not exist, if the design has heavy tails."

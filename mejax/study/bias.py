@@ -14,14 +14,26 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from .._jax import Array, Tree, real
-from ..engine import Equations, Operands, Solution, XlaBackend, standard_errors
+from .._errors import InputError
+from .._jax import real
+from .._types import Array
+from ..engine import (
+    Coupled,
+    Equations,
+    Operands,
+    Solution,
+    Staged,
+    XlaBackend,
+    flat_report,
+    standard_errors,
+)
+from .population import Root
 
 STEP = {"float64": 2e-3, "float32": 5e-2}  # in standard deviations for one row
 
 
 def _axes(cov: Array) -> tuple[Array, Array]:
-    """Rows a for which Σ = Σ a a', and the rows that give a vector's coordinates along them."""
+    """Return rows a for which Σ = Σ a a', and rows that give coordinates along them."""
     sd = standard_errors(cov)
     scale = jnp.where(sd > 0, sd, 1.0)
     sizes, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(cov / jnp.outer(scale, scale)))
@@ -31,7 +43,10 @@ def _axes(cov: Array) -> tuple[Array, Array]:
     return (vectors * lengths * real_axis).T * scale, (vectors / lengths * real_axis).T / scale
 
 
-def _slope_and_curvature(function: Callable[[Array], Array], theta: Array, axis: Array) -> Tree:
+def _slope_and_curvature(
+    function: Callable[[Array], Array], theta: Array, axis: Array
+) -> tuple[Array, Array]:
+    """Return the first and second derivatives along an axis, by five-point differences."""
     step = STEP[str(real())]
     far_low, low, middle, high, far_high = jax.lax.map(
         lambda k: function(theta + k * step * axis), jnp.arange(-2.0, 3.0)
@@ -40,34 +55,37 @@ def _slope_and_curvature(function: Callable[[Array], Array], theta: Array, axis:
     return slope, (16 * (high + low) - (far_high + far_low) - 30 * middle) / (12 * step**2)
 
 
-def _of_the_stack(psi: Equations, solution: Solution, x: Operands) -> tuple[Array, Array]:
-    """n × the bias, and the axes of Σ."""
-    assert x.weights is not None
+def _of_the_stack(psi: Equations, solution: Solution, operands: Operands) -> tuple[Array, Array]:
+    """Return n × the bias of all the parameters, and the axes of Σ."""
+    assert operands.weights is not None
     theta = solution.theta
-    shares = x.weights / x.weights.sum()
+    shares = operands.weights / operands.weights.sum()
     inverse = jnp.linalg.inv(solution.jacobian / solution.count)
     axes, duals = _axes(solution.cov * solution.count)
-    values = XlaBackend(psi, x).unweighted_values
+    values = XlaBackend(psi, operands).unweighted_values
     influence = -values(theta) @ inverse.T
 
     def along(pair: tuple[Array, Array]) -> Array:
-        slope, curvature = _slope_and_curvature(values, theta, pair[0])
-        return (shares * (influence @ pair[1])) @ slope + shares @ curvature / 2
+        axis, dual = pair
+        slope, curvature = _slope_and_curvature(values, theta, axis)
+        return (shares * (influence @ dual)) @ slope + shares @ curvature / 2
 
     return -inverse @ jax.lax.map(along, (axes, duals)).sum(axis=0), axes
 
 
-def bias_of(
-    psi: Equations,
-    solution: Solution,
-    x: Operands,
-    gradient: Array,
-    report: Callable[[Array], Array] | None,
-) -> Array:
-    """n × the bias of what is reported, whose `gradient` is in the stack's parameters."""
+def bias_of(estimator: Staged, root: Root) -> Array:
+    """Return n × the bias of the values that stand for the truth."""
+    psi = root.fitted.psi
+    solution = root.fitted.solution
+    if isinstance(estimator.psi, Coupled) or psi.is_overidentified:
+        raise InputError(
+            "The bias of order 1/n needs a sum over independent rows with as many equations as "
+            "parameters, which a Cox model and GMM are not. Use simulate."
+        )
     compiled = psi.once("bias", lambda: jax.jit(partial(_of_the_stack, psi)))
-    bias, axes = compiled(solution, x)
-    if report is None:
-        return gradient @ bias
-    curvature = jnp.einsum("kij,ai,aj->k", jax.hessian(report)(solution.theta), axes, axes)
-    return gradient @ bias + curvature / 2
+    bias, axes = compiled(solution, root.fitted.backend.operands_of(0))
+    if estimator.report is None:
+        return root.gradient @ bias
+    report = flat_report(estimator.report, psi.layout).jitted
+    hessians = jax.hessian(report)(solution.theta)[root.positions]
+    return root.gradient @ bias + jnp.einsum("kij,ai,aj->k", hessians, axes, axes) / 2

@@ -1,6 +1,7 @@
 """Check a derivation against autodiff and simulation, and compare estimators."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +11,24 @@ import numpy as np
 
 from .. import theory
 from .._errors import FitError, InputError
-from .._jax import Array, Tree
+from .._types import Array, Scalar, Tree
 from ..designs import Design
-from ..engine import Estimator, Fitted, Layout, Staged
+from ..designs.for_studies import true_values
+from ..engine import Estimator, Fitted, Staged, Status
 from ..tracing import one_call
-from .asymptotics import ACM, acm, estimator_for, quadrature, quasi_sample, solve
+from .asymptotics import ACM, acm
+from .population import QUADRATURE, Root, equations_of, population_of, solve
 from .simulate import simulate
+
+OF_THE_LARGEST = "of the largest entry"
+JACOBIAN_ROWS = 200
+MONTE_CARLO_ERRORS = 4.0  # how many of them a simulation may be from the ACM
 
 
 def compare(a: Any, b: Any) -> Array:
     """The ascending eigenvalues of a - b, for ACMs or matrices. With none negative, b is better."""
-    first, second = (jnp.asarray(getattr(x, "cov", x)) for x in (a, b))
+    first = jnp.asarray(getattr(a, "cov", a))
+    second = jnp.asarray(getattr(b, "cov", b))
     if first.ndim < 2 or first.shape[-2:] != second.shape[-2:]:
         raise InputError(
             f"The ACMs must be matrices of one size, not of shapes {first.shape} and "
@@ -44,28 +52,27 @@ class Gap:
     def ok(self) -> bool:
         return bool(self.size <= self.allowed)
 
-    @classmethod
-    def _of(cls, found: Any, expected: Any, scale: Any, allowed: float, unit: str) -> "Gap":
-        found, expected = np.asarray(found, float), np.asarray(expected, float)
-        if found.shape != expected.shape:
-            raise InputError(
-                f"The result has shape {found.shape}, but autodiff gives {expected.shape}."
-            )
-        with np.errstate(all="ignore"):
-            sizes = np.nan_to_num(
-                np.where(found == expected, 0.0, abs(found - expected) / scale),
-                nan=np.inf,
-                posinf=np.inf,
-            )
-        where = tuple(map(int, np.unravel_index(np.argmax(sizes), sizes.shape)))
-        return cls(
-            size=float(sizes[where]),
-            allowed=allowed,
-            unit=unit,
-            where=where,
-            found=float(found[where]),
-            expected=float(expected[where]),
+
+def _largest_gap(found: Array, expected: Array, scale: Scalar, allowed: float, unit: str) -> Gap:
+    """Return the largest difference between two arrays, in units of `scale`."""
+    found = np.asarray(found, float)
+    expected = np.asarray(expected, float)
+    if found.shape != expected.shape:
+        raise InputError(
+            f"The result has shape {found.shape}, but autodiff gives {expected.shape}."
         )
+    with np.errstate(all="ignore"):
+        sizes = np.where(found == expected, 0.0, abs(found - expected) / scale)
+    sizes = np.where(np.isnan(sizes), np.inf, sizes)
+    where = tuple(map(int, np.unravel_index(np.argmax(sizes), sizes.shape)))
+    return Gap(
+        size=float(sizes[where]),
+        allowed=allowed,
+        unit=unit,
+        where=where,
+        found=float(found[where]),
+        expected=float(expected[where]),
+    )
 
 
 @dataclass(frozen=True)
@@ -96,49 +103,76 @@ class Check:
         return self.ok
 
     def __repr__(self) -> str:
-        lines = [
-            f"{name}: {'agrees' if g.ok else 'DIFFERS'}. The largest gap is {g.size:.2g} {g.unit}, "
-            f"at {list(g.where)}: {g.found:.6g} against {g.expected:.6g} by autodiff."
-            for name, g in self.gaps.items()
-        ] or ["Nothing was compared: give closed_form=, jacobian= or reps=."]
-        lines += [f"{self.failed} fits of the simulation failed."] * bool(self.failed)
+        lines = []
+        for name, gap in self.gaps.items():
+            lines.append(
+                f"{name}: {'agrees' if gap.ok else 'DIFFERS'}. The largest gap is {gap.size:.2g} "
+                f"{gap.unit}, at {list(gap.where)}: {gap.found:.6g} against {gap.expected:.6g} by "
+                "autodiff."
+            )
+        if not self.gaps:
+            lines.append("Nothing was compared: give closed_form=, jacobian= or reps=.")
+        if self.failed:
+            lines.append(f"{self.failed} fits of the simulation failed.")
         lines.append(f"psi {'has' if self.unbiased else 'does NOT have'} mean zero at the truth.")
-        return "\n".join(
-            [
-                *lines,
-                f"Integrated by {self.acm.rule}, with an error of about "
-                f"{float(self.acm.error):.0e}.",
-            ]
+        error = float(self.acm.error)
+        lines.append(f"Integrated by {self.acm.rule}, with an error of about {error:.0e}.")
+        return "\n".join(lines)
+
+
+def _closed_form_gaps(given: Any, autodiff: ACM, allowed: float) -> dict[str, Gap]:
+    """Compare a matrix, or an object with `cov` and perhaps `limit`, with the autodiff ACM."""
+    cov = np.asarray(autodiff.cov)
+    matrix = np.atleast_2d(getattr(given, "cov", given))
+    gaps = {"closed form": _largest_gap(matrix, cov, abs(cov).max(), allowed, OF_THE_LARGEST)}
+    if hasattr(given, "limit"):
+        sd = np.asarray(autodiff.sd)
+        gaps["limit"] = _largest_gap(
+            given.limit, autodiff.limit, sd, allowed, "standard deviations"
         )
+    return gaps
 
 
 def _jacobian_gap(
     design: Design, estimator: Staged, fitted: Fitted, jacobian: Callable[..., Any], tol: float
 ) -> Gap:
-    """At sample rows, a little away from the root, where a wrong term cannot hide by being zero."""
-    layout, rows = fitted.psi.layout, design.sample(0, 200)
-    theta = fitted.solution.last + 0.01 * np.sqrt(np.diag(fitted.solution.cov)) * np.cos(
-        np.arange(layout.size)
-    )
+    """Compare a hand-derived Jacobian with autodiff, at the sample row where they differ most.
 
-    def both(row: Tree) -> tuple[Array, Array]:
-        def flat(at: Array) -> Array:
-            return jnp.concatenate(
-                [
-                    jnp.ravel(x)
-                    for x in jax.tree.leaves(
-                        estimator.psi(layout.unflatten(at), row, *estimator.args)
-                    )
-                ]
-            )
+    The parameters are a little away from the root, where a wrong term cannot hide by being zero.
+    """
+    layout = fitted.psi.layout
+    directions = np.cos(np.arange(layout.size))
+    theta = fitted.solution.last + 0.01 * np.sqrt(np.diag(fitted.solution.cov)) * directions
 
-        return jnp.atleast_2d(
-            jnp.asarray(jacobian(layout.unflatten(theta), row, *estimator.args))
-        ), jax.jacfwd(flat)(theta)
+    def flat_psi(at: Array, row: Tree) -> Array:
+        values = estimator.psi(layout.unflatten(at), row, *estimator.args)
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(values)])
 
-    found, expected = map(np.asarray, jax.jit(jax.vmap(both))(rows))
-    worst = Gap._of(found, expected, abs(expected).max(), tol, "").where[0]
-    return Gap._of(found[worst], expected[worst], abs(expected).max(), tol, "of the largest entry")
+    def both_jacobians(row: Tree) -> tuple[Array, Array]:
+        by_hand = jnp.asarray(jacobian(layout.unflatten(theta), row, *estimator.args))
+        return jnp.atleast_2d(by_hand), jax.jacfwd(flat_psi)(theta, row)
+
+    rows = design.sample(0, JACOBIAN_ROWS)
+    found, expected = map(np.asarray, jax.jit(jax.vmap(both_jacobians))(rows))
+    largest = abs(expected).max()
+    worst_row = _largest_gap(found, expected, largest, tol, OF_THE_LARGEST).where[0]
+    return _largest_gap(found[worst_row], expected[worst_row], largest, tol, OF_THE_LARGEST)
+
+
+def _mean_score_at_truth(design: Design, root: Root) -> np.ndarray:
+    """Return the mean of ψ when the reported values are moved from their limit to the truth."""
+    shift = np.linalg.pinv(root.gradient) @ (true_values(design) - np.asarray(root.limit))
+    return root.fitted.mean_score(root.fitted.solution.last + shift)
+
+
+def _simulation_gap(estimates: np.ndarray, n: int, autodiff: ACM) -> Gap:
+    """Compare n times the covariance of estimates, of shape (replicates, terms), with the ACM."""
+    cov = np.asarray(autodiff.cov)
+    variances = np.diag(cov)
+    # The error that the ACM itself implies; the sample's own would grow to excuse heavy tails.
+    error = np.sqrt((np.outer(variances, variances) + cov**2) / len(estimates))
+    simulated = n * np.atleast_2d(np.cov(estimates.T))
+    return _largest_gap(simulated, cov, error, MONTE_CARLO_ERRORS, "Monte Carlo standard errors")
 
 
 @one_call()
@@ -166,46 +200,35 @@ def check(
         reps: If positive, simulate so many replicates of `n` rows from `seed`.
         tol: The gap allowed, relative to the largest entry. The integration error widens it.
     """
-    estimator = estimator_for(design, method, nuisance)
-    auto = acm(design, method, nuisance=nuisance)
-    cov, sd, gaps = np.asarray(auto.cov), np.asarray(auto.sd), {}
-    allowed = max(tol, 5 * float(auto.error))
+    estimator = equations_of(design, method, nuisance)
+    autodiff = acm(design, method, nuisance=nuisance)
+    allowed = max(tol, 5 * float(autodiff.error))
+    gaps = {}
     if closed_form is None and isinstance(method, str):
-        try:
+        with suppress(InputError):  # the theory has no formula for this design and method
             closed_form = theory.acm(design, method, nuisance=nuisance)
-        except InputError:
-            closed_form = None
     if closed_form is not None:
         given = closed_form(design) if callable(closed_form) else closed_form
-        matrix = np.atleast_2d(given.cov if hasattr(given, "cov") else given)
-        gaps["closed form"] = Gap._of(matrix, cov, abs(cov).max(), allowed, "of the largest entry")
-        if hasattr(given, "limit"):
-            gaps["limit"] = Gap._of(given.limit, auto.limit, sd, allowed, "standard deviations")
+        gaps = _closed_form_gaps(given, autodiff, allowed)
 
-    rows, weights = quadrature(design, 1.0, estimator.is_built_in) or quasi_sample(design)
-    fitted = solve(design, estimator, rows, weights)
+    population, rule = population_of(design, estimator, resolution=1.0)
+    root = solve(design, estimator, population)
     if jacobian is not None:
-        gaps["jacobian"] = _jacobian_gap(design, estimator, fitted, jacobian, tol)
-    truth, limit = Layout.of(design.truth).flatten(design.truth), np.asarray(auto.limit)
-    gradient = estimator.reported(fitted, design.truth).gradient
-    at_truth = fitted.solution.last + np.linalg.pinv(gradient) @ (truth - limit)
-    mean_score = fitted.mean_score(at_truth)
-    # Quasi-Monte Carlo is at worst as good as its 2^17 points drawn at random.
-    margin = allowed if auto.rule == "quadrature" else max(allowed, 4 / np.sqrt(len(weights)))
-    unbiased = bool((abs(mean_score) <= margin * np.sqrt(np.diag(auto.meat)) + 1e-12).all())
+        gaps["jacobian"] = _jacobian_gap(design, estimator, root.fitted, jacobian, tol)
+    mean_score = _mean_score_at_truth(design, root)
+    margin = allowed
+    if rule != QUADRATURE:  # quasi-Monte Carlo is at worst as good as its points drawn at random
+        margin = max(allowed, 4 / np.sqrt(len(population.weights)))
+    unbiased = bool((abs(mean_score) <= margin * np.sqrt(np.diag(autodiff.meat)) + 1e-12).all())
 
     failed = 0
     if reps:
         study = simulate(design, {"method": method}, n, reps, seed, nuisance=nuisance)
-        params = study.params["method"][study.status["method"] == 0]
-        failed = reps - len(params)
-        if len(params) < 2:
+        estimates = study.params["method"][study.status["method"] == Status.CONVERGED]
+        failed = reps - len(estimates)
+        if len(estimates) < 2:
             raise FitError(
                 f"{failed} of the {reps} simulated fits failed, so there is nothing to compare."
             )
-        # The error that the ACM itself implies; the sample's own would grow to excuse heavy tails.
-        error = np.sqrt((np.outer(sd, sd) ** 2 + cov**2) / len(params))
-        gaps["simulation"] = Gap._of(
-            n * np.atleast_2d(np.cov(params.T)), cov, error, 4.0, "Monte Carlo standard errors"
-        )
-    return Check(auto, gaps, unbiased, mean_score, failed)
+        gaps["simulation"] = _simulation_gap(estimates, n, autodiff)
+    return Check(acm=autodiff, gaps=gaps, unbiased=unbiased, mean_score=mean_score, failed=failed)

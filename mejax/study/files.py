@@ -10,11 +10,12 @@ from typing import Any
 
 from .._errors import InputError, unknown, whole_number
 from ..designs import Design
-from ..designs._description import rebuild
+from ..designs.description import rebuild
 from .plan import Plan
 
 VERSION = 1
-MAX_BYTES, MAX_CONDITIONS = 2**20, 10_000
+MAX_BYTES = 2**20
+MAX_CONDITIONS = 10_000
 _KEYS = (
     "version",
     "title",
@@ -31,12 +32,14 @@ _NAMED = resources.files("mejax.designs") / "studies"
 
 
 def named_studies() -> list[str]:
+    """Return the names of the studies that come with mejax."""
     return sorted(
         path.name.removesuffix(".toml") for path in _NAMED.iterdir() if path.name.endswith(".toml")
     )
 
 
 def _parse(study: str) -> dict[str, Any]:
+    """Return the TOML table of a named study or of a file."""
     try:
         if study in named_studies():
             content = (_NAMED / f"{study}.toml").read_bytes()
@@ -58,7 +61,7 @@ def _parse(study: str) -> dict[str, Any]:
 
 
 def _axes(grid: Any, prefix: str = "") -> dict[str, list[Any]]:
-    """The grid by dotted path, whether its keys were quoted or not."""
+    """Return the grid by dotted path, whether its keys were quoted or not."""
     if not isinstance(grid, dict) or prefix.count(".") > 20:
         raise InputError('grid must be a table, with entries such as "error.var" = [0.1, 0.2].')
     axes = {}
@@ -73,6 +76,7 @@ def _axes(grid: Any, prefix: str = "") -> dict[str, list[Any]]:
 
 
 def _assign(table: Any, path: str, value: Any) -> None:
+    """Set the entry of a nested table that a dotted path leads to."""
     steps = path.split(".")
     for depth, step in enumerate(steps, 1):
         key: Any = step
@@ -91,24 +95,25 @@ def _assign(table: Any, path: str, value: Any) -> None:
 
 
 def _designs(table: Any, axes: dict[str, list[Any]]) -> dict[str, Design]:
+    """Return a design for each point of the grid, with a label such as "var=0.3"."""
     if math.prod(map(len, axes.values())) > MAX_CONDITIONS:
         raise InputError(f"The grid has more than {MAX_CONDITIONS:,} conditions.")
     ends = [path.rpartition(".")[2] for path in axes]
-    names = [
-        end if ends.count(end) == 1 and not end.isdigit() else path
-        for path, end in zip(axes, ends, strict=True)
-    ]
+    names = []
+    for path, end in zip(axes, ends, strict=True):
+        is_clear_alone = ends.count(end) == 1 and not end.isdigit()
+        names.append(end if is_clear_alone else path)
     designs = {}
     for values in itertools.product(*axes.values()):
-        own = copy.deepcopy(table)
+        at_this_point = copy.deepcopy(table)
         for path, value in zip(axes, values, strict=True):
-            _assign(own, path, value)
-        design = rebuild(own)
-        shown = [rebuild(v, "law") if isinstance(v, dict) else v for v in values]
-        label = (
-            ", ".join(f"{name}={value}" for name, value in zip(names, shown, strict=True))
-            or type(design).__name__
-        )
+            _assign(at_this_point, path, value)
+        design = rebuild(at_this_point)
+        settings = []
+        for name, value in zip(names, values, strict=True):
+            shown = rebuild(value, "law") if isinstance(value, dict) else value
+            settings.append(f"{name}={shown}")
+        label = ", ".join(settings) or type(design).__name__
         if label in designs:
             raise InputError(f"The grid holds the condition {label} twice.")
         designs[label] = design
@@ -143,7 +148,7 @@ def read_study(study: Any) -> dict[str, Any]:
         n=n,
         seed=table.get("seed", 0),
         nuisance=table.get("nuisance", "estimated"),
-        cov_type=table.get("cov_type", "HC0"),
+        cov_type=table.get("cov_type"),
     )
     reps = whole_number("reps", table.get("reps", 1000))
     arguments = {

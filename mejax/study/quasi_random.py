@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from .._jax import Array, Tree
+from .._types import Array, Tree
 
 MAX_DIMENSIONS = 64
 _BITS = 30
 
 
 def sobol(log_count: int, seed: int) -> np.ndarray:
+    """Return 2^log_count scrambled points as integers, with shape (points, MAX_DIMENSIONS)."""
     from scipy.stats import qmc  # slow to import
 
     points = qmc.Sobol(MAX_DIMENSIONS, bits=_BITS, seed=seed).random_base2(log_count)
@@ -26,19 +27,22 @@ def sobol(log_count: int, seed: int) -> np.ndarray:
 
 
 def draw_at(draw: Callable[[Array], Tree], key: Array, point: Array) -> Tree:
-    """`draw(key)`, with the leading bits of each random number taken from the Sobol point."""
+    """Return `draw(key)`, with the leading bits of each random number from the Sobol point."""
     closed, shapes = jax.make_jaxpr(draw, return_shape=True)(key)
     sites: list[tuple[Array, Array]] = []
 
     def replaced(keys: Array, bits: Array) -> Array:
-        used, width = sum(head.size for _, head in sites), 8 * bits.dtype.itemsize
+        """Return random bits that begin with the next coordinates of the point."""
+        used = sum(head.size for _, head in sites)
+        width = 8 * bits.dtype.itemsize
         if width < 32 or used + bits.size > MAX_DIMENSIONS:
             return bits
         data = jax.random.key_data(keys).reshape(keys.size, -1)
-        heads = point[used : used + bits.size].reshape(keys.size, -1)
+        heads = jnp.asarray(point[used : used + bits.size]).reshape(keys.size, -1)
         # A key that is used twice must give the same numbers twice.
         for earlier, theirs in sites:
-            same, shared = (data[:, None] == earlier).all(-1), min(heads.shape[1], theirs.shape[1])
+            same = (data[:, None] == earlier).all(-1)
+            shared = min(heads.shape[1], theirs.shape[1])
             copied = theirs[jnp.argmax(same, axis=1), :shared]
             heads = heads.at[:, :shared].set(
                 jnp.where(same.any(axis=1, keepdims=True), copied, heads[:, :shared])
@@ -47,19 +51,16 @@ def draw_at(draw: Callable[[Array], Tree], key: Array, point: Array) -> Tree:
         return (heads.reshape(bits.shape).astype(bits.dtype) << (width - _BITS)) | (bits >> _BITS)
 
     def run(closed: Any, inputs: list[Array]) -> list[Array]:
-        values = dict(
-            zip(
-                (*closed.jaxpr.constvars, *closed.jaxpr.invars),
-                (*closed.consts, *inputs),
-                strict=True,
-            )
-        )
+        """Evaluate a jaxpr and those that it calls, with their random bits replaced."""
+        values = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+        values.update(zip(closed.jaxpr.invars, inputs, strict=True))
 
         def read(var: Any) -> Array:
             return var.val if isinstance(var, Literal) else values[var]
 
         for equation in closed.jaxpr.eqns:
-            primitive, args = equation.primitive, [read(var) for var in equation.invars]
+            primitive = equation.primitive
+            args = [read(var) for var in equation.invars]
             if primitive.name in ("jit", "pjit"):
                 results = run(equation.params["jaxpr"], args)
             elif primitive.name in ("custom_jvp_call", "custom_vjp_call"):

@@ -3,26 +3,21 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import FitError, InputError, unknown, warn, whole_number
-from .._jax import Tree
+from .._errors import InputError, unknown, warn, whole_number
+from .._types import Tree
 from ..designs import Design
-from ..designs._description import rebuild
 from . import store
-from .asymptotics import integrate
-from .chunks import Results, Task
-from .plan import Plan, replicate_key, seed_words
+from .ledger import Ledger
+from .plan import as_label, replicate_data
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-NOT_RUN = -1
 
 
 class Study:
@@ -40,52 +35,33 @@ class Study:
         backend: What summed the rows: "native", "xla" or both.
     """
 
-    def __init__(self, description: dict[str, Any], reps: int, plan: Plan | None = None) -> None:
-        self._description, self._plan, self.reps, self.backend = description, plan, reps, ""
-        self._designs = {design["label"]: design for design in description["designs"]}
-        self.methods: list[str] = list(description["methods"])
-        self.seed: int = description["seed"]
-        self.conditions: list[tuple[Any, int]] = [
-            (label, n) for label in self._designs for n in description["n"]
-        ]
-        self._asymptotic: dict[Any, np.ndarray] = {}
-        self._results = []
-        for label, _ in self.conditions:
-            shape = (len(self.methods), reps, len(self._designs[label]["terms"]))
-            self._results.append(
-                Results(
-                    np.full(shape, np.nan),
-                    np.full(shape, np.nan),
-                    np.full(shape[:2], NOT_RUN, np.int8),
-                )
-            )
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.conditions: list[tuple[Any, int]] = list(ledger.conditions)
+        self.methods: list[str] = list(ledger.methods)
+        self.reps: int = ledger.reps
+        self.seed: int = ledger.description["seed"]
+        self.backend: str = ledger.backend
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Study:
         """Open the study in a folder, finished or not."""
         manifest = store.read_manifest(Path(folder))
-        study = cls(manifest["study"], manifest["reps"])
-        study._adopt(manifest)
-        for task, results in store.read_chunks(Path(folder), manifest["study"], []):
-            study._take(task, results)
-        if waiting := sum(int((r.status[0] == NOT_RUN).sum()) for r in study._results):
+        ledger = Ledger(manifest["study"], manifest["reps"])
+        ledger.adopt(manifest)
+        for task, results in store.read_chunks(Path(folder), ledger.description, damaged=[]):
+            ledger.enter(task, results)
+        waiting = sum(int(ledger.waiting(index).sum()) for index in range(len(ledger.conditions)))
+        if waiting:
             warn(
                 f"The study in {folder} is unfinished: {waiting:,} replicates have not been run. "
                 "Run it again to resume."
             )
-        return study
-
-    def _adopt(self, manifest: dict[str, Any]) -> None:
-        self.backend = manifest.get("backend", "")
-        for label, values in zip(self._designs, manifest.get("asymptotic_sd", []), strict=False):
-            self._asymptotic[label] = np.array(values, float)
-
-    def _take(self, task: Task, results: Results) -> None:
-        for whole, part in zip(self._results[task.condition], results, strict=True):
-            whole[:, task.start : task.stop] = part[:, : max(self.reps - task.start, 0)]
+        return cls(ledger)
 
     def _by_method(self, field: str) -> dict[str, np.ndarray]:
-        arrays = [getattr(results, field) for results in self._results]
+        """Return one field of the results, with a first axis if there are several conditions."""
+        arrays = [getattr(results, field) for results in self._ledger.results]
         if len({x.shape for x in arrays}) > 1:
             raise InputError(
                 "The designs have different numbers of terms. Pick one with study.select(design, "
@@ -109,13 +85,14 @@ class Study:
         return self._by_method("status")
 
     def _condition(self, design: Any, n: int | None) -> int:
-        if design is not None and design not in self._designs:
-            raise unknown("design", design, self._designs)
-        found = [
-            i
-            for i, (label, size) in enumerate(self.conditions)
-            if design in (None, label) and n in (None, size)
-        ]
+        """Return the index of the one condition with this label and n. None matches any."""
+        wanted = None if design is None else as_label(design)
+        if wanted is not None and wanted not in self._ledger.designs:
+            raise unknown("design", design, self._ledger.designs)
+        found = []
+        for index, (label, size) in enumerate(self.conditions):
+            if wanted in (None, label) and n in (None, size):
+                found.append(index)
         if len(found) != 1:
             raise InputError(
                 f"Name one condition with design= and n=. The study has {self.conditions}."
@@ -124,16 +101,7 @@ class Study:
 
     def select(self, design: Any = None, n: int | None = None) -> Study:
         """The study of one condition, by its design's label and its n."""
-        index = self._condition(design, n)
-        label, n = self.conditions[index]
-        part = Study(
-            {**self._description, "designs": [self._designs[label]], "n": [n]}, 0, self._plan
-        )
-        part.reps = self.reps
-        part.backend = self.backend
-        part._results = [self._results[index]]
-        part._asymptotic = self._asymptotic
-        return part
+        return Study(self._ledger.only(self._condition(design, n)))
 
     def data(
         self,
@@ -148,47 +116,15 @@ class Study:
         A loaded study needs `source`, the design itself, if that holds a function of the user's.
         """
         label, n = self.conditions[self._condition(design, n)]
-        if source is None and self._plan is not None:
-            source = self._plan.designs[label]
         if source is None:
             try:
-                source = rebuild(self._designs[label]["design"])
+                source = self._ledger.design(label)
             except InputError:
                 raise InputError(
                     "A saved study holds no code. Pass the custom design as source=."
                 ) from None
         index = whole_number("replicate", replicate, 0, self.reps - 1)
-        return source.sample(replicate_key(seed_words(self.seed), n, index), n)
-
-    def _asymptotic_sd(self, label: Any) -> np.ndarray:
-        """For one observation, by method and term; NaN where no ACM can be trusted."""
-        if label not in self._asymptotic:
-            values = np.full((len(self.methods), len(self._designs[label]["terms"])), np.nan)
-            for i, method in enumerate(self._plan.methods.values() if self._plan else ()):
-                assert self._plan is not None
-                try:
-                    result = integrate(self._plan.designs[label], method, self._plan.nuisance, 0.75)
-                except (InputError, FitError):
-                    continue
-                values[i] = result.sd if result.error < 0.05 else np.nan
-            self._asymptotic[label] = values
-        return self._asymptotic[label]
-
-    def _asymptotics_as_data(self) -> list[Any]:
-        return [np.ma.masked_invalid(self._asymptotic_sd(x)).tolist() for x in self._designs]
-
-    def _predicted_bias(self, label: Any, n: int) -> np.ndarray:
-        """By method and term; NaN where it cannot be had."""
-        own, plan = self._designs[label], self._plan
-        values = np.full((len(self.methods), len(own["terms"])), np.nan)
-        for i, name in enumerate(self.methods):
-            with suppress(InputError, FitError):
-                design = plan.designs[label] if plan else rebuild(own["design"])
-                method = plan.methods[name] if plan else name
-                result = integrate(design, method, self._description["nuisance"])
-                if result.error < 0.05:
-                    values[i] = result.limit - np.array(own["truth"]) + result.bias / n
-        return values
+        return replicate_data(source, self.seed, n, index)
 
     def summary(
         self,
@@ -210,13 +146,13 @@ class Study:
         from .summary import summarise
 
         tables = []
-        for (label, n), results in zip(self.conditions, self._results, strict=True):
-            table = summarise(self._designs[label], n, self.methods, results, alpha, null)
+        for (label, n), results in zip(self.conditions, self._ledger.results, strict=True):
+            table = summarise(self._ledger.designs[label], n, self.methods, results, alpha, null)
             if asymptotic:
-                table["asymptotic_sd"] = self._asymptotic_sd(label).ravel() / np.sqrt(n)
+                table["asymptotic_sd"] = self._ledger.asymptotic_sd(label).ravel() / np.sqrt(n)
             if predicted_bias:
                 place = list(table).index("bias") + 1
-                table.insert(place, "predicted_bias", self._predicted_bias(label, n).ravel())
+                table.insert(place, "predicted_bias", self._ledger.predicted_bias(label, n).ravel())
             tables.append(table)
         return pd.concat(tables, ignore_index=True)
 
@@ -229,8 +165,9 @@ class Study:
 
         from .summary import replicates
 
-        each = zip(self.conditions, self._results, strict=True)
-        tables = [replicates(self._designs[label], n, self.methods, x) for (label, n), x in each]
+        tables = []
+        for (label, n), results in zip(self.conditions, self._ledger.results, strict=True):
+            tables.append(replicates(self._ledger.designs[label], n, self.methods, results))
         return pd.concat(tables, ignore_index=True)
 
     def plot(self, kind: str | None = None) -> Figure:
@@ -240,7 +177,7 @@ class Study:
         return plot_study(self, kind)
 
     def __repr__(self) -> str:
-        failed = sum(int((results.status > 0).sum()) for results in self._results)
+        failed = sum(int((results.status > 0).sum()) for results in self._ledger.results)
         return (
             f"<Study of {', '.join(self.methods)}: {len(self.conditions)} × {self.reps:,} "
             f"replicates, {failed:,} failed fits>"

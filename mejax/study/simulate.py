@@ -1,9 +1,9 @@
 """Monte Carlo studies."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, nullcontext
-from dataclasses import replace
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,100 +11,51 @@ import jax
 import numpy as np
 
 from .._errors import one_of, warn, whole_number
-from .._jax import real
 from ..compiler import switched_on
-from ..designs import Design, Spatial
+from ..designs import Design
 from ..engine import BACKENDS, Estimator
 from ..parallel import run_tasks, thread_count, worth_a_thread
 from ..tracing import one_call
 from . import store
-from .chunks import Job, Outcome, Results, Task
+from .chunks import Condition, Job, Outcome, Task
+from .ledger import Ledger
 from .plan import Plan
-from .result import NOT_RUN, Study
+from .result import Study
+from .resume import as_begun, resume
 
 # A task is the unit of saving and of shipping to a worker: a few tenths of a second of work.
 TASK_ROWS = 2**22
-PROBE = 3
+TASK_REPLICATES = 2**14
+TASKS_PER_THREAD = 4  # at least, so that the threads finish together
+PROCEDURE_CHUNKS = 4  # in one task, since a procedure's chunks are small
 LONG_STUDY = 2 * 10**6  # rows in all, past which a fall back to XLA is worth a word
 
 
-def _tasks(job: Job, study: Study, parallel: int) -> list[Task]:
-    """The replicates not yet run."""
-    plan, tasks = job.plan, []
-    for index, (label, n) in enumerate(plan.conditions):
-        design = plan.designs[label]
-        estimators = plan.estimators(label, n)
-        if job.hosted(estimators):
-            share = -(-job.reps * len(plan.conditions) // (4 * parallel))
-            share = max(share, worth_a_thread(n, len(design.terms)))
-            size = int(np.clip(min(TASK_ROWS // n, share), 1, 2**14))
-        else:
-            size = job.device_chunk(design, estimators, n) * (
-                1 if estimators[0].takes_batches else 4
-            )
-        waiting = np.r_[False, study._results[index].status[0] == NOT_RUN, False]
-        for start, stop in np.flatnonzero(np.diff(waiting)).reshape(-1, 2).tolist():
-            tasks += [Task(index, i, min(i + size, stop)) for i in range(start, stop, size)]
+def _task_size(job: Job, condition: Condition, threads: int) -> int:
+    """Return how many replicates of a condition make one task."""
+    if not job.is_hosted(condition):
+        chunks = 1 if condition.fitters[0].takes_batches else PROCEDURE_CHUNKS
+        return chunks * job.device_chunk(condition)
+    share = math.ceil(job.reps * len(job.plan.conditions) / (TASKS_PER_THREAD * threads))
+    share = max(share, worth_a_thread(condition.n, len(condition.design.terms)))
+    return max(min(share, TASK_ROWS // condition.n, TASK_REPLICATES), 1)
+
+
+def _tasks(job: Job, ledger: Ledger, threads: int) -> list[Task]:
+    """Return tasks that cover the replicates not yet run."""
+    tasks = []
+    for index in range(len(ledger.conditions)):
+        size = _task_size(job, job.condition(index), threads)
+        # Each run of waiting replicates begins and ends where this changes.
+        is_waiting = np.r_[False, ledger.waiting(index), False]
+        for start, stop in np.flatnonzero(np.diff(is_waiting)).reshape(-1, 2).tolist():
+            for first in range(start, stop, size):
+                tasks.append(Task(index, first, min(first + size, stop)))
     return tasks
 
 
-def _resume(folder: Path, job: Job, study: Study) -> None:
-    """Take in the saved chunks, once a few replicates of each condition come out the same.
-
-    That catches what the manifest cannot: a change to the user's own functions.
-    """
-    damaged: list[Path] = []
-    probed = set()
-    tolerance = 1e-6 if real() == np.float64 else 1e-2
-    for task, saved in store.read_chunks(folder, study._description, damaged):
-        if task.condition not in probed:
-            first = task.start + int(np.argmax((saved.status == 0).all(axis=0)))
-            probe = task._replace(start=first, stop=min(first + PROBE, task.stop))
-            old = Results(
-                *(x[:, probe.start - task.start : probe.stop - task.start] for x in saved)
-            )
-            new = job(probe).results
-            with np.errstate(invalid="ignore"):
-                allowed = tolerance * old.se + 1e-9 * abs(old.params)
-                moved = (abs(new.params - old.params) > allowed) | (
-                    abs(new.se - old.se) > 100 * allowed
-                )
-            differs = (new.status == 0) != (old.status == 0)
-            if differs.any():  # a saved failure may be one that the damped steps now rescue
-                differs &= (replace(job, rescue=False)(probe).results.status == 0) != (
-                    old.status == 0
-                )
-            if moved.any() or differs.any():
-                raise store.different(
-                    folder,
-                    "its replicates do not come out the same, so a design or a method has changed",
-                )
-            probed.add(task.condition)
-        study._take(task, saved)
-    store.tidy(folder, damaged)
-
-
-def _as_begun(plan: Plan, folder: Path) -> Plan:
-    """A spatial study that was saved without the floor goes on without it."""
-    if not (folder / store.MANIFEST).is_file():
-        return plan
-    saved = {own["label"]: own["design"] for own in store.read_manifest(folder)["study"]["designs"]}
-    changed = {
-        label: design._without_floor()
-        for label, design in plan.designs.items()
-        if isinstance(design, Spatial)
-        and design.floor
-        and saved.get(label, {}).get("floor") is False
-    }
-    if changed and "two_stage" in plan.methods.values():
-        warn(
-            f"The study in {folder} began without the floor on the smoother of 'two_stage', so it "
-            "goes on without it. For the default estimator, choose a new folder."
-        )
-    return replace(plan, designs=plan.designs | changed, _chosen={}) if changed else plan
-
-
 def _warnings(outcome: Outcome, job: Job) -> set[str]:
+    """Return what to tell the user of a task: its doubts, and in a long study any slow path."""
     rows = job.reps * sum(n for _, n in job.plan.conditions)
     if rows < LONG_STUDY or not switched_on():
         return outcome.doubts
@@ -116,6 +67,7 @@ def _warnings(outcome: Outcome, job: Job) -> set[str]:
 
 @contextmanager
 def _progress(wanted: bool | None, total: int, done: int) -> Iterator[Callable[[int], None]]:
+    """Show a bar, and yield the function that moves it on by so many replicates."""
     if wanted is False:
         yield lambda _: None
         return
@@ -132,6 +84,73 @@ def _progress(wanted: bool | None, total: int, done: int) -> Iterator[Callable[[
         yield lambda count: bar.advance(task, count)
 
 
+def _write_manifest(folder: Path, ledger: Ledger, earlier: dict[str, Any], **extras: Any) -> None:
+    """Write the study's manifest, keeping the history in the folder's earlier one."""
+    packages = earlier.get("packages", [])
+    if store.versions() not in packages:
+        packages = [*packages, store.versions()]
+    reps = max(ledger.reps, earlier.get("reps", 0))
+    store.write_manifest(
+        folder, ledger.description, reps, packages=packages, backend=ledger.backend, **extras
+    )
+
+
+def _run(
+    job: Job,
+    ledger: Ledger,
+    *,
+    workers: int,
+    client: Any,
+    progress: bool | None,
+    save: Callable[[Task, Outcome], None] | None = None,
+) -> None:
+    """Run the replicates that the ledger lacks, and enter each task as it finishes."""
+    threads = sum(client.nthreads().values()) if hasattr(client, "nthreads") else workers
+    tasks = _tasks(job, ledger, max(threads, 1))
+    is_one_cpu = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+    if not is_one_cpu and not job.is_hosted(job.condition(0)):
+        workers = 1  # one XLA program already fills every device
+    total = job.reps * len(ledger.conditions)
+    done = total - sum(task.stop - task.start for task in tasks)
+    said: set[str] = set()
+    with (
+        _progress(progress, total, done) as advance,
+        closing(run_tasks(job, tasks, workers, client)) as finished,
+    ):
+        for index, outcome in finished:
+            task = tasks[index]
+            ledger.note_backends(outcome.backends)
+            if save is not None:
+                save(task, outcome)
+            ledger.enter(task, outcome.results)
+            advance(task.stop - task.start)
+            for message in sorted(_warnings(outcome, job) - said):
+                said.add(message)
+                warn(message)
+
+
+@contextmanager
+def _saving(folder: Path, job: Job, ledger: Ledger) -> Iterator[Callable[[Task, Outcome], None]]:
+    """Hold a folder and take in what it has, and yield the function that saves a task there."""
+    with store.claimed(folder, ledger.description) as found:
+        manifest = found or {}
+        if manifest:
+            resume(folder, job, ledger)
+            ledger.adopt(manifest)
+        has_run = False
+
+        def save(task: Task, outcome: Outcome) -> None:
+            nonlocal has_run
+            if not has_run:  # only now is the study known to run at all
+                _write_manifest(folder, ledger, manifest)
+                has_run = True
+            store.write_chunk(folder, task, outcome.results)
+
+        yield save
+        if has_run or "asymptotic_sd" not in manifest:
+            _write_manifest(folder, ledger, manifest, asymptotic_sd=ledger.asymptotic_sds_as_data())
+
+
 @one_call()
 def simulate(
     design: Design | Mapping[Any, Design],
@@ -146,7 +165,7 @@ def simulate(
     workers: int | None = None,
     progress: bool | None = None,
     backend: str = "auto",
-    cov_type: str = "HC0",
+    cov_type: str | None = None,
 ) -> Study:
     """Draw `reps` data sets from each design at each n, and fit every method to each.
 
@@ -165,53 +184,22 @@ def simulate(
         workers: The number of threads; by default, one for each core.
         progress: Whether to show a bar; by default, in a terminal or a notebook.
         backend: "auto", "native" or "xla".
-        cov_type: "HC0", the plain sandwich, or "HC3", the one-step jackknife.
+        cov_type: "HC0", the plain sandwich, or "HC3", the one-step jackknife. By default a
+            formula has the standard errors that `fit` gives it, and other methods have "HC0".
     """
-    plan, reps = Plan.of(design, methods, n, seed, nuisance, cov_type), whole_number("reps", reps)
+    plan = Plan.of(
+        design=design, methods=methods, n=n, seed=seed, nuisance=nuisance, cov_type=cov_type
+    )
+    reps = whole_number("reps", reps)
     workers = thread_count(workers)
     plan.check_size(reps)
-    folder = None if out is None else Path(out)
-    plan = plan if folder is None else _as_begun(plan, folder)
-    job, description = Job(plan, one_of("backend", backend, BACKENDS), reps), plan.description()
-    study = Study(description, reps, plan)
-    with store.claimed(folder, description) if folder else nullcontext() as manifest:
-        if folder and manifest:
-            _resume(folder, job, study)
-            study._adopt(manifest)
-        parallel = sum(client.nthreads().values()) if hasattr(client, "nthreads") else workers
-        tasks = _tasks(job, study, max(parallel, 1))
-        if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
-            hosted = job.hosted(plan.estimators(*plan.conditions[0]))
-            workers = workers if hosted else 1  # one XLA program already fills every device
-
-        def record(**extras: Any) -> None:
-            assert folder is not None
-            history = (manifest or {}).get("packages", [])
-            packages = history if store.versions() in history else [*history, store.versions()]
-            most = max(reps, (manifest or {}).get("reps", 0))
-            store.write_manifest(
-                folder, description, most, packages=packages, backend=study.backend, **extras
-            )
-
-        total = reps * len(plan.conditions)
-        with (
-            _progress(progress, total, total - sum(t.stop - t.start for t in tasks)) as advance,
-            closing(run_tasks(job, tasks, workers, client)) as finished,
-        ):
-            said: set[str] = set()
-            for count, (index, outcome) in enumerate(finished):
-                study.backend = "+".join(
-                    sorted(outcome.backends | set(study.backend.split("+")) - {""})
-                )
-                if folder:
-                    if not count:  # only now is the study known to run at all
-                        record()
-                    store.write_chunk(folder, tasks[index], outcome.results)
-                study._take(tasks[index], outcome.results)
-                advance(outcome.results.status.shape[1])
-                for message in sorted(_warnings(outcome, job) - said):
-                    said.add(message)
-                    warn(message)
-        if folder and (tasks or "asymptotic_sd" not in (manifest or {})):
-            record(asymptotic_sd=study._asymptotics_as_data())
-    return study
+    if out is not None:
+        plan = as_begun(plan, Path(out))
+    job = Job(plan, one_of("backend", backend, BACKENDS), reps)
+    ledger = Ledger(plan.description(), reps, plan)
+    if out is None:
+        _run(job, ledger, workers=workers, client=client, progress=progress)
+    else:
+        with _saving(Path(out), job, ledger) as save:
+            _run(job, ledger, workers=workers, client=client, progress=progress, save=save)
+    return Study(ledger)

@@ -19,12 +19,15 @@ from .._files import PARTIAL, write_atomically
 from .._version import __version__
 from .chunks import Results, Task
 
-FORMAT, VERSION = "mejax-study", 1
-MANIFEST, LOCK = "study.json", ".lock"
+FORMAT = "mejax-study"
+VERSION = 1
+MANIFEST = "study.json"
+LOCK = ".lock"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)-(\d+)\.npz")
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of the packages that decide a study's numbers."""
     return {
         "mejax": __version__,
         **{name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "llvmlite")},
@@ -32,6 +35,7 @@ def versions() -> dict[str, str]:
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
+    """Return the checked manifest of a saved study."""
     path = folder / MANIFEST
     try:
         manifest = json.loads(path.read_text("utf-8"))
@@ -65,11 +69,13 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def write_manifest(folder: Path, study: dict[str, Any], reps: int, **extras: Any) -> None:
+    """Write the manifest, from a plan's description."""
     manifest = {"format": FORMAT, "version": VERSION, "study": study, "reps": reps, **extras}
     write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1).encode())
 
 
 def write_chunk(folder: Path, task: Task, results: Results) -> None:
+    """Write the results of one task."""
     buffer = io.BytesIO()
     np.savez(buffer, task=np.array(task), **results._asdict())
     write_atomically(
@@ -78,52 +84,57 @@ def write_chunk(folder: Path, task: Task, results: Results) -> None:
     )
 
 
+def _read_chunk(path: Path, task: Task, methods: int, terms: list[int]) -> Results | None:
+    """Return a chunk's results, or None if it is damaged. `terms` counts each condition's."""
+    arrays = {}
+    try:
+        with zipfile.ZipFile(path) as archive:  # read whole, so that the checksums are tested
+            for name in ("task", *Results._fields):
+                arrays[name] = np.load(io.BytesIO(archive.read(f"{name}.npy")))
+        is_this_task = tuple(arrays.pop("task")) == task
+        shape = (methods, task.stop - task.start, terms[task.condition])
+    except Exception:  # a damaged archive can fail in a dozen ways
+        return None
+    results = Results(**arrays)
+    has_its_shapes = [values.shape for values in results] == [shape, shape, shape[:2]]
+    return results if is_this_task and has_its_shapes else None
+
+
 def read_chunks(
     folder: Path, study: dict[str, Any], damaged: list[Path]
 ) -> Iterator[tuple[Task, Results]]:
-    """The sound chunks. The zip format's checksums reveal the others, which go into `damaged`."""
+    """Yield the sound chunks. The paths of the others are added to `damaged`, with a warning."""
     terms = [len(design["terms"]) for design in study["designs"] for _ in study["n"]]
     for path in sorted(folder.iterdir()):
-        if match := _CHUNK.fullmatch(path.name):
-            task = Task(*map(int, match.groups()))
-            try:
-                with zipfile.ZipFile(path) as archive:
-                    arrays = [
-                        np.load(io.BytesIO(archive.read(f"{name}.npy")))
-                        for name in ("task", *Results._fields)
-                    ]
-                shape = (len(study["methods"]), task.stop - task.start, terms[task.condition])
-                sound = tuple(arrays[0]) == task and [x.shape for x in arrays[1:]] == [
-                    shape,
-                    shape,
-                    shape[:2],
-                ]
-            except Exception:  # a damaged archive can fail in a dozen ways
-                sound = False
-            if sound:
-                yield task, Results(*arrays[1:])
-            else:
-                damaged.append(path)
-                warn(f"{path} is damaged, so its replicates count as not yet run.")
+        match = _CHUNK.fullmatch(path.name)
+        if match is None:
+            continue
+        task = Task(*map(int, match.groups()))
+        results = _read_chunk(path, task, len(study["methods"]), terms)
+        if results is None:
+            damaged.append(path)
+            warn(f"{path} is damaged, so its replicates count as not yet run.")
+        else:
+            yield task, results
 
 
 def different(folder: Path, what: str) -> InputError:
+    """Return the error for a folder that holds another study. `what` says how it differs."""
     return InputError(
         f"{folder} holds a different study ({what}). It was left as it was; choose another folder."
     )
 
 
 def _check(folder: Path, study: dict[str, Any]) -> dict[str, Any] | None:
-    """The folder's manifest, or None if it is empty."""
+    """Return the folder's manifest, or None if it is empty. Refuse one with anything else."""
     if (folder / MANIFEST).exists():
-        manifest, own = read_manifest(folder), json.loads(json.dumps(study))
-        text = partial(json.dumps, sort_keys=True)
-        if changed := [key for key in own if text(manifest["study"].get(key)) != text(own[key])]:
-            verb = (
-                "differs"
-                if len(changed) == 1 and changed[0] not in ("designs", "methods")
-                else "differ"
-            )
+        manifest = read_manifest(folder)
+        as_text = partial(json.dumps, sort_keys=True)
+        saved = manifest["study"]
+        changed = [key for key in study if as_text(saved.get(key)) != as_text(study[key])]
+        if changed:
+            is_singular = len(changed) == 1 and changed[0] not in ("designs", "methods")
+            verb = "differs" if is_singular else "differ"
             raise different(folder, f"its {' and '.join(changed)} {verb}")
         return manifest
     if any(not path.name.startswith(".") for path in folder.iterdir()):
@@ -152,5 +163,6 @@ def claimed(folder: Path, study: dict[str, Any]) -> Iterator[dict[str, Any] | No
 
 
 def tidy(folder: Path, damaged: list[Path]) -> None:
+    """Remove damaged chunks, and any file that a killed run left half written."""
     for path in (*damaged, *folder.glob(f".*{PARTIAL}")):
         path.unlink()

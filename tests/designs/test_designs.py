@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from support import close
 
 import mejax as mj
 from mejax import designs, laws
+from mejax.scores import correlations, gee
 
 X = laws.Normal(mean=[0.3, 0], cov=[[1, 0.4], [0.4, 1]])
 ERROR = laws.Independent(laws.Normal(var=0.3), laws.Zero())
@@ -87,3 +89,41 @@ def test_the_copula_keeps_the_marginal_model(family):
 def test_an_impossible_design_is_refused(make, words):
     with pytest.raises(mj.InputError, match=words):
         make()
+
+
+@pytest.mark.parametrize("corr", ["exchangeable", "ar1", "unstructured"])
+def test_the_design_s_gee_is_that_of_fit_but_for_n_minus_p(corr, monkeypatch):
+    design = designs.Longitudinal([1, 0.5], alpha=0.7)
+    study = mj.simulate(design, [corr], n=30, reps=1)
+    data = study.data(0)
+    subject, visit = np.indices(data["y"].shape).reshape(2, -1)
+    table = pd.DataFrame(
+        {"y": np.ravel(data["y"]), "x": np.ravel(data["x"]), "id": subject, "t": visit}
+    )
+
+    def working_that_loses_nothing(self, rows, place):
+        scale = correlations.dispersion(rows.rr, 0, place) ** 0.5
+        return correlations.CORRELATIONS[self.corr].estimated(rows.r / scale, 0, place, self.times)
+
+    monkeypatch.setattr(gee.Gee, "working", working_that_loses_nothing)
+    fit = mj.fit("y ~ x", table, cluster="id", time="t", corr=corr, cov_type="HC0")
+    close(study.params[corr][0], fit.params, 1e-7)
+    close(study.se[corr][0], fit.bse, 1e-7)
+
+
+def test_a_design_with_validation_offers_projection():
+    design = designs.GLM(BETA, X, ERROR, info="validation")
+    study = mj.simulate(design, ["projection"], n=300, reps=1)
+    data = {name: np.ravel(column) for name, column in study.data(0).items()}
+    predictors = np.column_stack([np.ones(300), data["w"], data["z"]])
+    seen = data["seen"] > 0
+    predictors[:, 1] = predictors @ np.linalg.lstsq(predictors[seen], data["truth"][seen])[0]
+    close(study.params["projection"][0], np.linalg.lstsq(predictors, data["y"])[0])
+    with pytest.raises(mj.InputError, match="does not suit"):
+        designs.GLM(BETA, X, ERROR).estimator("projection")
+
+
+def test_a_cohort_has_the_methods_that_saved_studies_list():
+    for readings in (1, 2):
+        cohort = designs.Cox([0.5], laws.Normal(var=1), laws.Normal(var=0.3), readings=readings)
+        assert cohort.methods == ("cs", "rc", "simex", "naive")

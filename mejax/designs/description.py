@@ -1,18 +1,21 @@
 """Designs and laws as plain data, for study files and saved studies. Reading one runs no code."""
 
 import inspect
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from .. import designs, laws
 from .._errors import InputError, lookup, unknown
+from ..laws.internals import arguments_of
 
 MAX_DEPTH = 8
 MAX_LENGTH = 500
 
 
-def _classes(module: Any) -> dict[str, type]:
+def _classes(module: ModuleType) -> dict[str, type]:
+    """Return the classes of a package that plain data can describe, by name."""
     return {
         name: getattr(module, name)
         for name in module.__all__
@@ -20,14 +23,16 @@ def _classes(module: Any) -> dict[str, type]:
     }
 
 
-def describe(value: Any) -> Any:
-    """A design or a law as dicts, lists and numbers. Of a custom one, only its numbers are kept."""
-    if isinstance(value, designs.Design | laws.Law):
-        tag = "law" if isinstance(value, laws.Law) else "model"
-        return {
-            tag: type(value).__name__,
-            **describe({k: v for k, v in value._arguments().items() if v is not None}),
-        }
+def _given(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: describe(value) for name, value in arguments.items() if value is not None}
+
+
+def describe(value: object) -> Any:
+    """Return a design or a law as dicts, lists and numbers. A custom one keeps only its numbers."""
+    if isinstance(value, laws.Law):
+        return {"law": type(value).__name__, **_given(arguments_of(value))}
+    if isinstance(value, designs.Design):
+        return {"model": type(value).__name__, **_given(value._arguments())}
     if isinstance(value, dict):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -38,7 +43,7 @@ def describe(value: Any) -> Any:
 
 
 def rebuild(table: Any, tag: str = "model", where: str = "design", depth: int = 0) -> Any:
-    """The design, or with the tag "law" the law, that a table describes."""
+    """Return the design, or with the tag "law" the law, that a table describes."""
     choices = _classes(laws if tag == "law" else designs)
     if not isinstance(table, dict) or depth > MAX_DEPTH:
         raise InputError(
@@ -60,12 +65,10 @@ def rebuild(table: Any, tag: str = "model", where: str = "design", depth: int = 
     if cls is laws.Independent:
         if not isinstance(given["parts"], list):
             raise InputError(f"{where}.parts must be a list of laws.")
-        return cls(
-            *(
-                rebuild(part, "law", f"{where}.parts.{i}", depth + 1)
-                for i, part in enumerate(given["parts"])
-            )
-        )
+        parts = []
+        for i, part in enumerate(given["parts"]):
+            parts.append(rebuild(part, "law", f"{where}.parts.{i}", depth + 1))
+        return cls(*parts)
     for key, value in given.items():
         if isinstance(value, dict):
             given[key] = rebuild(value, "law", f"{where}.{key}", depth + 1)

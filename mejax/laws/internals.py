@@ -1,0 +1,59 @@
+"""What the rest of mejax may ask of a law, beyond its public members.
+
+Here a law's value is always a vector of length `law.dim`, even for a law of one number.
+"""
+
+from typing import Any
+
+from .._types import Array
+from . import _rules as rules
+from . import _samplers as samplers
+from ._base import Law, as_law
+
+__all__ = [
+    "arguments_of",
+    "as_law",
+    "draw_vector",
+    "is_normal",
+    "is_symmetric",
+    "mean_vector",
+    "quadrature_effort",
+    "rules",
+    "samplers",
+    "vector_nodes",
+]
+
+
+def draw_vector(law: Law, key: Array) -> Array:
+    """Return one draw."""
+    return law._draw(key)
+
+
+def mean_vector(law: Law) -> Array:
+    """Return the mean."""
+    return law._mean()
+
+
+def vector_nodes(law: Law, count: int) -> tuple[Array, Array]:
+    """Return quadrature points of shape (points, dim), and their weights."""
+    return law._nodes(count)
+
+
+def quadrature_effort(law: Law) -> tuple[int, ...] | None:
+    """Return the nodes of each axis as a multiple of the count, or None if there is no rule."""
+    return law._effort()
+
+
+def is_normal(law: Law) -> bool:
+    """Return whether the coordinates are jointly normal."""
+    return law._is_normal()
+
+
+def is_symmetric(law: Law) -> bool:
+    """Return whether the law is symmetric about its mean."""
+    return law._symmetric
+
+
+def arguments_of(law: Law) -> dict[str, Any]:
+    """Return the keywords that describe the law."""
+    return law._arguments()

@@ -1,0 +1,127 @@
+"""A study's replicates, and what theory says of them. `simulate` fills it, and `Study` shows it."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._errors import FitError, InputError
+from ..designs import Design
+from ..designs.description import rebuild
+from ..engine import Estimator
+from .asymptotics import ACM, integrate
+from .chunks import Results, Task
+from .plan import Label, Plan
+
+NOT_RUN = -1
+QUICK_RESOLUTION = 0.75  # of the quadrature behind a summary's column, which needs few digits
+LARGEST_ERROR = 0.05  # of integration, past which a summary leaves the cell empty
+
+
+class Ledger:
+    """The results of every condition, with a place for each replicate that is still to come.
+
+    Attributes:
+        description: The study as plain data, from `Plan.description`.
+        reps: The number of replicates in each condition.
+        plan: The designs and methods themselves, unless the study was loaded from a folder.
+        designs: The entry of each design in the description, by label.
+        conditions: The pairs of a design's label and n.
+        results: The replicates of each condition.
+        backend: What summed the rows: "native", "xla", or both joined by "+".
+    """
+
+    def __init__(self, description: dict[str, Any], reps: int, plan: Plan | None = None) -> None:
+        self.description = description
+        self.reps = reps
+        self.plan = plan
+        self.methods: list[str] = list(description["methods"])
+        self.designs = {entry["label"]: entry for entry in description["designs"]}
+        self.conditions = [(label, n) for label in self.designs for n in description["n"]]
+        self.results = [self._not_run(label) for label, _ in self.conditions]
+        self.backend = ""
+        self._asymptotic_sds: dict[Label, np.ndarray] = {}
+
+    def _not_run(self, label: Label) -> Results:
+        shape = (len(self.methods), self.reps, len(self.designs[label]["terms"]))
+        return Results(
+            params=np.full(shape, np.nan),
+            se=np.full(shape, np.nan),
+            status=np.full(shape[:2], NOT_RUN, np.int8),
+        )
+
+    def adopt(self, manifest: dict[str, Any]) -> None:
+        """Take over what a saved study knows beside its replicates."""
+        self.backend = manifest.get("backend", "")
+        for label, values in zip(self.designs, manifest.get("asymptotic_sd", []), strict=False):
+            self._asymptotic_sds[label] = np.array(values, float)
+
+    def enter(self, task: Task, results: Results) -> None:
+        """Keep a task's results, but for any replicates past the study's number."""
+        wanted = max(self.reps - task.start, 0)
+        for whole, part in zip(self.results[task.condition], results, strict=True):
+            whole[:, task.start : task.stop] = part[:, :wanted]
+
+    def note_backends(self, backends: set[str]) -> None:
+        """Add to the record of what has summed the rows."""
+        earlier = set(self.backend.split("+")) - {""}
+        self.backend = "+".join(sorted(earlier | backends))
+
+    def waiting(self, condition: int) -> np.ndarray:
+        """Return whether each replicate of a condition is still to be run."""
+        return self.results[condition].status[0] == NOT_RUN
+
+    def only(self, condition: int) -> "Ledger":
+        """Return the ledger of one condition, which shares this one's arrays."""
+        label, n = self.conditions[condition]
+        part = Ledger(self.description | {"designs": [self.designs[label]], "n": [n]}, 0, self.plan)
+        part.reps = self.reps
+        part.backend = self.backend
+        part.results = [self.results[condition]]
+        part._asymptotic_sds = self._asymptotic_sds
+        return part
+
+    def design(self, label: Label) -> Design:
+        """Return a design itself. A loaded study rebuilds it, which fails for a custom one."""
+        if self.plan is not None:
+            return self.plan.designs[label]
+        return rebuild(self.designs[label]["design"])
+
+    def _trusted_acm(self, label: Label, name: str, resolution: float) -> ACM | None:
+        """Return the ACM of a method, or None if it has none that can be trusted."""
+        method: str | Estimator = name if self.plan is None else self.plan.methods[name]
+        try:
+            result = integrate(self.design(label), method, self.description["nuisance"], resolution)
+        except (InputError, FitError):
+            return None
+        return result if result.error < LARGEST_ERROR else None
+
+    def _unknown_values(self, label: Label) -> np.ndarray:
+        return np.full((len(self.methods), len(self.designs[label]["terms"])), np.nan)
+
+    def asymptotic_sd(self, label: Label) -> np.ndarray:
+        """Return the standard deviations for one row, by method and term; NaN where unknown."""
+        if label not in self._asymptotic_sds:
+            values = self._unknown_values(label)
+            if self.plan is not None:  # a loaded study shows only what was saved with it
+                for i, name in enumerate(self.methods):
+                    result = self._trusted_acm(label, name, QUICK_RESOLUTION)
+                    if result is not None:
+                        values[i] = result.sd
+            self._asymptotic_sds[label] = values
+        return self._asymptotic_sds[label]
+
+    def asymptotic_sds_as_data(self) -> list[list[list[float | None]]]:
+        """Return `asymptotic_sd` of each design for JSON, with None in place of NaN."""
+        return [np.ma.masked_invalid(self.asymptotic_sd(label)).tolist() for label in self.designs]
+
+    def predicted_bias(self, label: Label, n: int) -> np.ndarray:
+        """Return the bias that theory gives for n rows, by method and term; NaN where unknown."""
+        values = self._unknown_values(label)
+        truth = np.array(self.designs[label]["truth"])
+        for i, name in enumerate(self.methods):
+            result = self._trusted_acm(label, name, resolution=1.0)
+            if result is not None:
+                with suppress(InputError):  # a Cox model and GMM have no bias of order 1/n
+                    values[i] = result.limit - truth + result.bias / n
+        return values

@@ -1,0 +1,100 @@
+"""An estimator's equations, solved over a design's whole population."""
+
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import jax
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array, Tree
+from ..designs import Design
+from ..designs.for_studies import Population, form_of_truth, has_independent_rows, quadrature
+from ..engine import Estimator, Fitted, SingleRunner, Staged, fitter_of, sandwich_product
+from ..tracing import run_compiled
+from . import quasi_random
+
+QUADRATURE = "quadrature"
+QUASI_MONTE_CARLO = "quasi-Monte Carlo"
+SCRAMBLES = 8
+LOG_POINTS = 14  # each scrambling has 2 to this power
+START_ROWS = 2000  # of the data from which a user's `init(data)` starts
+PILOT_ROWS = 20_000  # of the data from which a formula takes its levels and knots
+
+
+@dataclass(frozen=True, kw_only=True)
+class Root:
+    """The root of an estimator's equations over a population.
+
+    Attributes:
+        fitted: The solution for the whole stack, with no batch axis.
+        limit: The values that stand for the design's truth.
+        gradient: Their derivatives, with shape (values, parameters).
+        positions: Their positions among all that the estimator has to report.
+    """
+
+    fitted: Fitted
+    limit: Array
+    gradient: Array
+    positions: np.ndarray
+
+    @property
+    def stack_cov(self) -> Array:
+        """The ACM of all the parameters."""
+        return self.fitted.solution.cov * self.fitted.solution.count
+
+    @property
+    def cov(self) -> Array:
+        """The ACM of the values that stand for the truth."""
+        return sandwich_product(self.gradient, self.stack_cov)
+
+
+def equations_of(design: Design, method: str | Estimator, nuisance: str) -> Staged:
+    """Return a method as an estimating function of one row, or refuse if it is none."""
+    if not isinstance(design, Design):
+        raise InputError(f"design must be one of mejax.designs, not {type(design).__name__}.")
+    estimator = method if isinstance(method, Estimator) else design.estimator(method, nuisance)
+    equations = None
+    if has_independent_rows(design):
+        equations = fitter_of(estimator, lambda: design.sample(0, PILOT_ROWS)).as_equations()
+    if equations is None:
+        raise InputError(
+            "An ACM needs independent rows and an estimating function of one row. Use simulate."
+        )
+    return equations
+
+
+@lru_cache(maxsize=1)
+def _sobol_points() -> np.ndarray:
+    return np.concatenate([quasi_random.sobol(LOG_POINTS, seed) for seed in range(SCRAMBLES)])
+
+
+def _rows_at(design: Design, points: Array) -> Tree:
+    keys = jax.random.split(jax.random.key(0), len(points))
+    return jax.vmap(partial(quasi_random.draw_at, design.draw))(keys, points)
+
+
+def population_of(design: Design, estimator: Staged, resolution: float) -> tuple[Population, str]:
+    """Return rows and weights that integrate over a design, and the name of their rule.
+
+    Without quadrature, the rows are independent scramblings of the Sobol sequence, in turn.
+    """
+    population = quadrature(design, resolution, estimator.is_built_in)
+    if population is not None:
+        return population, QUADRATURE
+    points = _sobol_points()
+    rows = run_compiled(_rows_at, design, points, what="draw")
+    return Population(rows, np.full(len(points), 1 / len(points))), QUASI_MONTE_CARLO
+
+
+def solve(design: Design, estimator: Staged, population: Population, start: Tree = None) -> Root:
+    """Solve the equations over a population, from the estimator's own start or from this one."""
+    sample = None
+    if callable(estimator.init) and not estimator.is_built_in and start is None:
+        sample = design.sample(0, START_ROWS)
+    runner = SingleRunner(population.rows, population.weights, frequency=True, sample=sample)
+    fitted = runner.fit(estimator, start=start)
+    reported, positions = estimator.reported(runner, fitted, form_of_truth(design))
+    return Root(
+        fitted=fitted, limit=reported.value, gradient=reported.gradient, positions=positions
+    )

@@ -1,0 +1,102 @@
+"""Go on with a saved study, once it is known to be the same one."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import InputError, warn
+from .._jax import real
+from ..designs.for_studies import as_saved
+from . import store
+from .chunks import Job, Results, Task
+from .ledger import Ledger
+from .plan import PLAIN_SANDWICH, Plan
+
+PROBE = 3  # how many saved replicates of each condition are computed again
+
+
+def as_begun(plan: Plan, folder: Path) -> Plan:
+    """Return the plan with any defaults that have changed since the study in the folder began."""
+    if not (folder / store.MANIFEST).is_file():
+        return plan
+    entries = store.read_manifest(folder)["study"]["designs"]
+    saved = {entry["label"]: entry["design"] for entry in entries}
+    names = [method for method in plan.methods.values() if isinstance(method, str)]
+    designs = {}
+    lacks = set()
+    for label, design in plan.designs.items():
+        designs[label], lack = as_saved(design, saved.get(label, {}), names)
+        lacks.add(lack)
+    for lack in sorted(lacks - {""}):
+        warn(
+            f"The study in {folder} began without {lack}, so it goes on without it. For the "
+            "default estimator, choose a new folder."
+        )
+    if all(designs[label] is design for label, design in plan.designs.items()):
+        return plan
+    return replace(plan, designs=designs)
+
+
+def _probe_of(task: Task, saved: Results) -> tuple[Task, Results]:
+    """Return a few replicates of a chunk, from the first at which every method converged."""
+    first = int(np.argmax((saved.status == 0).all(axis=0)))
+    last = min(first + PROBE, task.stop - task.start)
+    probe = Task(task.condition, task.start + first, task.start + last)
+    return probe, Results(*(values[:, first:last] for values in saved))
+
+
+def _reproduces(job: Job, probe: Task, saved: Results) -> bool:
+    """Return whether a job gives these saved replicates, but for rounding."""
+    tolerance = 1e-6 if real() == np.float64 else 1e-2
+    fresh = job(probe).results
+    with np.errstate(invalid="ignore"):
+        allowed = tolerance * saved.se + 1e-9 * abs(saved.params)
+        has_moved = abs(fresh.params - saved.params) > allowed
+        has_moved |= abs(fresh.se - saved.se) > 100 * allowed
+    had_converged = saved.status == 0
+    differs = (fresh.status == 0) != had_converged
+    if differs.any():  # a saved failure may be one that the damped steps now rescue
+        unrescued = replace(job, rescue=False)(probe).results
+        differs &= (unrescued.status == 0) != had_converged
+    return not (has_moved.any() or differs.any())
+
+
+def _what_differs(job: Job, probe: Task, saved: Results) -> str:
+    """Return a clause that says why a job does not give these saved replicates.
+
+    The manifest says "HC0" whether a study named it or named nothing. The two differ for a formula.
+    """
+    changed = "its replicates do not come out the same, so a design or a method has changed"
+    if job.plan.cov_type is None:
+        cov_type = PLAIN_SANDWICH
+        clause = "it was run with cov_type='HC0'; pass that to resume it"
+    elif job.plan.cov_type == PLAIN_SANDWICH:
+        cov_type = None
+        clause = "its formulas have their default standard errors; leave out cov_type to resume it"
+    else:
+        return changed
+    try:
+        is_the_cause = _reproduces(
+            replace(job, plan=replace(job.plan, cov_type=cov_type)), probe, saved
+        )
+    except InputError:  # some method does not take that covariance
+        return changed
+    return clause if is_the_cause else changed
+
+
+def resume(folder: Path, job: Job, ledger: Ledger) -> None:
+    """Take in the saved chunks, once a few replicates of each condition come out the same.
+
+    That catches what the manifest cannot: a change to the user's own functions.
+    """
+    damaged: list[Path] = []
+    probed = set()
+    for task, saved in store.read_chunks(folder, ledger.description, damaged):
+        if task.condition not in probed:
+            probe, expected = _probe_of(task, saved)
+            if not _reproduces(job, probe, expected):
+                raise store.different(folder, _what_differs(job, probe, expected))
+            probed.add(task.condition)
+        ledger.enter(task, saved)
+    store.tidy(folder, damaged)
