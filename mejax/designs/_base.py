@@ -147,6 +147,7 @@ class Custom(Design):
     """
 
     _static = ("_row", "_whole", "_terms", "_written")
+    _written: tuple[tuple[str, ...], ...] = ()  # the truth's blocks, before JAX sorted them
     truth: Tree
 
     def __init__(

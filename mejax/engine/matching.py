@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._errors import InputError, listed
+from .._errors import InputError, counted, listed
 from .._types import Tree
 from .layout import Layout
 
@@ -141,7 +141,8 @@ def _require_one_order(whose: str, paths: Sequence[Path], written: Sequence[Path
 def _described(values: Sequence[Value]) -> str:
     """Return the number of some values, with the names of their blocks if they have any."""
     blocks = [block for block in dict.fromkeys(value.block for value in values) if block]
-    return f"{len(values)} ({listed(blocks)})" if blocks else str(len(values))
+    count = counted(len(values), "value")
+    return f"{count} ({listed(blocks)})" if blocks else count
 
 
 class _Matcher:
@@ -204,7 +205,7 @@ class _Matcher:
         """Match the values in order, or refuse if the names or the sizes speak against that."""
         if len(wanted) != len(offered):
             raise InputError(
-                f"The estimator reports {_described(offered)} values, but the design's truth has "
+                f"The estimator reports {_described(offered)}, but the design's truth has "
                 f"{_described(wanted)}. {_ADVICE}"
             )
         wanted_paths = []
@@ -232,7 +233,7 @@ class _Matcher:
             if named and estimate.path not in named:
                 raise InputError(
                     f"The truth's '{label}' would be set against the estimator's "
-                    f"'{estimate.name}'. The estimator reports {_described(self.offered)} values. "
+                    f"'{estimate.name}'. The estimator reports {_described(self.offered)}. "
                     f"{_ADVICE}"
                 )
             is_confirmed = is_confirmed or bool(named)
