@@ -10,7 +10,7 @@ import pandas as pd
 
 import mejax as mj
 from mejax import methods
-from mejax.fitting.regression import Regression
+from mejax.fitting.regression import lay_out
 from mejax.measurement import Measurement
 
 PAGE = Path(__file__).with_name("choosing.md")
@@ -53,10 +53,10 @@ def suitable(term: str, response: str, curve: str, options: dict) -> str:
     estimator = mj.FormulaEstimator(formula, validation=table if elsewhere else None, **options)
     try:
         with warnings.catch_warnings(action="ignore"):
-            regression = Regression.of(*estimator._request.read(table)[:2])
+            regression, _ = lay_out(*estimator._request.read(table)[:2])
     except mj.InputError:
         return ""
-    default, others = regression.method_name, methods.suitable(regression.model)
+    default, others = regression.method.name, methods.suitable(regression.model)
     return " ".join([f"**{default}**", *(m for m in others if m not in (default, "naive"))])
 
 

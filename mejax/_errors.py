@@ -10,6 +10,7 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+E = TypeVar("E", bound=Exception)
 
 
 class InputError(ValueError):
@@ -18,6 +19,17 @@ class InputError(ValueError):
 
 class FitError(RuntimeError):
     """The input is valid, but no estimate exists or none was found."""
+
+
+def with_status(error: E, status: int) -> E:
+    """Give an error the `Status` by which a study counts the fit that raised it."""
+    vars(error)["_status"] = status
+    return error
+
+
+def status_in(error: Exception) -> int | None:
+    """Return the status that an error was given, if it was given one."""
+    return vars(error).get("_status")
 
 
 class MejaxWarning(UserWarning):

@@ -1,29 +1,56 @@
 """`fit`: read the formula, solve, and wrap the result."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict, Unpack, overload
 
+import pandas as pd
+
+from ._doubts import warn_of
 from ._errors import InputError
-from .fitting.curves import solve_curve
-from .fitting.groups import fit_groups
-from .fitting.maps import solve_map
-from .fitting.options import Options
-from .fitting.request import Request
-from .fitting.solved import Solved
-from .fitting.solving import solve
-from .formula.evaluate import Scope
-from .formula.inputs import Inputs
+from .fitting.refits.groups import fit_groups
+from .fitting.request import Read, Request
+from .fitting.smooth.curve import solve_curve
+from .fitting.smooth.map import solve_map
+from .fitting.solve import solve
 from .formula.roles import Roles
 from .formula.smooth import read_curve, read_map
-from .results.cox import CoxFit
 from .results.curve import CurveFit
-from .results.glm import GlmFit
+from .results.fit import Fit
 from .results.groups import group_table
+from .results.kinds import result_for
 from .results.map import MapFit
-from .results.ordinary import OrdinaryFit
-from .results.regression import RegressionFit
 from .scores.families import Quasi
 from .tracing import one_call
+
+
+class _Arguments(TypedDict, total=False):
+    """The arguments of `fit` that have no bearing on the type of its result."""
+
+    family: str | Quasi | None
+    link: Any
+    method: str | None
+    weights: Any
+    weight_type: str | None
+    cluster: Any
+    strata: Any
+    time: Any
+    corr: Any
+    cov_type: str | None
+    error_cov: Any
+    components: int | None
+    sampled: Any
+    validation: Any
+    ties: str | None
+    context: Mapping[str, Any] | None
+    theta: float | None
+
+
+@overload
+def fit(formula: str, data: Any, *, by: None = None, **arguments: Unpack[_Arguments]) -> Fit: ...
+
+
+@overload
+def fit(formula: str, data: Any, *, by: Any, **arguments: Unpack[_Arguments]) -> pd.DataFrame: ...
 
 
 @one_call()
@@ -49,7 +76,7 @@ def fit(
     context: Mapping[str, Any] | None = None,
     theta: float | None = None,
     by: Any = None,
-) -> Any:
+) -> Fit | pd.DataFrame:
     """Fit a regression, corrected for the error in its me() and mc() terms, and return a `Fit`.
 
     Args:
@@ -106,26 +133,37 @@ def fit(
             "ties": ties,
         },
     )
-    return result_of(*request.read(data))
+    read = request.read(data)
+    return result_of(read) if read.keys is None else _table_by_groups(read, read.keys)
 
 
-def result_of(inputs: Inputs, options: Options, scope: Scope, keys: Any) -> Any:
-    recipe = inputs.recipe
-    curves, maps = recipe.formula.special("s"), recipe.formula.special("spatial")
-    if len(curves + maps) > 1 or (curves + maps and keys is not None):
-        raise InputError("A model can have one s() or spatial() term, and then no by=.")
-    if curves:
-        return CurveFit(solve_curve(inputs, options, read_curve(inputs, scope, curves[0])))
-    if maps:
-        return MapFit(solve_map(inputs, options, read_map(inputs, scope, maps[0])))
-    if keys is None:
-        return _wrapped(solve(inputs, options))
+def result_of(read: Read) -> Fit:
+    """Fit a table that has been read, and warn of the doubts about it."""
+    inputs = read.inputs
+    formula = inputs.recipe.formula
+    _require_one_smooth_term(read)
+    if curves := formula.special("s"):
+        curve = solve_curve(inputs, read.options, read_curve(inputs, read.scope, curves[0]))
+        warn_of(curve.doubts)
+        return CurveFit(curve)
+    if maps := formula.special("spatial"):
+        surface = solve_map(inputs, read.options, read_map(inputs, read.scope, maps[0]))
+        warn_of(surface.doubts)
+        return MapFit(surface)
+    solved = solve(inputs, read.options)
+    warn_of(solved.doubts)
+    return result_for(solved)
+
+
+def _table_by_groups(read: Read, keys: pd.DataFrame) -> pd.DataFrame:
+    _require_one_smooth_term(read)
     groups = list(keys.groupby(list(keys), observed=True, sort=True).indices.values())
-    return group_table(keys.iloc[[rows[0] for rows in groups]], fit_groups(inputs, options, groups))
+    fits = fit_groups(read.inputs, read.options, groups)
+    warn_of(fits.doubts)
+    return group_table(keys.iloc[[rows[0] for rows in groups]], fits)
 
 
-def _wrapped(solved: Solved) -> RegressionFit:
-    naive = None if solved.naive is None else _wrapped(solved.naive)
-    if solved.regression.inputs.is_survival:
-        return CoxFit(solved, naive)
-    return OrdinaryFit(solved) if naive is None else GlmFit(solved, naive)
+def _require_one_smooth_term(read: Read) -> None:
+    most = 1 if read.keys is None else 0
+    if read.smooth_terms > most:
+        raise InputError("A model can have one s() or spatial() term, and then no by=.")

@@ -1,6 +1,5 @@
 """`FormulaEstimator`: whatever `fit` can fit, as an `Estimator`."""
 
-import ast
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
@@ -11,9 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._errors import FitError, InputError, collected, unknown
+from ._doubts import warn_of
+from ._errors import FitError, InputError, collected, status_in, unknown
 from ._fit import fit, result_of
-from ._jax import Tree, traced
+from ._jax import traced
+from ._types import Tree
 from .engine import (
     Estimate,
     Estimator,
@@ -26,23 +27,18 @@ from .engine import (
     estimate_of,
     fitter_of,
 )
-from .fitting import covariance
-from .fitting.by_row import by_row, sums_over_rows
-from .fitting.regression import Regression
-from .fitting.request import Request
-from .fitting.solving import decided
-from .formula.functions import FACTORS, STATEFUL, SUMMARIES
+from .fitting.as_estimator import as_estimator, is_a_sum_over_rows
+from .fitting.pilot import decided_by_pilot, doubts_of_stand_in, stand_in
+from .fitting.request import Read, Request
 from .formula.one_row import row_formula
-from .formula.parse import call_name, parse
 from .formula.roles import Roles
-from .formula.survival import arguments
-from .measurement.mixture import Mixture
+from .results.regression import RegressionFit, solution_of
 from .tracing import one_call
 
 _ARGUMENTS = [
     name for name in inspect.signature(fit).parameters if name not in ("formula", "data", "by")
 ]
-_ROLES = [own.name for own in fields(Roles)]
+_ROLES = [role.name for role in fields(Roles)]
 
 
 class FormulaEstimator(Estimator):
@@ -53,7 +49,8 @@ class FormulaEstimator(Estimator):
 
     It runs on the native kernel, and under `jit`, `vmap` and `grad`, if the score is a sum over
     rows. With clusters, strata, frequency weights, `validation=`, an estimated θ or a smooth term,
-    each data set is fitted alone, which is slower.
+    each data set is fitted alone, which is slower. So it is if the first replicate's error
+    variances have to be brought to one level.
 
     Args:
         formula: As for `mejax.fit`.
@@ -78,11 +75,8 @@ class FormulaEstimator(Estimator):
         return f"FormulaEstimator({self._request.formula!r})"
 
     def _asking(self, cov_type: str | None) -> Request:
-        """A `cov_type` of its own comes before a study's."""
-        choices = self._request.choices
-        return replace(
-            self._request, choices=choices | {"cov_type": choices["cov_type"] or cov_type}
-        )
+        """Return its request with a caller's `cov_type`, unless it has one of its own."""
+        return self._request.choosing(cov_type=self._request.choices["cov_type"] or cov_type)
 
     @one_call()
     def fit(
@@ -106,8 +100,12 @@ class FormulaEstimator(Estimator):
             self._seen[:] = [data]
             if not by_engine and backend == "auto":
                 return _estimate(request, data)
+        pilot = self._pilot(data)
+        if pilot is None:
+            pilot = stand_in(request, list(data))
+            warn_of(doubts_of_stand_in(request, pilot))
         with collected() if traced(data) else nullcontext():  # another table's warnings mislead
-            staged = _prepared(request, self._pilot(data))
+            staged = _prepared(request, pilot, for_a_study=False)
         if not isinstance(staged, Staged):
             raise InputError(
                 "This model is fitted one data set at a time, as mejax.fit does, so it takes a "
@@ -118,23 +116,24 @@ class FormulaEstimator(Estimator):
         )
 
     def _pilot(self, data: Any) -> Any:
+        """Return the plain table that is to fix the model's form, or None if there is none."""
         if not traced(data):
             return data
-        known = {name: _known(x) for name, x in _as_mapping(data).items()}
-        if all(x is not None for x in known.values()):
+        known = {name: _known(column) for name, column in _as_mapping(data).items()}
+        if all(column is not None for column in known.values()):
             return _columns(known)
-        return self._seen[0] if self._seen else _stand_in(self._request, list(known))
+        return self._seen[0] if self._seen else None
 
 
 @fitter_of.register
 def _for_a_study(
     method: FormulaEstimator, sample: Callable[[], Tree], cov_type: str | None = None
 ) -> Fitter:
-    return _prepared(method._asking(cov_type), _columns(sample()))
+    return _prepared(method._asking(cov_type), _columns(sample()), for_a_study=True)
 
 
 def _known(values: Any) -> Any:
-    """Under `grad` alone, a tracer has its values."""
+    """Return a column's values, or None if JAX hides them. Under `grad` alone it does not."""
     return values.to_concrete_value() if isinstance(values, jax.core.Tracer) else values
 
 
@@ -145,87 +144,83 @@ def _as_mapping(data: Tree) -> Mapping[str, Any]:
 
 
 def _columns(data: Tree) -> dict[str, Any]:
-    """A row may hold vectors too, which a formula cannot use."""
-    return {name: x for name, x in _as_mapping(data).items() if np.ndim(x) == 1}
+    """Return the columns of numbers. A row may hold vectors too, which a formula cannot use."""
+    return {name: column for name, column in _as_mapping(data).items() if np.ndim(column) == 1}
 
 
-def _stand_in(request: Request, names: list[str]) -> dict[str, np.ndarray]:
-    """Made-up data, which serve as a pilot for a formula that learns nothing from its table."""
-    formula, rng = (
-        parse(request.formula, tuple(names), request.roles.names),
-        np.random.default_rng(0),
-    )
-    nodes = [
-        node for root in (formula.response, *formula.factors.values()) for node in ast.walk(root)
-    ]
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    table: dict[str, Any] = {name: rng.uniform(0.05, 0.95, 500) for name in names}
-    binary = [node for node in calls if call_name(node) == "mc"]
-    for root in [*binary, *(arguments(node)[2] for node in calls if call_name(node) == "Surv")]:
-        used = (formula.label(node) for node in ast.walk(root) if isinstance(node, ast.Name))
-        table |= {name: rng.integers(0, 2, 500) + 0.0 for name in used if name in table}
-    learns = any(call_name(node) in (*FACTORS, *STATEFUL, *SUMMARIES) for node in calls)
-    with suppress(InputError, FitError), collected():
-        inputs, options, _, _ = request.read(table)
-        if not learns and Regression.of(inputs, options).method_name != "mixture":
-            return table
-    raise InputError(
-        "This model takes levels, knots or a mixture from its data, which jit and vmap hide. Call "
-        "this estimator's fit() on one plain data set first."
-    )
+def _prepared(request: Request, pilot: Any, for_a_study: bool) -> Fitter:
+    """Return what fits tables like the pilot: its equations if that can be, or else `fit`."""
+    read = request.read(pilot)
+    request = replace(request, transforms=read.inputs.recipe.memory.transforms)
+    if read.smooth_terms:
+        names = tuple(result_of(read).params.index)
+        return OneByOne(partial(_one_by_one, request, names), names, ran_on="xla")
+    regression, doubts = decided_by_pilot(read.inputs, read.options)
+    warn_of(doubts)
+    decisions = regression.decisions
+    needs_its_own_level = for_a_study and decisions.levelled_variance is not None
+    if is_a_sum_over_rows(regression) and not needs_its_own_level:
+        with suppress(InputError):  # some formulas are no function of one row
+            formula = row_formula(read.inputs, read.scope, request.roles, regression.outcome.family)
+            return as_estimator(regression, formula, _rows_in_use(read, formula.names))
+    if decisions.mixture is not None:
+        request = request.choosing(components=decisions.mixture.size)
+    names = tuple(regression.coordinates.names)
+    return OneByOne(partial(_one_by_one, request, names), names)
 
 
-def _prepared(request: Request, pilot: Any) -> Fitter:
-    inputs, options, scope, _ = request.read(pilot)
-    formula = inputs.recipe.formula
-    request = replace(request, transforms=inputs.recipe.memory.transforms)
-    if formula.special("s") or formula.special("spatial"):
-        names = list(result_of(*request.read(pilot)).params.index)
-        return OneByOne(partial(_one_by_one, request, names), tuple(names), ran_on="xla")
-    regression = decided(inputs, options)
-    cov_type = covariance.choose_type(regression)
-    if sums_over_rows(regression, cov_type):
-        with suppress(InputError):
-            own = row_formula(inputs, scope, request.roles, options.family)
-            rows = {
-                name: scope.table.column(name).to_numpy(float, na_value=np.nan)[scope.rows]
-                for name in own.names
-            }
-            return by_row(regression, own, cov_type, rows)
-    if isinstance(mixture := regression.model.covariates, Mixture):
-        request = replace(request, choices=request.choices | {"components": mixture.size})
-    return OneByOne(
-        partial(_one_by_one, request, regression.basis.names), tuple(regression.basis.names)
-    )
+def _rows_in_use(read: Read, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    scope = read.scope
+    columns = {name: scope.table.column(name).to_numpy(float, na_value=np.nan) for name in names}
+    return {name: column[scope.rows] for name, column in columns.items()}
 
 
-def _one_by_one(request: Request, names: list[str], data: Tree) -> tuple[Any, Any, int]:
-    with suppress(InputError, FitError), collected():
-        result = result_of(*request.read(_columns(data)))
-        if list(result.params.index) == names:
-            return result.params.to_numpy(), result.bse.to_numpy(), 0
-    return np.full(len(names), np.nan), np.full(len(names), np.nan), int(Status.SINGULAR)
+def _status_of(error: InputError | FitError) -> int:
+    """Return the status by which a study counts a fit that raised this error."""
+    return int(status_in(error) or Status.REFUSED)
+
+
+def _one_by_one(
+    request: Request, names: tuple[str, ...], data: Tree
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Fit one replicate as `fit` does, and return its estimates, standard errors and status."""
+    nothing = np.full(len(names), np.nan)
+    try:
+        with collected():
+            result = result_of(request.read(_columns(data)))
+    except (InputError, FitError) as error:
+        return nothing, nothing, _status_of(error)
+    if tuple(result.params.index) != names:  # as when a level is absent
+        return nothing, nothing, int(Status.REFUSED)
+    return result.params.to_numpy(), result.bse.to_numpy(), int(Status.CONVERGED)
 
 
 def _estimate(request: Request, data: Any) -> Estimate:
+    """Fit a plain table as `fit` does. If no estimate exists, the result's status says why."""
     read = request.read(_columns(data) if isinstance(data, Mapping) else data)
     size = len(read.inputs.recipe.names)
-    params, cov = np.full(size, np.nan), np.full((size, size), np.nan)
+    params = np.full(size, np.nan)
+    unknown_matrix = np.full((size, size), np.nan)
     solution = Solution(
         theta=params,
-        cov=cov,
+        cov=unknown_matrix,
         last=params,
-        status=np.array(int(Status.SINGULAR)),
+        status=np.array(int(Status.CONVERGED)),
         steps=np.array(0),
-        jacobian=cov,
-        meat=cov,
-        count=np.array(float(read.inputs.nobs)),
+        jacobian=unknown_matrix,
+        meat=unknown_matrix,
+        count=np.array(float(read.inputs.rows.nobs)),
         fault=np.full(2, -1),
     )
-    backend = "xla"
-    with suppress(FitError):
-        result = result_of(*read)
-        params, backend = result.params.to_numpy(), getattr(result, "backend", backend)
-        solution = getattr(result._solved, "solution", solution._replace(status=np.array(0)))
-        solution = solution._replace(theta=params, last=params, cov=result.cov_params().to_numpy())
-    return estimate_of(solution, Layout.of(params), backend)
+    try:
+        result = result_of(read)
+    except FitError as error:
+        failed = solution._replace(status=np.array(_status_of(error)))
+        return estimate_of(failed, Layout.of(params), "xla")
+    ran_on = "xla"
+    if isinstance(result, RegressionFit):
+        solution = solution_of(result)
+        ran_on = result.backend
+    params = result.params.to_numpy()
+    solution = solution._replace(theta=params, last=params, cov=result.cov_params().to_numpy())
+    return estimate_of(solution, Layout.of(params), ran_on)

@@ -34,6 +34,14 @@ def _product(size: int, *factors: np.ndarray | None) -> np.ndarray:
     return result
 
 
+def _groups_alike(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Split each group into the rows that have the same values, and number those from zero."""
+    for column in values.T:
+        codes = np.unique(column, return_inverse=True)[1]
+        group = np.unique(group * len(codes) + codes, return_inverse=True)[1]
+    return group
+
+
 @dataclass(frozen=True, kw_only=True)
 class Rows:
     """How the rows of one table were sampled. Whatever the table lacks is None.
@@ -107,6 +115,15 @@ class Rows:
             return self.count(chosen)
         return int(np.count_nonzero(np.bincount(self.units.of_row[chosen])))
 
+    def count_distinct(self, values: np.ndarray) -> int:
+        """Return the number of observations, where copies within a cluster count once.
+
+        A copy is a row with the same `values`, which have the shape (rows, columns).
+        """
+        if self.cluster is None:
+            return self.nobs
+        return int(_groups_alike(self.cluster, values).max()) + 1
+
     def effective_count(self, factors: np.ndarray, values: np.ndarray | None = None) -> float:
         """Return how many independent observations of equal weight the rows are worth.
 
@@ -123,9 +140,7 @@ class Rows:
             return float(weights.sum() ** 2 / (weights**2 / self.copies[used]).sum())
         group = np.asarray(self.units.of_row)[used]
         if values is not None:
-            for column in values[used].T:
-                codes = np.unique(column, return_inverse=True)[1]
-                group = np.unique(group * len(codes) + codes, return_inverse=True)[1]
+            group = _groups_alike(group, values[used])
         totals = np.bincount(group, weights)
         return float(totals.sum() ** 2 / (totals @ totals))
 
@@ -252,7 +267,7 @@ class Rows:
         if survey is not None:
             survey = replace(survey, of_row=survey.of_row[chosen])
         return Rows(
-            size=len(np.arange(self.size)[chosen]),
+            size=len(np.broadcast_to(0, self.size)[chosen]),
             counts=part(self.counts),
             sampling=part(self.sampling),
             precisions=part(self.precisions),

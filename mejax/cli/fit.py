@@ -229,13 +229,10 @@ def fit(
             )
         print_frame(varied.table() if varied else _as_frame(result, alpha, resampled), form)
     else:
-        click.echo(
-            "\n\n".join(
-                str(part)
-                for part in (result.summary(alpha), resampled and resampled._text(alpha), varied)
-                if part
-            )
-        )
+        from ..results.bootstrap import text_of
+
+        parts = [result.summary(alpha), resampled and text_of(resampled, alpha), varied]
+        click.echo("\n\n".join(str(part) for part in parts if part))
     if plot:
         (varied.plot() if varied and not plot_kind else result.plot(plot_kind)).savefig(plot)
     return None

@@ -21,7 +21,7 @@ from .estimator import Estimator, Staged, fitter_of
 from .fitters import Fits, Fitter, OneByOne, Procedure
 from .inputs import common_shape
 from .layout import Layout, as_arrays, flat_positions
-from .linalg import invert, is_negative_definite, sandwich_product
+from .linalg import choose, invert, is_negative_definite, sandwich_product
 from .matching import Truth, paths_as_written
 from .newton import Status, Sums
 from .options import BACKENDS
@@ -64,6 +64,7 @@ __all__ = [
     "XlaBackend",
     "as_arrays",
     "at_rows",
+    "choose",
     "common_shape",
     "estimate",
     "estimate_batch",

@@ -26,8 +26,7 @@ class Covariance:
     For a batch on the host, each array has a first axis of members, or of 1 if they share it.
 
     Attributes:
-        kind: "HC0" for the sandwich, "HC3" for the one-step jackknife, or "model" for the inverse
-            of minus the Jacobian, which is right if ψ is the gradient of a log-likelihood.
+        kind: "HC0" for the sandwich, or "HC3" for the one-step jackknife.
         units: The clusters or a survey's design. Without them the rows are independent.
         outside: The variance that something outside these rows, such as another study, adds to the
             sum of the equations.
@@ -99,8 +98,6 @@ def with_covariance(backend: Backend, solution: Solution, covariance: Covariance
         inverse, _ = generalised_inverse(solution.jacobian, solution.meat)
         if covariance.kind == "HC3":
             solution = _with_jackknife(backend, solution, inverse, covariance.units)
-        elif covariance.kind == "model":
-            solution = solution._replace(cov=-inverse)
         else:
             solution = solution._replace(cov=sandwich_product(inverse, solution.meat))
         if covariance.outside is not None:

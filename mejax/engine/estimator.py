@@ -23,7 +23,7 @@ from .layout import Layout, flat_positions
 from .matching import Match, Path, Truth, match_layout, match_vector, paths_as_written
 from .options import counts_copies
 from .report import Reported, default_branches, form_of, form_of_report, parameters_behind, report
-from .result import Estimate, Solution, estimate_of, standard_errors
+from .result import Estimate, estimate_of, standard_errors
 from .runner import Args, Runner, SingleRunner
 from .solve import Fitted
 
@@ -87,8 +87,8 @@ class Staged(Estimator):
         cov_type: The kind of covariance, in place of the runner's.
         prepare: A function of (data, *args), whose result all the stages see in place of the data.
         finish: A function of (fitted, *args) that gives what is reported, in place of `report`.
-        screen: A function of (runner, fitted, *args), which returns the solution with any fits
-            marked as failed that converged but must not be used.
+        screen: A function of (runner, fitted, *args), which returns `fitted` with any fits marked
+            as failed that converged but must not be used.
         names: The name of each value that `finish` gives, if they have names.
         is_built_in: Whether it is one of mejax's own, and so is known to be smooth and to start
             near its root.
@@ -105,7 +105,7 @@ class Staged(Estimator):
     cov_type: str | None = None
     prepare: Callable[..., Tree] | None = None
     finish: Callable[..., Reported] | None = field(default=None, repr=False)
-    screen: Callable[..., Solution] | None = field(default=None, repr=False)
+    screen: Callable[..., Fitted] | None = field(default=None, repr=False)
     names: tuple[str, ...] | None = None
     is_built_in: bool = True
 

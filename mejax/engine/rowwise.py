@@ -1,13 +1,14 @@
 """Evaluate a JAX function at every row of NumPy arrays, with no compilation for each length."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from .._types import Array, Tree
 from ..compiler import RowMap, attempt, constants, switched_on
-from ..tracing import Arguments, Program, program_for
+from ..tracing import Arguments, Program, aval, program_for
 from .data import Batch, Operands
 
 
@@ -43,12 +44,21 @@ def map_rows(
         return jax.tree.map(np.asarray, compiled(inputs))
 
 
-def at_rows(function: Callable[..., Tree], data: Tree, *args: object) -> Tree:
+def at_rows_of_batch(
+    function: Callable[..., Tree], batch: Batch, args: Sequence[Any], varying: Sequence[Array] = ()
+) -> Tree:
+    """Return `function(row, *args)` at each row of each member, with shape (members, rows, ...).
+
+    `varying` lists those arrays in `args` that have an axis of members.
+    """
+    assert batch.tree is not None
+    inputs = Arguments.of((jax.tree.unflatten(batch.tree, batch.leaves), *args))
+    values = inputs.values[len(batch.row) :]
+    varies = [any(value is array for array in varying) for value in values]
+    types = [*batch.row, *map(aval, values, varies)]
+    return map_rows(program_for("The function", function, inputs, types), batch, values, varies)
+
+
+def at_rows(function: Callable[..., Tree], data: Tree, *args: Any) -> Tree:
     """Return `function(row, *args)` for each row, as arrays with a first axis of rows."""
-    batch = Batch.single(data)
-    inputs = Arguments.of((data, *args))
-    leaves_in_row = len(batch.row)
-    types = [*batch.row, *inputs.avals[leaves_in_row:]]
-    program = program_for("The function", function, inputs, types)
-    results = map_rows(program, batch, inputs.values[leaves_in_row:])
-    return jax.tree.map(lambda leaf: leaf[0], results)
+    return jax.tree.map(lambda leaf: leaf[0], at_rows_of_batch(function, Batch.single(data), args))

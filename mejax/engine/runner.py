@@ -6,11 +6,13 @@ A runner remembers its fits, so a stage that several estimators have in common i
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import numpy as np
 
+from .._jax import namespace, traced
 from .._types import Array, Tree
 from ..tracing import Arguments, aval, explained, program_for, run_compiled
 from .backends import HostBackend
@@ -22,12 +24,19 @@ from .layout import Layout, as_arrays
 from .linalg import is_negative_definite
 from .newton import Status
 from .options import Strategy
+from .result import Solution
+from .rowwise import at_rows, at_rows_of_batch
 from .solve import Fitted, Request, host_backend, solve_on_host, solve_one
 
 if TYPE_CHECKING:
     from .estimator import Staged
 
 Args = tuple[Any, ...]
+RowFunction = Callable[..., Tree]
+
+
+def _with_the_row_first(function: RowFunction, row: Tree, params: Tree, *args: Any) -> Tree:
+    return function(params, row, *args)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -60,6 +69,10 @@ class Runner(ABC):
 
         `start` takes the place of the estimator's own, and skips its earlier stages.
         """
+        return self.fit_from(estimator, None if start is None else self._for_all(start), args)
+
+    def fit_from(self, estimator: "Staged", start: Tree, args: Args | None = None) -> Fitted:
+        """As `fit`, but in a batch `start` has an axis of members, so that each has its own."""
         args = estimator.args if args is None else args
         runner = self
         if estimator.prepare is not None:
@@ -69,7 +82,39 @@ class Runner(ABC):
         fitted = runner._fit_stage(estimator, estimator, args, start)
         if estimator.screen is None:
             return fitted
-        return fitted._replace(solution=estimator.screen(runner, fitted, *args))
+        return estimator.screen(runner, fitted, *args)
+
+    def total(
+        self, function: RowFunction, params: Tree, args: Args, counting: bool = False
+    ) -> Array:
+        """Return the weighted sum over rows of `function(params, row, *args)`, which is a number.
+
+        For `counting`, a row counts once unless its weight is zero or a frequency.
+        """
+        values = self.at_each_row(function, params, args)
+        weights, frequency = self._weighting
+        if weights is None:
+            return values.sum(axis=-1)
+        if counting and not frequency:
+            weights = weights != 0
+        return (namespace(values, weights).where(weights != 0, values, 0.0) * weights).sum(axis=-1)
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the rows have weights."""
+        return self._weighting[0] is not None
+
+    @property
+    @abstractmethod
+    def _weighting(self) -> tuple[Array | None, bool]:
+        """The weights, and whether they are frequencies."""
+
+    @abstractmethod
+    def at_each_row(self, function: RowFunction, params: Tree, args: Args) -> Tree:
+        """Return `function(params, row, *args)` for each row of each data set.
+
+        `params` has an axis of members if the data do.
+        """
 
     def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """Return something computed from these data, which estimators may have in common."""
@@ -89,8 +134,8 @@ class Runner(ABC):
             return self._fits[key]
 
         request = Request(backend=self.backend, strategy=strategy, covariance=covariance)
-        is_usual_start = start is None
-        start = self._start_of(stage, last, args) if is_usual_start else self._for_all(start)
+        if start is None:
+            start = self._start_of(stage, last, args)
         fitted = self._solve(stage.psi, start, Arguments.given(args), request)
         if stage.maximises is not None:
             block = fitted.positions[stage.maximises]
@@ -144,6 +189,16 @@ class SingleRunner(Runner):
     def data(self) -> Tree:
         return self.rows
 
+    @property
+    def _weighting(self) -> tuple[Array | None, bool]:
+        return self.weights, self.frequency
+
+    def at_each_row(self, function: RowFunction, params: Tree, args: Args) -> Tree:
+        of_row = partial(_with_the_row_first, function)
+        if traced(self.rows, params, args):
+            return jax.vmap(lambda row: of_row(row, params, *args))(self.rows)
+        return at_rows(of_row, self.rows, params, *args)
+
     def equations(self, estimator: "Staged") -> Equations:
         """Trace an estimator that has no earlier stages, and do not solve it."""
         layout = Layout.of(self._start_of(estimator, estimator, estimator.args))
@@ -183,6 +238,21 @@ class BatchRunner(Runner):
     @property
     def data(self) -> Tree:
         return self.batch.data
+
+    @property
+    def _weighting(self) -> tuple[Array | None, bool]:
+        return self.batch.weights, self.batch.frequency
+
+    def at_each_row(self, function: RowFunction, params: Tree, args: Args) -> Tree:
+        varying = [*jax.tree.leaves(params), *self.varying]
+        of_row = partial(_with_the_row_first, function)
+        return at_rows_of_batch(of_row, self.batch, (params, *args), varying)
+
+    def restored(self, estimator: "Staged", params: Tree, solution: Solution) -> Fitted:
+        """Return the fit of a batch of one from its stored root, with no solve."""
+        backend = self.backend_for(estimator.psi, self._for_all(params), estimator.args)
+        solution = jax.tree.map(lambda field: np.asarray(field)[None], solution)
+        return Fitted(solution, backend, solution.last, backend.name)
 
     def backend_for(self, psi: EstimatingFunction, params: Tree, args: Args) -> HostBackend:
         """Return the means to pass over the rows at parameters like these, with no solve.

@@ -23,6 +23,7 @@ from .equations import Coupled, Equations, EstimatingFunction, trace, trace_on
 from .inputs import DataSet
 from .layout import Layout
 from .meshes import is_in_mesh, vary_like, varying_axes, with_automatic_axes
+from .newton import Sums
 from .options import BACKENDS, USUAL_LIMITS, USUAL_STRATEGY, Limits, Strategy
 from .result import Solution
 
@@ -45,12 +46,14 @@ class Fitted(NamedTuple):
         backend: The equations with their data.
         start: The flat parameters at which the search began.
         ran_on: What summed the rows on this machine: "native" or "xla".
+        extras: Whatever an estimator's `screen` has found out, for its `finish`.
     """
 
     solution: Solution
     backend: Backend
     start: Array
     ran_on: str
+    extras: Tree = None
 
     @property
     def psi(self) -> Equations:
@@ -66,6 +69,17 @@ class Fitted(NamedTuple):
     def positions(self) -> Tree:
         """The position of each parameter in the flat vector, in the same structure."""
         return self.psi.layout.positions()
+
+    def params_of(self, member: int) -> Tree:
+        """Return the root, or the last iterate, of one member of a batch."""
+        return self.psi.layout.unflatten(self.solution.last[member])
+
+    def sums(self) -> Sums:
+        """Return the sums at the last iterate, with the meat of independent rows."""
+        last = self.solution.last
+        if last.ndim > len(self.backend.batch_shape):
+            return self.backend.sums(last)
+        return jax.tree.map(lambda part: part[0], self.backend.sums(last[None]))
 
     def mean_score(self, theta: Array) -> np.ndarray:
         """Return the mean of ψ over one concrete data set, at other flat parameters."""

@@ -1,13 +1,16 @@
 """Figures of a fit."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.special import ndtri
 
-from .._errors import one_of
 from .._text import as_typed
 from .canvas import (
     COLOURS,
@@ -22,10 +25,15 @@ from .canvas import (
     scatter,
 )
 
+if TYPE_CHECKING:
+    from ..results.fit import Fit, Points
 
-def _diagnostics(fit: Any) -> Figure:
+
+def plot_diagnostics(fit: Fit) -> Figure:
+    """Draw the four usual panels of an ordinary fit's residuals."""
     figure, (residual, normal, spread, leverage) = panels(4)
-    fitted, hat = fit.fittedvalues.to_numpy(), fit.leverage.to_numpy()
+    fitted = fit.fittedvalues.to_numpy()
+    hat = fit.leverage.to_numpy()
     unit = np.sqrt(fit.scale * np.where(hat < 1 - 1e-9, 1 - hat, np.nan))
     standard = fit.resid_deviance.to_numpy() / unit
     for axis, y in ((residual, fit.resid_pearson.to_numpy()), (spread, np.sqrt(abs(standard)))):
@@ -58,28 +66,29 @@ def _diagnostics(fit: Any) -> Figure:
             fontsize="small",
         )
     leverage.set(title="Leverage", xlabel="leverage", ylabel="std. Pearson residual")
+    legend(figure)
     return figure
 
 
-def _both(fit: Any) -> list[tuple[str, Any, str]]:
+def _both(fit: Fit) -> list[tuple[str, Fit, str]]:
     if fit.naive is fit:
         return [("estimate", fit, CORRECTED)]
     return [("naive", fit.naive, NAIVE), (f"corrected ({fit.method})", fit, CORRECTED)]
 
 
-def _reliability(fit: Any, name: str) -> float:
+def _reliability(fit: Fit, name: str) -> float:
     return fit.errors.get("reliability", {}).get(name, np.nan)
 
 
-def _coefficients(fit: Any) -> Figure:
-    """Each coefficient on its own axis, since their units differ."""
+def plot_coefficients(fit: Fit) -> Figure:
+    """Draw each coefficient on its own axis, since their units differ."""
     names = [name for name in fit.params.index if name != "Intercept"][:MAX_PANELS] or ["Intercept"]
     figure, axes = panels(len(names), 1, (6.5, 0.95))
     fits = _both(fit)
     for axis, name in zip(axes, names, strict=True):
         axis.axvline(0, color=GUIDE, linewidth=0.8)
-        for i, (title, own, colour) in enumerate(fits):
-            row = own.table().loc[name]
+        for i, (title, shown, colour) in enumerate(fits):
+            row = shown.table().loc[name]
             half = row["upper"] - row["estimate"]
             axis.errorbar(
                 row["estimate"],
@@ -94,15 +103,19 @@ def _coefficients(fit: Any) -> Figure:
         axis.set(yticks=[], ylim=(0.3 - len(fits), 0.7))
         axis.set_title(label(name) + note, loc="left", fontsize="medium")
         axis.spines["left"].set_visible(False)
+    legend(figure)
     return figure
 
 
-def _hazard_ratios(fit: Any) -> Figure:
+def plot_hazard_ratios(
+    fit: Fit, survival: pd.DataFrame, naive: pd.DataFrame | None = None
+) -> Figure:
+    """Draw a Cox model's hazard ratios beside its survival curves, and any naive ones."""
     names = list(fit.params.index)[:MAX_PANELS]
     figure, (ratios, curves) = panels(2, size=(4.8, max(3.6, 0.4 * len(names))))
     fits = _both(fit)
-    for i, (title, own, colour) in enumerate(fits):
-        table = own.hazard_ratios().loc[names]
+    for i, (title, shown, colour) in enumerate(fits):
+        table = shown.hazard_ratios().loc[names]
         places = 0.12 * (len(fits) - 1 - 2 * i) - np.arange(len(names))
         ratios.hlines(places, table["lower"], table["upper"], color=colour)
         ratios.plot(
@@ -118,42 +131,50 @@ def _hazard_ratios(fit: Any) -> Figure:
         ratios.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     ratios.minorticks_off()
     ratios.set_yticks(-np.arange(len(names)), map(label, names))
-    _draw_survival(curves, fit)
+    _draw_survival(curves, survival, naive)
+    legend(figure)
     return figure
 
 
-def _draw_survival(axis: Any, fit: Any) -> None:
-    for own, line in [(fit, "-")] if fit.naive is fit else [(fit, "-"), (fit.naive, ":")]:
-        curves = own._shown_survival()
+def _draw_survival(axis: Axes, survival: pd.DataFrame, naive: pd.DataFrame | None) -> None:
+    for curves, line in [(survival, "-")] if naive is None else [(survival, "-"), (naive, ":")]:
         times = np.r_[curves.index[0], curves.index]
         for colour, (name, values) in zip(COLOURS[2:] + COLOURS[:2], curves.items(), strict=False):
-            title = label(name) if own is fit else None
+            title = label(name) if curves is survival else None
             axis.step(times, np.r_[1, values], line, where="post", color=colour, label=title)
-    axis.set(xlabel="time", ylabel="survival", title="" if fit.naive is fit else "Dotted: naive")
+    axis.set(xlabel="time", ylabel="survival", title="" if naive is None else "Dotted: naive")
 
 
-def _survival(fit: Any) -> Figure:
+def plot_survival(survival: pd.DataFrame, naive: pd.DataFrame | None = None) -> Figure:
+    """Draw a survival curve for each column, and any naive ones."""
     figure, (axis,) = panels(1, size=(6.5, 4))
-    _draw_survival(axis, fit)
+    _draw_survival(axis, survival, naive)
+    legend(figure)
     return figure
 
 
-def _curve(fit: Any) -> Figure:
+def plot_curve(fit: Fit, points: Points, by: str | None) -> Figure:
+    """Draw the fitted curve over its data, or a curve for each group of `by`."""
     figure, (axis,) = panels(1, size=(6.5, 4))
-    by = fit._curve_groups()
-    curves, (x, y, title) = fit.curve(by=by), fit._curve_points()
+    curves = fit.curve(by=by)
+    x, y, title = points
     naive = None if fit.naive is fit else fit.naive.curve(curves["at"].unique(), by=by)
     groups = [None] if by is None else list(curves["group"].unique())
     for colour, group in zip(COLOURS, groups, strict=False):
         rows = slice(None) if by is None else (curves["group"] == group).to_numpy()
-        own, name = curves[rows], "estimate" if naive is None else "corrected"
+        curve = curves[rows]
+        name = "estimate" if naive is None else "corrected"
         suffix = "" if by is None else label(f", {by}: {as_typed(group)}")
-        band(axis, own["at"], own, "95% pointwise band" if by is None else None, colour)
-        axis.plot(own["at"], own["estimate"], color=colour, label=name + suffix)
+        band(axis, curve["at"], curve, "95% pointwise band" if by is None else None, colour)
+        axis.plot(curve["at"], curve["estimate"], color=colour, label=name + suffix)
         if naive is not None:
             shade = NAIVE if by is None else colour
-            axis.plot(own["at"], naive[rows]["estimate"], "--", color=shade, label="naive" + suffix)
-    low, high, shown = curves["at"].min(), curves["at"].max(), curves["estimate"].dropna()
+            axis.plot(
+                curve["at"], naive[rows]["estimate"], "--", color=shade, label="naive" + suffix
+            )
+    low = curves["at"].min()
+    high = curves["at"].max()
+    shown = curves["estimate"].dropna()
     if y is None:
         shown = np.r_[curves["lower"], curves["upper"]]
     else:
@@ -168,11 +189,12 @@ def _curve(fit: Any) -> Figure:
         ylabel=label(title),
         title="" if np.isnan(reliability) else f"Reliability {reliability:.2f}",
     )
+    legend(figure)
     return figure
 
 
-def _simex(fit: Any) -> Figure:
-    path = fit._simex_path
+def plot_path(fit: Fit, path: pd.DataFrame) -> Figure:
+    """Draw the fits with added error from which SIMEX extrapolates."""
     names = list(path)[:MAX_PANELS]
     figure, axes = panels(len(names), size=(4.2, 3.4))
     grid = np.linspace(-1, 2, 100)
@@ -197,10 +219,12 @@ def _simex(fit: Any) -> Figure:
         axis.set(
             title=label(name), xlabel="λ: added variance over error variance", ylabel="coefficient"
         )
+    legend(figure)
     return figure
 
 
-def _maps(fit: Any) -> Figure:
+def plot_maps(fit: Fit) -> Figure:
+    """Draw the smoothed covariate and the spatial term of the outcome."""
     from matplotlib.tri import Triangulation
 
     surface = fit.surface()
@@ -225,23 +249,4 @@ def _maps(fit: Any) -> Figure:
         )
         axis.set(title=label(title), xlabel=label(east), ylabel=label(north), aspect="equal")
         axis.locator_params(nbins=4)
-    return figure
-
-
-_PLOTS = {
-    "diagnostics": _diagnostics,
-    "coefficients": _coefficients,
-    "curve": _curve,
-    "simex": _simex,
-    "maps": _maps,
-    "hazard_ratios": _hazard_ratios,
-    "survival": _survival,
-}
-
-
-def plot_fit(fit: Any, kind: str | None) -> Figure:
-    kind = one_of("plot for this fit:", kind or fit._plots()[0], fit._plots())
-    figure = _PLOTS[kind](fit)
-    if kind != "maps":
-        legend(figure)
     return figure

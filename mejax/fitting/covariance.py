@@ -1,190 +1,174 @@
-"""The covariance of the coefficients, by `cov_type`, in the solver's coordinates."""
+"""From a solved stack to the coefficients and their covariance, for one fit or for a batch.
 
-from typing import Any
+Every way of fitting a formula ends here, under NumPy or inside a JAX program.
+"""
 
-import jax
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError, one_of, warn
-from .._jax import Tree
-from ..engine import Covariance, Fitted, Solution, Status, at_rows, with_covariance
-from ..formula.inputs import Survey
-from ..methods import METHODS
-from ..methods.model import Model, Record
+from .. import methods
+from .._jax import namespace
+from .._types import Array, Scalar, Tree
+from ..engine import (
+    Covariance,
+    Fitted,
+    Reported,
+    Runner,
+    Units,
+    flat_positions,
+    invert,
+    sandwich_of,
+    sandwich_product,
+    with_covariance,
+)
+from ..methods.method import block_beta
+from ..methods.model import Model
 from ..methods.view import View
-from ..scores.gee import Gee
+from ..rows import Rows
+from ..scores.glm import moments
+from .cov_types import COV_TYPES, CovType
 from .regression import Regression
-from .signal import first_member
-
-TYPES = ("model", "HC0", "HC1", "HC3", "cluster", "mancl_derouen", "survey")
-JACKKNIVES = ("HC3", "mancl_derouen")
-_ALIASES = {
-    "robust": "HC0",
-    "sandwich": "HC0",
-    "nonrobust": "model",
-    "naive": "model",
-    "bias_reduced": "mancl_derouen",
-}
-FEW_CLUSTERS = 10
 
 
-def _for_a_survey(survey: Survey, kind: str | None) -> str:
-    if kind in (None, "HC0", "cluster", "survey"):
-        return "survey"
-    if kind in JACKKNIVES and not survey.stratum.any():
-        return kind
-    raise InputError(
-        f"cov_type='{kind}' does not suit this survey design, whose covariance comes from its "
-        "weights, units and strata. Leave it out."
-    )
+class Tally(NamedTuple):
+    """What a covariance needs to know of each data set, beside its sums."""
+
+    nobs: Scalar
+    dispersion: Scalar = 1.0
 
 
-def choose_type(regression: Regression) -> str:
-    inputs, given = regression.inputs, regression.options.cov_type
-    clustered, kind = inputs.cluster is not None, None
-    if given is not None:
-        spellings = {name.lower(): name for name in TYPES} | _ALIASES
-        kind = one_of("cov_type", spellings.get(str(given).lower().replace("-", "_"), given), TYPES)
-    if kind in ("cluster", "mancl_derouen") and not clustered:
-        raise InputError(f"cov_type='{given}' needs cluster=.")
-    if inputs.survey is not None:
-        kind = _for_a_survey(inputs.survey, kind)
-    elif kind == "survey":
-        raise InputError("cov_type='survey' needs weight_type='sampling'.")
-    if kind is None:
-        kind = "HC0" if clustered or inputs.noisy else "model"
-    if kind == "model" and regression.is_corrected:
-        raise InputError(
-            f"cov_type='{given}' does not suit a corrected fit, whose covariance is the sandwich. "
-            "Use 'HC0', 'HC1' or 'HC3'."
+@dataclass(frozen=True, kw_only=True)
+class Reporting:
+    """The part of a regression that says how its coefficients are reported. It can be hashed.
+
+    Attributes:
+        method: The name of the correction.
+        cov_type: The name of the covariance.
+        size: The number of coefficients.
+        has_dispersion: Whether a model-based covariance is scaled by Pearson's dispersion.
+        allows_for_leverage: As in `Decisions`.
+        clusters: The number of clusters, if there are any.
+    """
+
+    method: str
+    cov_type: str
+    size: int
+    has_dispersion: bool
+    allows_for_leverage: bool
+    clusters: int | None
+
+    @classmethod
+    def of(cls, regression: Regression) -> "Reporting":
+        """Return the rule for a regression, as it has been decided."""
+        decisions = regression.decisions
+        rows = regression.rows
+        return cls(
+            method=decisions.method,
+            cov_type=decisions.cov_type,
+            size=regression.undecided.size,
+            has_dispersion=regression.outcome.estimates_dispersion,
+            allows_for_leverage=decisions.allows_for_leverage,
+            clusters=None if rows.cluster is None else rows.count_units(),
         )
-    if kind in JACKKNIVES:
-        is_glm = regression.model.outcome.has_mean and not regression.is_corrected
-        return "mancl_derouen" if clustered and is_glm else "HC3"
-    return "cluster" if clustered and kind == "HC0" else kind
 
+    @property
+    def kind(self) -> CovType:
+        """The kind of covariance."""
+        return COV_TYPES[self.cov_type]
 
-def degrees_of_freedom(regression: Regression) -> float:
-    """Of the t and F tests. Where they are infinite, the tests are normal and chi-squared."""
-    inputs, family, size = regression.inputs, regression.options.family, regression.model.size
-    if inputs.survey is not None:
-        units, strata = inputs.survey.left
-        return max(units - strata + 1 - size, 1)
-    uses_t = family is not None and family.dispersed and inputs.cluster is None and not inputs.noisy
-    return inputs.nobs - size if uses_t else np.inf
+    def tally(self, runner: Runner, fitted: Fitted, model: Model, nobs: Scalar) -> Tally:
+        """Return the tally of data sets of `nobs` observations. It may take a pass over them."""
+        if not (self.kind.is_model_based and self.has_dispersion):
+            return Tally(nobs)
+        squares = runner.total(_pearson_square, fitted.last, (model,))
+        return Tally(nobs, pearson_dispersion(squares, nobs, self.size))
 
-
-def warn_of_few_units(regression: Regression, kind: str) -> None:
-    inputs, size = regression.inputs, regression.model.size
-    if inputs.survey is not None:
-        units, strata = inputs.survey.left
-        if units - strata < size:
-            warn(
-                f"The design has {units} units in {strata} strata, too few for {size} "
-                "coefficients, so the standard errors are unreliable. The tests take 1 degree of "
-                "freedom."
+    def coefficients(self, fitted: Fitted, tally: Tally) -> Reported:
+        """Return the solver's coefficients, from a fit that has the engine's covariance."""
+        solution = fitted.solution
+        xp = namespace(solution, tally)
+        with np.errstate(all="ignore"):
+            combination = self._combination(fitted)
+            if self.kind.is_model_based:
+                scale = xp.asarray(tally.dispersion)
+                cov = -invert(solution.jacobian)[0] + 0 * solution.cov  # NaN if the fit failed
+            else:
+                scale = self.kind.factor(
+                    tally.nobs, self.size, self.clusters, self.allows_for_leverage
+                )
+                cov = solution.cov
+            return Reported(
+                value=(combination @ solution.theta[..., None])[..., 0],
+                gradient=combination,
+                cov=sandwich_product(combination, cov) * scale[..., None, None],
             )
-    elif inputs.cluster is not None and kind in ("cluster", "HC1"):
-        count = inputs.cluster.max() + 1
-        if count < max(FEW_CLUSTERS, size + 1):
-            warn(
-                f"With {count} clusters the sandwich understates the standard errors. Try "
-                "cov_type='HC3', which for an ordinary fit is 'mancl_derouen'."
-            )
+
+    def _combination(self, fitted: Fitted) -> Array:
+        """Return the matrix that gives the coefficients from all the stack's parameters.
+
+        If it depends on their covariance, it takes that of independent rows. Any fixed matrix is
+        valid, and one that was estimated from a few clusters is far from fixed.
+        """
+        combination = methods.METHODS[self.method].combination
+        if combination is block_beta:
+            return combination(fitted.solution.cov, fitted.positions)
+        sums = fitted.sums()
+        return combination(sandwich_of(sums.jacobian, sums.meat)[0], fitted.positions)
 
 
-def _borrowed_meat(regression: Regression, fitted: Fitted) -> np.ndarray:
-    layout = fitted.psi.layout
-    meat = np.zeros((layout.size, layout.size))
-    for i, loan in regression.loans.items() if "error" in layout.positions() else ():
-        block = np.concatenate([x.ravel() for x in jax.tree.leaves(layout.positions()["error"][i])])
+def pearson_dispersion(squares: Scalar, nobs: Scalar, size: int) -> Array:
+    """Return Pearson's X² over its degrees of freedom, which is NaN if there are none."""
+    return squares / namespace(squares, nobs).where(nobs > size, nobs - size, np.nan)
+
+
+def _pearson_square(params: Tree, row: Tree, model: Model) -> Array:
+    """Return one row's squared Pearson residual, with any weight that the row itself carries."""
+    record = model.read(row)
+    view = View(model, params, record)
+    predictor = view.recorded.predictors(view.beta, view.at_readings)[0]
+    mean, _, variance = moments(predictor, model.glm.family, model.glm.theta)
+    square = (record.y - mean) ** 2 / variance
+    if record.weight is None:
+        return square
+    return jnp.where(record.weight != 0, record.weight * square, 0.0)
+
+
+def with_engine_covariance(regression: Regression, fitted: Fitted, kind: CovType) -> Fitted:
+    """Give fits to a regression's own rows the covariance that allows for how those were drawn."""
+    covariance = Covariance(
+        kind=kind.engine_kind,
+        units=_units(regression.rows, kind),
+        outside=_meat_of_loans(regression, fitted),
+    )
+    solution = with_covariance(fitted.backend, fitted.solution, covariance.shared())
+    return fitted._replace(solution=solution.masked())
+
+
+def _units(rows: Rows, kind: CovType) -> Units | None:
+    if kind.is_jackknife:  # which needs no design, and is quicker without units of one row
+        return None if rows.cluster is None else Units(rows.cluster)
+    return rows.units
+
+
+def _meat_of_loans(regression: Regression, fitted: Fitted) -> np.ndarray | None:
+    """Return the variance that a validation table adds to the sum of the stack's equations."""
+    if not regression.loans or "error" not in fitted.positions:
+        return None
+    size = fitted.psi.layout.size
+    meat = np.zeros((size, size))
+    for position, loan in regression.loans.items():
+        block = flat_positions(fitted.positions["error"][position])
         meat[np.ix_(block, block)] = loan.meat
     return meat
 
 
-def _described(regression: Regression, fitted: Fitted, kind: str) -> Solution:
-    outside = _borrowed_meat(regression, fitted) if regression.loans else None
-    covariance = Covariance(kind, regression.inputs.rows.units, outside).shared()
-    return with_covariance(fitted.backend, fitted.solution, covariance).masked()
-
-
-def sandwich(regression: Regression, fitted: Fitted) -> np.ndarray:
-    """Of the whole stack in each member: by rows, clusters or the survey's design."""
-    return _described(regression, fitted, "HC0").cov
-
-
-def small_sample_factor(regression: Regression, kind: str) -> float:
-    """HC1's factor. A fit that allows for many exact columns takes it too."""
-    inputs, size = regression.inputs, regression.model.size
-    n, cluster = inputs.nobs, inputs.cluster
-    if kind != "HC1" and (regression.record.kept is None or cluster is not None):
-        return 1.0
-    factor = n / (n - size) if n > size else np.nan
-    if cluster is None:
-        return factor
-    return factor * (n - 1) / n * (cluster.max() + 1) / cluster.max()
-
-
-def _lone_unit(regression: Regression, row: int) -> InputError:
-    unit = "row" if regression.inputs.cluster is None else "the cluster of row"
-    return InputError(
-        f"A coefficient rests on {unit} {regression.inputs.index[row]} alone (its leverage is 1), "
-        "so this cov_type is undefined. Use 'HC0'."
+def for_the_user(coefficients: Reported, to_user: Array) -> Reported:
+    """Return the solver's coefficients as the user's."""
+    return Reported(
+        value=coefficients.value @ to_user.T,
+        gradient=to_user @ coefficients.gradient,
+        cov=sandwich_product(to_user, coefficients.cov),
     )
-
-
-def jackknifed(regression: Regression, fitted: Fitted, strict: bool = True) -> np.ndarray:
-    """Of the whole stack in each member. Where it is undefined it is NaN, unless `strict`."""
-    solution = _described(regression, fitted, "HC3")
-    if strict and solution.status[0] == Status.LONE_ROW:
-        raise _lone_unit(regression, solution.fault[0, 0])
-    return solution.cov
-
-
-def _pieces(record: Record, model: Model, params: Tree, method: str) -> Tree:
-    pieces = METHODS[method].pieces
-    assert pieces is not None
-    return pieces(View(model, params, record), params["beta"])
-
-
-def working_parts(regression: Regression, fitted: Fitted) -> tuple[Any, np.ndarray]:
-    """The working correlation's parameter, and R⁻¹ D."""
-    model, record = regression.model, regression.record
-    assert isinstance(model.outcome, Gee)
-    method = "naive" if regression.method_name == "simex" else regression.method_name
-    rows = at_rows(_pieces, record, model, first_member(fitted), method)
-    with np.errstate(all="ignore"):
-        raw, alpha, solve, _ = model.outcome.working(rows, record.place)
-        solved = np.column_stack([solve(column) for column in rows.d.T])
-    if not np.allclose(raw, alpha):
-        warn(
-            "The estimated working correlation was not positive definite, so it was moved into "
-            "range. The sandwich standard errors remain valid."
-        )
-    return alpha if np.ndim(alpha) else float(alpha), solved
-
-
-def leverage_corrected(
-    regression: Regression, fitted: Fitted, d: np.ndarray, solved: np.ndarray
-) -> np.ndarray:
-    """For an ordinary GLM, R's HC3, or Mancl and DeRouen's (2001) for clusters.
-
-    `d` is ∂μ/∂β over the standard deviation, for one copy of each row, and `solved` is R⁻¹ d.
-    """
-    inputs, inverse = regression.inputs, np.linalg.inv(-fitted.solution.jacobian[0])
-    scores, cluster = fitted.backend.values(fitted.solution.last)[0], inputs.cluster
-    copies = np.ones((inputs.n, 1)) if inputs.counts is None else inputs.counts[:, None]
-    if cluster is None:
-        rest = 1 - ((d @ inverse) * d).sum(axis=1, keepdims=True)
-        if rest.min() <= 1e-9:
-            raise _lone_unit(regression, int(np.argmin(rest)))
-        moves = scores @ inverse / (rest * np.sqrt(copies))
-        return moves.T @ moves
-    order = np.argsort(cluster, kind="stable")
-    moves = np.empty((cluster.max() + 1, len(inverse)))
-    for i, rows in enumerate(np.split(order, np.flatnonzero(np.diff(cluster[order])) + 1)):
-        rest = np.eye(len(inverse)) - inverse @ (copies[rows] * d[rows]).T @ solved[rows]
-        if not np.linalg.cond(rest) < 1e9:
-            raise _lone_unit(regression, rows[0])
-        moves[i] = np.linalg.solve(rest, inverse @ scores[rows].sum(axis=0))
-    return moves.T @ moves

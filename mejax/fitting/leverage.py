@@ -1,55 +1,75 @@
-"""Each exact column takes a little of the error with it, so with many a correction goes too far."""
+"""When to allow for the leverage of the exact columns.
 
-from dataclasses import replace
+Each exact column absorbs a little of the error. With many of them, such as a dummy for each
+subject, the usual correction removes too much. Taking (1 - h) S for the error covariance S of a row
+of leverage h mends that. It is done only where it matters, so textbook fits keep their numbers.
+
+Every array may have leading axes for a batch, and may be traced.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import warn
-from .regression import Regression
+from .._jax import namespace
+from .._types import Array, Scalar
+from ..engine import Fitted, invert
 
-MATTERS = 0.25  # standard errors
-MANY = 0.1  # a mean leverage at which the checks on the signal allow for it too
-
-
-def absorbed(regression: Regression) -> int:
-    """The number of exact columns, and of a Cox model's strata."""
-    strata = regression.inputs.covariates.stratum
-    return regression.model.exact + (0 if strata is None else len(np.unique(strata)))
+MATTERS = 0.25  # a move of a coefficient, in standard errors
+# Past this mean leverage, the allowance is also tried where no signal seems to be left.
+MANY = 0.1
 
 
-def share(regression: Regression) -> float:
-    """Their mean leverage."""
-    return absorbed(regression) / regression.inputs.nobs
+class Estimates(NamedTuple):
+    """The user's coefficients by one fit, with their standard errors. A failure has NaN."""
+
+    values: Array
+    se: Array
 
 
-def likely_move(
-    mean_leverage: float | np.ndarray, correction: np.ndarray, reliability: float, se: np.ndarray
-) -> np.ndarray:
-    """The most that a coefficient would move, in standard errors, if that share were left out."""
+def share_kept(z: Array, weights: Array, prior: Array | None) -> Array:
+    """Return one less the leverage of each row of one table, whose exact columns are z.
+
+    `weights` are the rows' whole weights, and `prior` those of one copy of each.
+    """
+    xp = namespace(z, weights)
+    leverage = (z @ invert((z.T * weights) @ z)[0] * z).sum(axis=1)
+    return xp.maximum(1 - (leverage if prior is None else prior * leverage), 0.0)
+
+
+def likely_move(mean_leverage: Scalar, correction: Array, reliability: Scalar, se: Array) -> Array:
+    """Guess the most that the allowance would move a coefficient, in standard errors.
+
+    `correction` is the corrected coefficients less the naive ones, and `reliability` is the least
+    of any combination of the noisy covariates.
+    """
+    xp = namespace(mean_leverage, correction, reliability, se)
     with np.errstate(all="ignore"):
-        moves = np.nan_to_num(abs(correction) / se, posinf=0.0)
-    return mean_leverage / reliability * moves.max(axis=-1)
+        moves = xp.nan_to_num(xp.abs(correction) / se, posinf=0.0)
+        return mean_leverage / reliability * moves.max(axis=-1)
 
 
-def can_adjust(regression: Regression) -> bool:
-    model = regression.model
-    is_linear = model.is_("gaussian") and model.is_linear and not model.is_correlated
-    return regression.method_name == "cs" and is_linear and not model.labels
+def is_worth_trying(
+    mean_leverage: Scalar, usual: Fitted, naive: Fitted, to_user: Array, se: Array
+) -> Array:
+    """Return whether the allowance might matter in a linear model, without fitting it.
+
+    The usual corrected fit and the naive one have the moment matrices A and N. The allowance gives
+    back the share h of the correction N (β - naive) of the equations, and A⁻¹ makes that a move.
+    """
+    block = usual.positions["beta"]
+    xp = namespace(usual.solution, mean_leverage)
+    moments = usual.solution.jacobian[..., block[:, None], block]
+    correction = (usual.last["beta"] - naive.last["beta"])[..., None]
+    with np.errstate(all="ignore"):
+        move = (to_user @ invert(moments)[0] @ naive.solution.jacobian @ correction)[..., 0]
+        may_matter = mean_leverage * (xp.abs(move) / se).max(axis=-1) >= MATTERS / 4
+    return xp.where(usual.solution.converged, may_matter, mean_leverage > MANY)
 
 
-def adjusted(regression: Regression) -> Regression:
-    """With (1 - h) S in place of each row's S."""
-    z, prior = regression.basis.z, regression.inputs.prior
-    leverage = (z @ np.linalg.inv((z.T * regression.weights) @ z) * z).sum(axis=1)
-    kept = np.maximum(1 - (leverage if prior is None else prior * leverage), 0.0)
-    return replace(regression, record=regression.record._replace(kept=kept))
-
-
-def warn_of_overcorrection(regression: Regression, move: float) -> None:
-    what = "exact columns" if regression.inputs.recipe.strata is None else "strata and columns"
-    count, rows = absorbed(regression), regression.inputs.nobs
-    warn(
-        f"With {count} {what} for {rows} rows, their leverage takes part of the error with it, so "
-        f"method '{regression.method_name}' over-corrects, by about {move:.1f} standard errors. "
-        "Only method 'cs' in a linear model allows for that. Use fewer of them, or cluster=."
-    )
+def matters(usual: Estimates, allowed: Estimates) -> Array:
+    """Return whether to report the fit with the allowance, now that both have been tried."""
+    xp = namespace(usual, allowed)
+    has_moved = xp.abs(allowed.values - usual.values) > MATTERS * xp.minimum(usual.se, allowed.se)
+    is_only_answer = xp.isnan(usual.values) & ~xp.isnan(allowed.values)
+    return (has_moved | is_only_answer).any(axis=-1)

@@ -7,28 +7,30 @@ a gamma covariate at n = 2,000 two cover 85%, and three cover 95%.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import chdtrc
 
 from .._errors import FitError
-from .._jax import Array, Tree
-from ..engine import BatchRunner, Layout, at_rows
+from .._types import Array, Tree
+from ..engine import BatchRunner, Layout, at_rows, flat_positions
 from ..measurement.covariates import Reading
 from ..measurement.mixture import MAX_COMPONENTS, Mixture
 from ..methods.model import Model, Record
 from ..methods.stacks import structural_stages
 from ..methods.view import View
+from .checks.signal import Signal
 from .regression import Regression
-from .signal import Signal, first_member
 
 NOT_NORMAL = 1e-3  # a p-value
 
 
 class Candidate(NamedTuple):
+    """A mixture that starts at its own estimate, with -2 times its log-likelihood."""
+
     mixture: Mixture
     deviance: float
     parameters: int
@@ -39,11 +41,12 @@ def _reading(record: Record, model: Model, params: Tree) -> Reading:
 
 
 def _log_likelihoods(reading: Reading, mixture: Mixture, params: Tree) -> tuple[Array, Array]:
+    """Return one row's log-likelihood with its share of the penalty, and without it."""
     return mixture.objective(params, reading), mixture.log_likelihood(params, reading)
 
 
 def _unit_steps(information: np.ndarray, slopes: int) -> np.ndarray:
-    """Columns of about one standard error in each parameter.
+    """Return columns that move each parameter by about one standard error.
 
     The slopes come first and are taken together, so that the maximum that is reached does not
     depend on the basis of the exact columns.
@@ -55,38 +58,41 @@ def _unit_steps(information: np.ndarray, slopes: int) -> np.ndarray:
 
 
 def _climbed(
-    model: Model, runner: BatchRunner, errors: Tree, objective: Callable[..., float]
+    model: Model, runner: BatchRunner, error_params: Tree, objective: Callable[[Tree], float]
 ) -> Tree:
-    """A maximum from which to start Newton, which alone would as soon end on a saddle."""
+    """Return a maximum from which to start Newton, which alone would as soon end on a saddle."""
     from scipy.optimize import minimize  # slow to import, and only needed here
 
-    start = errors | {"covariates": model.covariates.start(0, 0)}
-    layout, members = Layout.of(start), jax.tree.map(lambda x: x[None], start)
-    problem = runner.backend_for(structural_stages(model)[0].psi, members, (model,))
-    theta = layout.flatten(start)
+    start = error_params | {"covariates": model.covariates.start(0, 0)}
+    layout = Layout.of(start)
+    as_batch = jax.tree.map(lambda leaf: leaf[None], start)
+    backend = runner.backend_for(structural_stages(model)[0].psi, as_batch, (model,))
+    theta = np.asarray(layout.flatten(start))
     positions = layout.positions()["covariates"]
-    own = np.concatenate([x.ravel() for x in positions])
-    meat = problem.sums(theta[None]).meat[0][np.ix_(own, own)]
-    steps = np.eye(len(theta))[:, own] @ _unit_steps(meat, positions.slope.size)
+    moving = flat_positions(positions)
+    information = np.asarray(backend.sums(theta[None]).meat[0])[np.ix_(moving, moving)]
+    steps = np.eye(len(theta))[:, moving] @ _unit_steps(information, positions.slope.size)
 
-    def moved(step: Any) -> np.ndarray:
-        return theta + steps @ step
+    def mixture_at(move: np.ndarray) -> Tree:
+        return layout.unflatten(theta + steps @ move)["covariates"]
 
-    def loss(step: np.ndarray) -> float:
-        value = objective(layout.unflatten(moved(step))["covariates"])
+    def loss(move: np.ndarray) -> float:
+        value = objective(mixture_at(move))
         return -value if np.isfinite(value) else np.inf
 
     @lru_cache(maxsize=1)
-    def slopes(*step: float) -> tuple[np.ndarray, np.ndarray]:
-        score, jacobian, _ = (np.nan_to_num(x[0]) for x in problem.sums(moved(step)[None]))
+    def gradient_and_hessian(*move: float) -> tuple[np.ndarray, np.ndarray]:
+        sums = backend.sums((theta + steps @ move)[None])
+        score = np.nan_to_num(sums.score[0])
+        jacobian = np.nan_to_num(sums.jacobian[0])
         return -score @ steps, -steps.T @ jacobian @ steps
 
     found = minimize(
         loss,
-        np.zeros(len(own)),
+        np.zeros(len(moving)),
         method="trust-exact",
-        jac=lambda step: slopes(*step)[0],
-        hess=lambda step: slopes(*step)[1],
+        jac=lambda move: gradient_and_hessian(*move)[0],
+        hess=lambda move: gradient_and_hessian(*move)[1],
         options={
             "gtol": 1e-5,
             "maxiter": 200,
@@ -94,33 +100,37 @@ def _climbed(
             "max_trust_radius": 1e5,
         },
     )
-    return layout.unflatten(moved(found.x))["covariates"]
+    return mixture_at(found.x)
 
 
-def _fits(
-    regression: Regression, runner: BatchRunner, signal: Signal, errors: Tree
+def _candidates(
+    regression: Regression, runner: BatchRunner, signal: Signal, error_params: Tree
 ) -> Iterator[Candidate]:
-    """Each size that can be fitted."""
-    model, nobs, weights = regression.model, regression.inputs.nobs, regression.weights
-    readings = at_rows(_reading, regression.record, model, errors)
+    """Yield the mixture of each size that can be fitted, the smallest first."""
+    weights = regression.rows.weights
+    readings = at_rows(_reading, regression.record, regression.model, error_params)
     weighted = readings.z.T * weights
     slope = np.linalg.solve(weighted @ readings.z, weighted @ readings.w)
-    residuals, given = readings.w - readings.z @ slope, regression.options.components
+    residuals = readings.w - readings.z @ slope
 
     def totals(mixture: Mixture, params: Tree) -> np.ndarray:
         return np.array(at_rows(_log_likelihoods, readings, mixture, params)) @ weights
 
+    def objective(mixture: Mixture, params: Tree) -> float:
+        return totals(mixture, params)[0]
+
+    given = regression.options.components
     for size in range(1, MAX_COMPONENTS + 1) if given is None else [given]:
-        mixture = Mixture.of(size, slope, signal.total - signal.error, residuals, weights, nobs)
-        own = replace(model, covariates=mixture)
+        spread = signal.total - signal.error
+        mixture = Mixture.of(size, slope, spread, residuals, weights, signal.observations)
+        model = replace(regression.model, covariates=mixture)
         with np.errstate(all="ignore"):
-            start = _climbed(own, runner, errors, lambda at, m=mixture: totals(m, at)[0])
-        fitted = runner.fit(
-            structural_stages(own)[0].given(own), start=errors | {"covariates": start}
-        )
-        if not fitted.solution.status[0]:
-            params = first_member(fitted)["covariates"]
-            deviance = -2 * totals(mixture, params)[1] * nobs / weights.sum()
+            start = _climbed(model, runner, error_params, partial(objective, mixture))
+        stage = structural_stages(model)[0].given(model)
+        fitted = runner.fit(stage, start=error_params | {"covariates": start})
+        if fitted.solution.converged[0]:
+            params = fitted.params_of(0)["covariates"]
+            deviance = -2 * totals(mixture, params)[1] * signal.observations / weights.sum()
             yield Candidate(replace(mixture, first=params), deviance, Layout.of(params).size)
 
 
@@ -129,22 +139,24 @@ def _rejects(larger: Candidate, smaller: Candidate) -> bool:
     return bool(chdtrc(larger.parameters - smaller.parameters, gain) < NOT_NORMAL)
 
 
-def with_mixture(
-    regression: Regression, runner: BatchRunner, signal: Signal, errors: Tree
-) -> Regression:
-    """With the best mixture, which then starts at its estimate. `errors` are the error's blocks."""
-    fits, bic = {}, {}
-    for fit in _fits(regression, runner, signal, errors):
-        size = fit.mixture.size
-        fits[size], bic[size] = fit, fit.deviance + fit.parameters * np.log(regression.inputs.nobs)
+def choose_mixture(
+    regression: Regression, runner: BatchRunner, signal: Signal, error_params: Tree
+) -> Mixture:
+    """Return the best mixture for the readings, which then starts at its estimate."""
+    candidates = {}
+    bic = {}
+    for candidate in _candidates(regression, runner, signal, error_params):
+        size = candidate.mixture.size
+        candidates[size] = candidate
+        bic[size] = candidate.deviance + candidate.parameters * np.log(signal.observations)
         if size >= 3 and bic[size] > min(bic.values()):
             break  # each size costs a compilation
-    if not fits:
+    if not candidates:
         advice = "Try fewer components." if regression.options.components else "Try method='qs'."
         raise FitError(f"No mixture of normals could be fitted to the readings. {advice}")
     size = min(bic, key=bic.__getitem__)
-    if size == 1 and 2 in fits and _rejects(fits[2], fits[1]):
+    if size == 1 and 2 in candidates and _rejects(candidates[2], candidates[1]):
         size = 2
-    if size == 2 and 3 in fits:
+    if size == 2 and 3 in candidates:
         size = 3
-    return regression.with_model(covariates=fits[size].mixture)
+    return candidates[size].mixture

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import methods
-from .._errors import InputError, warn
+from .._doubts import Doubt
 from ..engine import Batch, BatchRunner, Staged
 from ..formula.inputs import Inputs
 from ..measurement import Measurement
@@ -16,203 +16,194 @@ from ..measurement.joint import join
 from ..methods.method import Method
 from ..methods.model import Model, Record
 from ..methods.stacks import ordinary
-from ..scores.cox import Cox, Spell
-from ..scores.gee import Gee
-from ..scores.glm import Glm
-from ..scores.outcome import Outcome
-from . import working
-from .basis import Basis
+from ..rows import Rows, Selection
+from . import leverage
 from .borrowing import Loan, borrow
+from .coordinates import Coordinates, coordinates_of
+from .cov_types import CovType, choose_cov_type, cov_type_named
+from .decisions import Decisions
 from .options import Options
+from .outcomes import OutcomeKind
 from .records import Converter
-
-MAX_EXPANDED = 10**7  # rows
-
-
-def measurements_of(inputs: Inputs, error_cov: Any) -> tuple[Measurement, ...]:
-    """Those that another table serves still lack its numbers."""
-    own, terms = inputs.continuous, inputs.noisy
-    names, given = [term.name for term in own], [term.measurement for term in own]
-    each = join(names, given, [term.observed for term in own], error_cov)
-    each += [terms[a].measurement.placed(a) for a in range(len(own), len(terms))]
-    return tuple(
-        m
-        if terms[m.terms[0]].elsewhere is None
-        else Borrowed(terms=m.terms, inner=m, root=None, slope=None)
-        for m in each
-    )
-
-
-def _outcome(inputs: Inputs, options: Options) -> Outcome:
-    if inputs.cluster is None and (options.corr is not None or inputs.time is not None):
-        raise InputError(
-            "corr= and time= need cluster=, the column that says which rows belong together."
-        )
-    if inputs.cluster is not None and inputs.cluster.max() == 0:
-        raise InputError("All the rows are in one cluster; a cluster covariance needs several.")
-    if options.family is None:
-        if inputs.time is not None:
-            raise InputError("A Cox model takes its times from Surv(), and no time=.")
-        if not inputs.y.any():
-            raise InputError("There are no events in the rows used.")
-        return Cox(efron=options.ties == "efron")
-    corr, theta = working.structure(options.corr), options.theta or 1.0
-    if corr == "independence":
-        return Glm(family=options.family, theta=theta)
-    shared = working.shared_readings(inputs)
-    return Gee(family=options.family, theta=theta, corr=corr, shared=shared)
-
-
-def _expanded(inputs: Inputs) -> tuple[Inputs, np.ndarray]:
-    """With a row for each copy, and the position of each row's first copy."""
-    assert inputs.counts is not None
-    counts = inputs.counts.round().astype(np.int64)
-    if counts.sum() > MAX_EXPANDED:
-        raise InputError(
-            f"The frequency weights sum to {counts.sum():,}. A Cox model or a working correlation "
-            f"needs a row for each, and the limit is {MAX_EXPANDED:,}."
-        )
-    copies = replace(inputs, rows=replace(inputs.rows, counts=None)).take(
-        np.repeat(np.arange(inputs.n), counts)
-    )
-    return copies, np.cumsum(counts) - counts
-
-
-def _order(inputs: Inputs, outcome: Outcome) -> np.ndarray:
-    """By cluster for a GEE. By time for a Cox model, so that its sums read memory in order."""
-    if isinstance(outcome, Gee):
-        return working.sorted_rows(inputs, outcome.corr)
-    keys = inputs.response.stop, inputs.covariates.stratum
-    return np.lexsort([key for key in keys if key is not None])
 
 
 @dataclass(frozen=True, kw_only=True)
 class Regression:
-    """Its rows may be sorted or repeated. `restore` picks those of the table, in their order."""
+    """A table's rows as the methods take them, and what has been decided about them so far.
+
+    Attributes:
+        inputs: The rows, which the outcome may have sorted or repeated.
+        restore: What picks the table's rows from those, in their order.
+        options: The user's choices, less any working correlation that could not be used.
+        decisions: What has been decided.
+        coordinates: The solver's columns.
+        convert: What puts any row in those coordinates.
+        undecided: The model before any decision has shaped it.
+        record: The rows in those coordinates.
+        batch: The same with their weights, for the engine.
+        loans: What a validation table gives, by the position of the measurement that it serves.
+    """
 
     inputs: Inputs
+    restore: Selection
     options: Options
-    method_name: str
-    basis: Basis
+    decisions: Decisions
+    coordinates: Coordinates
     convert: Converter
-    model: Model
+    undecided: Model
     record: Record
-    restore: Any
+    batch: Batch
     loans: dict[int, Loan]
 
-    @classmethod
-    def of(cls, inputs: Inputs, options: Options) -> "Regression":
-        model = Model(
-            outcome=_outcome(inputs, options),
-            exact=inputs.covariates.x.shape[1],
-            columns=inputs.columns,
-            measurements=measurements_of(inputs, options.error_cov),
-        )
-        method = methods.resolve(model, options.method)
-        if isinstance(model.outcome, Gee) and not method.keeps_correlation(model):
-            warn(
-                f"The working correlation (corr='{model.outcome.corr}') was not used: it mixes the "
-                f"rows of a cluster, which would bias method '{method.name}'. The fit is under "
-                "independence, with the cluster sandwich."
-            )
-            model, options = model.independent, replace(options, corr="independence")
+    def deciding(self, **changes: Any) -> "Regression":
+        """Return the same regression with some of its decisions changed."""
+        decisions = replace(self.decisions, **changes)
+        if decisions.allows_for_leverage == self.decisions.allows_for_leverage:
+            return replace(self, decisions=decisions)
+        kept = None
+        if decisions.allows_for_leverage:
+            kept = leverage.share_kept(self.coordinates.z, self.rows.weights, self.rows.prior)
+        record = self.record._replace(kept=kept)
+        return replace(self, decisions=decisions, record=record, batch=_batch(record, self.rows))
 
-        outcome, place = model.outcome, None
-        restore: Any = slice(None)
-        if outcome.coupled and inputs.counts is not None:
-            if (
-                isinstance(outcome, Gee)
-                and outcome.corr != "exchangeable"
-                and inputs.nobs > inputs.n
-            ):
-                raise InputError(
-                    f"Frequency weights repeat a row within its cluster, and corr='{outcome.corr}' "
-                    "cannot place two rows at one time. Use corr='exchangeable', or leave it out."
-                )
-            inputs, restore = _expanded(inputs)
-        if outcome.coupled:
-            order = _order(inputs, outcome)
-            inputs, restore = inputs.take(order), np.argsort(order)[restore]
-        if isinstance(outcome, Gee):
-            outcome, place = working.layout(inputs, outcome, options.corr)
-        basis = Basis.of(inputs)
-        if inputs.is_survival:
-            response, stratum = inputs.response, inputs.covariates.stratum
-            place = outcome.arranged(Spell(response.stop, response.start, stratum, inputs.prior))
+    @property
+    def rows(self) -> Rows:
+        """How the rows were sampled."""
+        return self.inputs.rows
 
-        convert = Converter.of(inputs, basis, model.measurements)
-        observed = [term.observed for term in inputs.noisy]
-        record = convert(inputs.y, inputs.covariates, observed, model.measurements, basis.z)
-        record = record._replace(
-            place=place,
-            checks=None if inputs.chances is None else 1 / inputs.chances,
-            weight=None if inputs.counts is None else inputs.prior,
-            precision=inputs.rows.precisions if inputs.noisy else None,
-        )
-        measurements, loans = borrow(inputs, convert, model.measurements)
-        model = replace(
-            model,
-            outcome=outcome,
-            columns=basis.columns,
-            measurements=measurements,
-            related=convert.related,
-        )
-        return cls(
-            inputs=inputs,
-            options=options,
-            method_name=method.name,
-            basis=basis,
-            convert=convert,
-            model=model,
-            record=record,
-            restore=restore,
-            loans=loans,
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name not in ("batch", "observed")}
-
-    def with_model(self, **changes: Any) -> "Regression":
-        return self._on_the_same_rows(model=replace(self.model, **changes))
-
-    def with_method(self, name: str) -> "Regression":
-        return self._on_the_same_rows(method_name=name)
-
-    def _on_the_same_rows(self, **changes: Any) -> "Regression":
-        other = replace(self, **changes)
-        vars(other)["batch"] = self.batch
-        return other
+    @property
+    def outcome(self) -> OutcomeKind:
+        """The model of the response."""
+        return self.options.outcome
 
     @property
     def method(self) -> Method:
-        return methods.METHODS[self.method_name]
+        """The correction."""
+        return self.decisions.correction
 
     @property
-    def is_corrected(self) -> bool:
-        return self.method_name != "naive"
+    def cov_type(self) -> CovType:
+        """The kind of covariance."""
+        return cov_type_named(self.decisions.cov_type)
+
+    @cached_property
+    def model(self) -> Model:
+        """The one argument of the method's stack."""
+        return self.decisions.applied_to(self.undecided)
 
     @property
     def stage(self) -> Staged:
-        """The method's stack. An ordinary GLM takes the expected Jacobian, as R does."""
-        if self.is_corrected or self.model.is_correlated:
-            return self.method.build(self.model)
-        return ordinary(self.model).given(self.model)
-
-    @property
-    def weights(self) -> np.ndarray:
-        return np.ones(self.inputs.n) if self.inputs.weights is None else self.inputs.weights
-
-    @cached_property
-    def batch(self) -> Batch:
-        counts = self.inputs.counts
-        weights = self.inputs.prior if counts is None else counts
-        return Batch.single(self.record, weights, frequency=counts is not None)
+        """The stack to solve, with its model."""
+        return stage_of(self.method, self.model)
 
     @cached_property
     def observed(self) -> np.ndarray:
         """The solver's columns, with the recorded values taken as they are."""
-        means = [term.mean for term in self.inputs.continuous]
-        return self.basis.design(self.inputs.covariates, means, self.basis.z)
+        readings = [term.mean for term in self.inputs.continuous]
+        return self.coordinates.design(self.inputs.covariates, readings, self.coordinates.z)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Those of the t and F tests. If they are infinite, the tests are normal and χ²."""
+        return degrees_of_freedom(self, self.rows)
 
     def runner(self) -> BatchRunner:
+        """Return a new runner on these rows."""
         return BatchRunner(self.batch, is_one_off=True)
+
+
+def stage_of(method: Method, model: Model) -> Staged:
+    """Return the stack by which a method is fitted. An ordinary GLM has R's expected Jacobian."""
+    if method.corrects or model.is_correlated:
+        return method.build(model)
+    return ordinary(model).given(model)
+
+
+def degrees_of_freedom(regression: Regression, rows: Rows) -> float:
+    """Return the degrees of freedom of this regression's tests, were it fitted to these rows."""
+    size = regression.undecided.size
+    if rows.survey is not None:
+        return max(rows.count_units() - rows.strata + 1 - size, 1)
+    is_exact = rows.cluster is None and not regression.inputs.noisy
+    return rows.nobs - size if is_exact and regression.outcome.is_dispersed else np.inf
+
+
+def measurements_of(inputs: Inputs, error_cov: Any) -> tuple[Measurement, ...]:
+    """Return the noisy terms' measurements. Any that another table serves lack its numbers."""
+    continuous = inputs.continuous
+    measurements = join(
+        names=[term.name for term in continuous],
+        given=[term.measurement for term in continuous],
+        observed=[term.observed for term in continuous],
+        error_cov=error_cov,
+        rows=inputs.rows,
+    )
+    for position in range(len(continuous), len(inputs.noisy)):
+        measurements.append(inputs.noisy[position].measurement.placed(position))
+    for i, measurement in enumerate(measurements):
+        if inputs.noisy[measurement.terms[0]].elsewhere is not None:
+            measurements[i] = Borrowed(
+                terms=measurement.terms, inner=measurement, root=None, slope=None
+            )
+    return tuple(measurements)
+
+
+def model_of(inputs: Inputs, options: Options) -> Model:
+    """Return enough of a regression's model to say which methods suit it."""
+    return Model(
+        outcome=options.outcome.scores(inputs),
+        exact=inputs.covariates.x.shape[1],
+        columns=inputs.columns,
+        measurements=measurements_of(inputs, options.error_cov),
+    )
+
+
+def lay_out(inputs: Inputs, options: Options) -> tuple[Regression, list[Doubt]]:
+    """Choose the method and the covariance, and put the rows in the form that they need."""
+    model = model_of(inputs, options)
+    method = methods.resolve(model, options.method)
+    outcome, doubts = options.outcome.for_method(method, model, inputs)
+    arranged = outcome.arranged(inputs, method)
+    inputs = arranged.inputs
+    rows = inputs.rows
+
+    reference = outcome.reference_weights(rows) if outcome.absorbs_intercept else None
+    coordinates = coordinates_of(inputs, reference)
+    convert = Converter.of(inputs, coordinates, model.measurements, reference)
+    observed = [term.observed for term in inputs.noisy]
+    record = convert(inputs.y, inputs.covariates, observed, model.measurements, coordinates.z)
+    record = record._replace(
+        place=arranged.place,
+        checks=None if rows.chances is None else 1 / rows.chances,
+        # The engine takes one kind of weight. Beside counts, the other stays with the row.
+        weight=None if rows.counts is None else rows.prior,
+        precision=rows.precisions if inputs.noisy else None,
+    )
+    measurements, loans = borrow(inputs, convert, model.measurements)
+    model = replace(
+        model,
+        outcome=arranged.scores,
+        columns=coordinates.columns,
+        measurements=measurements,
+        related=0 if convert.related is None else convert.related.count,
+    )
+    cov_type = choose_cov_type(options.cov_type, rows, model, method)
+    regression = Regression(
+        inputs=inputs,
+        restore=arranged.restore,
+        options=replace(options, outcome=outcome),
+        decisions=Decisions(method=method.name, cov_type=cov_type.name),
+        coordinates=coordinates,
+        convert=convert,
+        undecided=model,
+        record=record,
+        batch=_batch(record, rows),
+        loans=loans,
+    )
+    return regression, doubts
+
+
+def _batch(record: Record, rows: Rows) -> Batch:
+    if rows.counts is None:
+        return Batch.single(record, rows.prior)
+    return Batch.single(record, rows.counts, frequency=True)

@@ -70,39 +70,6 @@ class Inputs:
     notes: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
 
-    # BEGIN views of `rows`, for the callers that do not ask it yet.
-
-    @property
-    def prior(self) -> np.ndarray | None:
-        return self.rows.prior
-
-    @property
-    def counts(self) -> np.ndarray | None:
-        return self.rows.counts
-
-    @property
-    def weights(self) -> np.ndarray | None:
-        is_weighted = self.rows.counts is not None or self.rows.prior is not None
-        return self.rows.weights if is_weighted else None
-
-    @property
-    def cluster(self) -> np.ndarray | None:
-        return self.rows.cluster
-
-    @property
-    def survey(self) -> "Survey | None":
-        return None if self.rows.survey is None else Survey(self.rows)
-
-    @property
-    def chances(self) -> np.ndarray | None:
-        return self.rows.chances
-
-    @property
-    def nobs(self) -> int:
-        return self.rows.nobs
-
-    # END views of `rows`. The class `Survey` below goes with them.
-
     @property
     def n(self) -> int:
         """The number of rows that are stored, whatever their weights."""
@@ -112,11 +79,6 @@ class Inputs:
     def y(self) -> np.ndarray:
         """The response of each row."""
         return self.response.y
-
-    @property
-    def is_survival(self) -> bool:
-        """Whether the response is a time to an event."""
-        return self.response.stop is not None
 
     @property
     def continuous(self) -> list[Term]:
@@ -135,6 +97,11 @@ class Inputs:
             response = replace(response, term=terms[-1])
         return replace(self, terms=terms[: len(self.terms)], response=response)
 
+    def with_exact_covariates(self) -> "Inputs":
+        """Return the inputs in which the recorded covariates are taken for the true ones."""
+        covariates = self.covariates.as_exact()
+        return replace(self, covariates=covariates, columns=Columns(), terms=[], partners={})
+
     def take(self, chosen: np.ndarray) -> "Inputs":
         """Return the inputs of some rows, chosen by their positions or by a mask."""
         return replace(
@@ -147,20 +114,6 @@ class Inputs:
             time=None if self.time is None else self.time[chosen],
             partners={factor: groups[chosen] for factor, groups in self.partners.items()},
         )
-
-
-class Survey:
-    """A view of a survey's rows, for the callers that do not ask them yet."""
-
-    def __init__(self, rows: Rows) -> None:
-        assert rows.survey is not None
-        self.rows = rows
-        self.unit = np.asarray(rows.survey.of_row)
-        self.stratum = np.asarray(rows.survey.stratum)
-
-    @property
-    def left(self) -> tuple[int, int]:
-        return self.rows.count_units(), self.rows.strata
 
 
 def start_reading(

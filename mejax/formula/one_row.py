@@ -74,6 +74,7 @@ class Values(NamedTuple):
         covariates: The exact columns, and what the noisy ones need. It has no `recorded`.
         observed: The readings of each noisy term.
         prior: The row's weight, times any trials.
+        trials: Its number of binomial trials.
         chance: Its chance of being checked.
         times: A Cox model's stop, and any start.
         present: False if `fit` would drop the row.
@@ -83,6 +84,7 @@ class Values(NamedTuple):
     covariates: Covariates
     observed: list[Observed]
     prior: Array | None
+    trials: Array | None
     chance: Array | None
     times: list[Array]
     present: Array
@@ -165,6 +167,7 @@ class RowFormula:
 
         prior = _number(self.weight, values)
         y = _vector(self.response[:1], values)[0] if self.response else observed[-1].mean
+        trials = None
         if len(self.response) == 2:
             trials = _vector(self.response, values).sum()
             y = y / trials
@@ -185,6 +188,7 @@ class RowFormula:
             covariates=covariates,
             observed=observed,
             prior=prior,
+            trials=trials,
             chance=_number(self.chance, values),
             times=[source(values)[0] for source in self.times],
             present=present,
@@ -380,7 +384,7 @@ def row_formula(inputs: Inputs, scope: Scope, roles: Roles, family: Family | Non
         builder.need(root)
     response: tuple[Source, ...] = ()
     times: tuple[Source, ...] = ()
-    if isinstance(left, ast.Call) and inputs.is_survival:
+    if isinstance(left, ast.Call) and recipe.is_survival:
         response, times = builder.event_and_times(left)
     elif inputs.response.term is None:
         response = builder.response(family)

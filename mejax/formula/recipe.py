@@ -46,6 +46,11 @@ class Covariates(NamedTuple):
     related: np.ndarray | None = None
     stratum: np.ndarray | None = None
 
+    def as_exact(self) -> "Covariates":
+        """Return the covariates with the noisy columns, as recorded, after the exact ones."""
+        columns = np.hstack([self.x, self.recorded])
+        return Covariates(columns, columns[:, :0], self.offset, stratum=self.stratum)
+
     def take(self, chosen: Selection) -> "Covariates":
         """Return the covariates of some rows."""
         optional = [None if values is None else values[chosen] for values in self[2:]]

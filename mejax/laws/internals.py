@@ -9,10 +9,12 @@ from .._types import Array
 from . import _rules as rules
 from . import _samplers as samplers
 from ._base import Law, as_law
+from ._standard import check_covariance
 
 __all__ = [
     "arguments_of",
     "as_law",
+    "check_covariance",
     "draw_vector",
     "is_normal",
     "is_symmetric",

@@ -9,6 +9,7 @@ import numpy as np
 from .._jax import frozen_tree
 from .._linalg import solve_definite, symmetric, upper
 from .._types import Array, Scalar, Tree
+from ..engine import is_negative_definite
 from ..laws import Law
 from ..scores.row import Posterior
 from .classical import mean_vector
@@ -87,15 +88,13 @@ class NormalCovariates:
         """Return the cumulant generating function of X less its mean."""
         return lambda t: t @ prior.cov @ t / 2
 
-    def has_signal(self, params: Tree) -> np.ndarray:
+    def has_signal(self, params: Tree) -> Array:
         """Return, for each member of a batch, whether the estimate of Σ is positive definite."""
         size = params.slope.shape[-1]
-        entries = np.nan_to_num(params.spread, posinf=0.0, neginf=0.0)
         rows, columns = np.triu_indices(size)
-        spread = np.zeros((len(entries), size, size))
-        spread[:, rows, columns] = entries
-        spread[:, columns, rows] = entries
-        return np.linalg.eigvalsh(spread)[:, 0] > 0
+        places = np.zeros((size, size), int)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        return is_negative_definite(-params.spread[..., places], np.arange(size))
 
 
 @frozen_tree

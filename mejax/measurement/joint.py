@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._errors import InputError
 from .._jax import numbers
 from ..laws import Normal
-from ..laws._standard import check_covariance
+from ..laws.internals import check_covariance
 from ..rows import Rows
 from .base import Measurement, Observed
 from .classical import Classical, KnownLaw

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import frozen_tree
+from .._jax import frozen_tree, namespace
 from .._linalg import solve_definite
 from .._types import Array, Scalar, Tree
 from ..scores.row import Posterior
@@ -174,5 +174,5 @@ class Mixture(NormalCovariates):
             for component in range(self.size)
         ]
 
-    def has_signal(self, params: Tree) -> np.ndarray:
-        return np.isfinite(params.log_variances).all(axis=(1, 2))
+    def has_signal(self, params: Tree) -> Array:
+        return namespace(params).isfinite(params.log_variances).all(axis=(-2, -1))

@@ -160,6 +160,11 @@ class Method:
         if self.pieces is _from_the_stack:
             object.__setattr__(self, "pieces", partial(pieces_of_stack, self.stack))
 
+    @property
+    def adapts(self) -> bool:
+        """Whether it has an `adapt` of its own."""
+        return self.adapt is not _unchanged
+
     def build(self, model: Model) -> Staged:
         """Return the stack for this model, with the model as its argument."""
         return self.stack(model).given(model)

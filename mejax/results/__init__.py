@@ -1,1 +1,1 @@
-"""What a user holds after a fit. A result may call `fitting` again to refit."""
+"""What a user holds after a fit. A result is made from one solved model, and may refit it."""

@@ -26,13 +26,14 @@ class Bootstrap:
 
     @property
     def bse(self) -> pd.Series:
+        """The standard deviation of the draws."""
         return self.draws.std().rename("se")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile limits, in the columns 0 and 1."""
-        return self.draws.quantile([alpha / 2, (1 + confidence_level(alpha)) / 2]).T.set_axis(
-            [0, 1], axis=1
-        )
+        level = confidence_level(alpha)
+        limits = self.draws.quantile([alpha / 2, (1 + level) / 2])
+        return limits.T.set_axis([0, 1], axis=1)
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         """By term: estimate, se, lower and upper."""
@@ -42,10 +43,12 @@ class Bootstrap:
         ).rename_axis("term")
 
     def __repr__(self) -> str:
-        return self._text(0.05)
+        return text_of(self, 0.05)
 
-    def _text(self, alpha: float) -> str:
-        return (
-            f"Bootstrap by {self.by}: {len(self.draws)} resamples, {self.failed} failed; "
-            f"percentile limits.\n{text_table(self.table(alpha), index=True)}"
-        )
+
+def text_of(bootstrap: Bootstrap, alpha: float) -> str:
+    """Return a bootstrap as text, with limits that leave out `alpha` of the draws."""
+    return (
+        f"Bootstrap by {bootstrap.by}: {len(bootstrap.draws)} resamples, {bootstrap.failed} "
+        f"failed; percentile limits.\n{text_table(bootstrap.table(alpha), index=True)}"
+    )

@@ -8,9 +8,9 @@ import pandas as pd
 
 from .._errors import InputError
 from .._tables import critical_value
-from ..fitting.curves import GRID_BLOCK, SolvedCurve
-from .fit import Fit, Points
-from .prediction import curve_points, labelled_prediction, prediction_choices
+from ..fitting.smooth.curve import GRID_BLOCK, SolvedCurve
+from .fit import Fit, Plots, Points, figures
+from .prediction import by_row, check_prediction, curve_points, labelled_prediction
 
 _TITLES = {
     "profile": "profiled local lines",
@@ -21,12 +21,20 @@ _TITLES = {
 
 
 class CurveFit(Fit):
+    """A model with an s() term. Its `params` are those of the linear terms."""
+
     def __init__(self, solved: SolvedCurve) -> None:
-        inputs = solved.inputs
         super().__init__(
-            inputs, inputs.recipe.names[1:], solved.beta, solved.cov, solved.method, "HC0"
+            inputs=solved.inputs,
+            names=solved.inputs.recipe.names[1:],  # the curve absorbs the intercept
+            params=solved.beta,
+            cov=solved.cov,
+            method=solved.method,
+            cov_type="HC0",
         )
-        self._solved, self._term, self.bandwidth = solved, solved.given.term, solved.bandwidth
+        self._solved = solved
+        self._term = solved.given.term
+        self.bandwidth = solved.bandwidth
         reliability = 1 - solved.error_var / float(solved.sample.t.var())
         self.errors = pd.DataFrame(
             {"error_var": [solved.error_var], "reliability": reliability}, [self._term.name]
@@ -47,18 +55,18 @@ class CurveFit(Fit):
     def curve(self, at: Any = None, alpha: float = 0.05, *, by: str | None = None) -> pd.DataFrame:
         if by is not None:
             raise InputError("An s() term interacts with nothing, so its curve takes no by=.")
-        at = curve_points(at, self._term.mean, 0.025)
-        c = self._solved.curve(at, self.curve_bandwidth)
+        at = curve_points(at, self._term.mean, self._inputs.rows, tail=0.025)
+        curve = self._solved.curve(at, self.curve_bandwidth)
         # The band is centred on the bias-corrected curve, and widened if need be to hold the
         # estimate.
-        half = critical_value(alpha, np.inf) * np.sqrt(c.debiased_var)
+        half_width = critical_value(alpha, np.inf) * np.sqrt(curve.debiased_var)
         table = {
             "at": at,
-            "estimate": c.value,
-            "se": np.sqrt(c.var),
-            "lower": np.minimum(c.debiased - half, c.value),
-            "upper": np.maximum(c.debiased + half, c.value),
-            "density": np.maximum(np.nan_to_num(c.density), 0),
+            "estimate": curve.value,
+            "se": np.sqrt(curve.var),
+            "lower": np.minimum(curve.debiased - half_width, curve.value),
+            "upper": np.maximum(curve.debiased + half_width, curve.value),
+            "density": np.maximum(np.nan_to_num(curve.density), 0),
         }
         return pd.DataFrame(table).rename_axis(columns=self._term.name)
 
@@ -71,33 +79,32 @@ class CurveFit(Fit):
         which: str = "mean",
         covariates: str | None = None,
     ) -> pd.Series | pd.DataFrame:
-        covariates = prediction_choices(self, data, interval, which, covariates)
+        covariates = check_prediction(interval, which, covariates, self._usual_covariates(data))
         if interval:
             raise InputError(
                 "A model with s() has no intervals for predictions. curve() gives a band for the "
                 "curve."
             )
-        fit, inputs = self.naive if covariates == "noisy" else self, self._inputs
+        fit = self.naive if covariates == "noisy" else self
+        inputs = self._inputs
         new = None if data is None else inputs.recipe.at(data)
-        own, t = (
-            (inputs.covariates, self._term.mean) if new is None else (new.covariates, new.means[0])
-        )
-        x, offset = own.x, own.offset
-        grid = t if len(t) <= 4 * GRID_BLOCK else np.linspace(t.min(), t.max(), 8 * GRID_BLOCK)
-        g = fit.curve(grid)["estimate"].to_numpy()
-        values = {
-            "estimate": x[:, 1:] @ fit.params.to_numpy()
-            + (g if grid is t else np.interp(t, grid, g))
-            + (0 if offset is None else offset)
-        }
-        return labelled_prediction(
-            pd.DataFrame(values, inputs.index) if new is None else new.labelled(values),
-            None,
-            covariates,
-        )
+        linear = inputs.covariates if new is None else new.covariates
+        points = self._term.mean if new is None else new.means[0]
+        mean = linear.x[:, 1:] @ fit.params.to_numpy() + fit._curve_at(points)
+        if linear.offset is not None:
+            mean = mean + linear.offset
+        return labelled_prediction(by_row({"estimate": mean}, inputs.index, new), None, covariates)
+
+    def _curve_at(self, points: np.ndarray) -> np.ndarray:
+        """Return the curve at some points. For many, it is interpolated from a fine grid."""
+        if len(points) <= 4 * GRID_BLOCK:
+            return self.curve(points)["estimate"].to_numpy()
+        grid = np.linspace(points.min(), points.max(), 8 * GRID_BLOCK)
+        return np.interp(points, grid, self.curve(grid)["estimate"].to_numpy())
 
     def _curve_points(self) -> Points:
-        formula, sample = self._inputs.recipe.formula, self._solved.sample
+        formula = self._inputs.recipe.formula
+        sample = self._solved.sample
         title = formula.label(formula.response)
         if len(self.params):
             title += " less the linear terms"
@@ -113,5 +120,6 @@ class CurveFit(Fit):
             "plot()."
         ]
 
-    def _plots(self) -> tuple[str, ...]:
-        return ("curve", "coefficients") if len(self.params) else ("curve",)
+    def _plots(self) -> Plots:
+        plots: Plots = {"curve": lambda: figures().plot_curve(self, self._curve_points(), None)}
+        return plots | super()._plots() if len(self.params) else plots

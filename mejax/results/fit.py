@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import pickle
+from collections.abc import Callable
 from functools import cached_property
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listed, unknown
-from .._tables import test_result, wald_columns
+from .._errors import InputError, listed, one_of
+from .._tables import wald_columns
 from .._version import __version__
 from ..engine import standard_errors
 from ..formula.inputs import Inputs
+from . import wald
 from .bootstrap import Bootstrap
 from .contrasts import read_contrasts
 from .sensitivity import Sensitivity
@@ -22,10 +25,14 @@ from .summary import Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OF_THE_NAIVE_FIT = (
-    "scale deviance null_deviance pearson_chi2 llf aic fittedvalues leverage resid_response "
-    "resid_pearson resid_deviance resid_working"
-).split()
+Plots = dict[str, Callable[[], "Figure"]]  # what draws each kind, with the default first
+
+
+def figures() -> ModuleType:
+    """Return the module that draws a fit. It loads Matplotlib, so it waits until it is needed."""
+    from ..figures import fits
+
+    return fits
 
 
 class Points(NamedTuple):
@@ -58,6 +65,68 @@ class Fit:
 
     converged = True  # a fit that did not converge raises FitError
 
+    # What only some fits have, declared here so that an editor can list it.
+    backend: str
+    family: str
+    link: str
+    theta: float
+    working_correlation: float | np.ndarray
+    components: int
+    confusion: dict[str, pd.DataFrame]
+    ties: str
+    events: int
+    bandwidth: float
+    strength: float
+    penalty: tuple[float, ...]
+    knots: tuple[int, int]
+    simulated_se: float
+
+    if TYPE_CHECKING:
+
+        @property
+        def curve_bandwidth(self) -> float: ...
+
+        @property
+        def scale(self) -> float: ...
+
+        @property
+        def deviance(self) -> float: ...
+
+        @property
+        def null_deviance(self) -> float: ...
+
+        @property
+        def pearson_chi2(self) -> float: ...
+
+        @property
+        def llf(self) -> float: ...
+
+        @property
+        def aic(self) -> float: ...
+
+        @property
+        def fittedvalues(self) -> pd.Series: ...
+
+        @property
+        def leverage(self) -> pd.Series: ...
+
+        @property
+        def resid_response(self) -> pd.Series: ...
+
+        @property
+        def resid_pearson(self) -> pd.Series: ...
+
+        @property
+        def resid_deviance(self) -> pd.Series: ...
+
+        @property
+        def resid_working(self) -> pd.Series: ...
+
+    else:  # a type checker would take this to mean that a fit has every attribute
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(f"This fit has no '{name}'{self._why_there_is_no(name)}.")
+
     def __init__(
         self,
         inputs: Inputs,
@@ -66,25 +135,28 @@ class Fit:
         cov: np.ndarray,
         method: str,
         cov_type: str,
+        df: float = np.inf,
     ) -> None:
-        self._inputs, self._cov, self._df = inputs, cov, float(np.inf)
+        self._inputs = inputs
+        self._cov = cov
+        self._df = df  # of its t and F tests
         self.params = pd.Series(params, names, float, "estimate")
-        self.nobs = inputs.nobs
-        self.df_resid = inputs.nobs - len(names)
+        self.nobs = inputs.rows.nobs
+        self.df_resid = self.nobs - len(names)
         self.dropped = dict(inputs.dropped)
-        self.formula, self.method, self.cov_type = inputs.recipe.text, method, cov_type
+        self.formula = inputs.recipe.text
+        self.method = method
+        self.cov_type = cov_type
 
     @cached_property
     def errors(self) -> pd.DataFrame:
         return pd.DataFrame(columns=["error_var", "reliability"])
 
-    def __getattr__(self, name: str) -> NoReturn:
-        hint = (
-            ": the true covariates are unknown, so it is not defined. See fit.naive"
-            if name in _OF_THE_NAIVE_FIT
-            else ""
-        )
-        raise AttributeError(f"This fit has no '{name}'{hint}.")
+    def _why_there_is_no(self, name: str) -> str:
+        naive = vars(self).get("_naive")
+        if naive is None or name.startswith("_") or not hasattr(type(naive), name):
+            return ""
+        return ": the true covariates are unknown, so it is not defined. See fit.naive"
 
     def __getstate__(self) -> dict[str, Any]:
         import cloudpickle  # a formula may use a lambda, which plain pickle refuses
@@ -166,23 +238,9 @@ class Fit:
 
     def wald_test(self, terms: str | list[str]) -> pd.Series:
         """Test that some coefficients are all zero. A term's name stands for all its columns."""
+        terms = [terms] if isinstance(terms, str) else terms
         names = list(self.params.index)
-        recipe = self._inputs.recipe
-        by_term = recipe.coefficients_by_term(powers_apart=True) | recipe.coefficients_by_term()
-        spelt = {_plain(term): own for term, own in by_term.items()}
-        chosen: list[int] = []
-        for term in [terms] if isinstance(terms, str) else terms:
-            usual = [term] if term in names else spelt.get(_plain(str(term)), [])
-            own = by_term.get(term, usual)  # a name that is both a term and a coefficient
-            found = [names.index(name) for name in own if name in names]
-            if not found:
-                raise unknown("term", term, dict.fromkeys([*filter(None, by_term), *names]))
-            chosen += [i for i in found if i not in chosen]
-        if not chosen:
-            raise InputError("wald_test() needs at least one term.")
-        z = (self.params / self.bse).to_numpy()[chosen]
-        correlation = (self._cov / np.outer(self.bse, self.bse))[np.ix_(chosen, chosen)]
-        return test_result(z @ np.linalg.solve(correlation, z), len(chosen), self._df)
+        return self._wald_test(wald.positions_of(terms, self._inputs.recipe, names))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimates, the method and its assumptions, and the rows used, as text or HTML."""
@@ -193,23 +251,11 @@ class Fit:
             table.insert(0, "naive", self.naive.params)
             table.insert(1, "naive se", self.naive.bse)
             table = table.rename(columns={"estimate": "corrected"})
-        rows = f"Rows: {self.nobs} used"
-        if self.dropped:
-            rows += (
-                f", {sum(self.dropped.values())} dropped "
-                f"({listed((f'{k} {why}' for why, k in self.dropped.items()), 50)})"
-            )
-        if self._inputs.survey is not None:
-            rows += "; {} sampling units in {} strata".format(*self._inputs.survey.left)
-            rows = rows.removesuffix(" in 1 strata")
-        elif self._inputs.cluster is not None:
-            rows += f"; {self._inputs.cluster.max() + 1} clusters"
-        errors = self.errors.rename(columns={"error_var": "error variance"}).rename(
-            columns=lambda name: name.replace("_", " ")
-        )
+        errors = self.errors.rename(columns={"error_var": "error variance"})
+        errors = errors.rename(columns=lambda name: name.replace("_", " "))
         heading, notes = self._description()
         return Summary(
-            heading=[self.formula, *heading, f"{rows}."],
+            heading=[self.formula, *heading, self._line_on_rows()],
             tables=[table, errors, *self._more_tables(alpha)],
             notes=[*self._inputs.notes, *notes],
         )
@@ -248,9 +294,8 @@ class Fit:
         """A figure. The default suits the model; the kinds are "diagnostics", "coefficients",
         "curve", "simex", "maps", and for a Cox model "hazard_ratios" and "survival".
         """
-        from ..figures.fits import plot_fit
-
-        return plot_fit(self, kind)
+        plots = self._plots()
+        return plots[one_of("plot for this fit:", kind or next(iter(plots)), plots)]()
 
     def compare(self, other: Fit, test: str = "deviance") -> pd.Series:
         """Compare two nested GLMs by a "deviance", "wald" or "score" test."""
@@ -299,6 +344,14 @@ class Fit:
     def _lacks(self, name: str, needs: str) -> NoReturn:
         raise InputError(f"{name}() needs {needs}.")
 
+    def _wald_test(self, positions: list[int]) -> pd.Series:
+        matrix = np.eye(len(self.params))[positions]
+        return wald.wald_test(matrix, self.params.to_numpy(), self._cov, self._df)
+
+    def _usual_covariates(self, data: Any) -> str:
+        """Return what `predict` takes the me() terms for, unless it is told."""
+        return "noisy" if data is None or self.naive is self else "true"
+
     def _link(self) -> str:
         return "identity"
 
@@ -313,27 +366,29 @@ class Fit:
     def _exponentiated(self, name: str, alpha: float) -> pd.DataFrame:
         table = self.table(alpha)
         with np.errstate(over="ignore"):
-            return (
-                np.exp(table[["estimate", "lower", "upper"]])
-                .rename(columns={"estimate": name})
-                .assign(p_value=table["p_value"])
-            )
+            ratios = np.exp(table[["estimate", "lower", "upper"]])
+        return ratios.rename(columns={"estimate": name}).assign(p_value=table["p_value"])
+
+    def _line_on_rows(self) -> str:
+        rows = self._inputs.rows
+        line = f"Rows: {self.nobs} used"
+        if self.dropped:
+            reasons = [f"{count} {reason}" for reason, count in self.dropped.items()]
+            line += f", {sum(self.dropped.values())} dropped ({listed(reasons, 50)})"
+        if rows.survey is not None:
+            line += f"; {rows.count_units()} sampling units"
+            if rows.strata > 1:
+                line += f" in {rows.strata} strata"
+        elif rows.cluster is not None:
+            line += f"; {rows.count_units()} clusters"
+        return f"{line}."
 
     def _description(self) -> tuple[list[str], list[str]]:
-        """Lines for above and below the summary's table."""
+        """Return the lines for above the summary's tables, and those for below."""
         raise NotImplementedError
 
     def _more_tables(self, alpha: float) -> list[pd.DataFrame]:
         return []
 
-    def _curve_groups(self) -> str | None:
-        """The variable by whose groups a plot draws the curve."""
-        return None
-
-    def _plots(self) -> tuple[str, ...]:
-        return ("coefficients",)
-
-
-def _plain(term: str) -> frozenset[str]:
-    """A term's factors, in any order and however they are spaced or quoted."""
-    return frozenset(term.replace(" ", "").replace("'", '"').replace("`", "").split(":"))
+    def _plots(self) -> Plots:
+        return {"coefficients": lambda: figures().plot_coefficients(self)}

@@ -4,23 +4,34 @@ import numpy as np
 import pandas as pd
 
 from .._tables import wald_columns
-from ..fitting.groups import GroupFits
+from ..fitting.refits.groups import GroupFit, GroupFits
 
 
-def group_table(labels: pd.DataFrame, fits: GroupFits) -> pd.DataFrame:
-    """`labels` has a row for each group."""
-    each = np.repeat(np.arange(len(labels)), len(fits.names))
-    status = np.where(np.isnan(fits.estimates).any(axis=1), "failed", "converged")
+def _message(fit: GroupFit) -> str:
+    return fit.failure or " ".join(dict.fromkeys(doubt.message for doubt in fit.doubts))
+
+
+def group_table(labels: pd.DataFrame, groups: GroupFits) -> pd.DataFrame:
+    """Return a row for each group and coefficient. `labels` has a row for each group."""
+    fits = groups.fits
+    group_of_row = np.repeat(np.arange(len(fits)), len(groups.names))
+    wald = wald_columns(
+        estimate=np.concatenate([fit.estimates for fit in fits]),
+        se=np.concatenate([fit.se for fit in fits]),
+        df=np.take([fit.df for fit in fits], group_of_row),
+        alpha=0.05,
+    )
+    status = ["failed" if fit.failure else "converged" for fit in fits]
     table = pd.DataFrame(
         {
-            "term": fits.names * len(labels),
-            **wald_columns(fits.estimates.ravel(), fits.se.ravel(), fits.df[each], 0.05),
-            "nobs": fits.nobs[each],
-            "status": status[each],
-            "message": np.take(fits.messages, each),
+            "term": groups.names * len(fits),
+            **wald,
+            "nobs": np.take(groups.nobs, group_of_row),
+            "status": np.take(status, group_of_row),
+            "message": np.take([_message(fit) for fit in fits], group_of_row),
         }
     )
-    labels = labels.iloc[each].reset_index(drop=True)
+    labels = labels.iloc[group_of_row].reset_index(drop=True)
     for name, column in labels.select_dtypes("category").items():
         labels[name] = column.astype(column.cat.categories.dtype)
     labels = labels.rename(columns=lambda name: f"{name}_group" if name in table else name)

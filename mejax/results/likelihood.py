@@ -3,12 +3,14 @@
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from .._types import Scalar
 from ..engine import at_rows
 from ..scores.families import Family
 from ..scores.glm import Glm
 
 
-def unit_deviance(family: Family, y: np.ndarray, mu: np.ndarray, theta: float) -> np.ndarray:
+def unit_deviance(family: Family, y: np.ndarray, mu: np.ndarray, theta: Scalar) -> np.ndarray:
+    """Return each row's part in the deviance, for responses `y` with means `mu`."""
     match family.law:
         case "gaussian":
             return (y - mu) ** 2
@@ -35,8 +37,13 @@ def unit_deviance(family: Family, y: np.ndarray, mu: np.ndarray, theta: float) -
 def log_likelihood(
     glm: Glm, y: np.ndarray, mu: np.ndarray, w: np.ndarray, copies: np.ndarray, deviance: float
 ) -> float:
-    """An estimated dispersion enters as deviance / n. Quasi families have none."""
-    phi, theta, n = deviance / (copies @ w), glm.theta, copies.sum()
+    """Return the log-likelihood of responses `y` with means `mu` and prior weights `w`.
+
+    An estimated dispersion φ enters as the mean deviance. A quasi family has no likelihood.
+    """
+    phi = deviance / (copies @ w)
+    theta = glm.theta
+    n = copies.sum()
     with np.errstate(all="ignore"):
         match glm.family.name:
             case "gaussian":

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from ..fitting.maps import SolvedMap
-from ..fitting.plane import pairs
+from ..fitting.smooth.map import SolvedMap
+from ..fitting.smooth.plane import pairs
 from ..formula.smooth import sites_of
 from ..io.tables import as_frame
 from ..smooth.spatial import WEAK
-from .fit import Fit
-from .prediction import labelled_prediction, prediction_choices
+from .fit import Fit, Plots, figures
+from .prediction import by_row, check_prediction, labelled_prediction
 
 _TITLES = {
     "two_stage": "two-stage smoothing",
@@ -23,10 +23,16 @@ _TITLES = {
 
 
 class MapFit(Fit):
+    """A model with a spatial() term. Its `params` are those of the other terms."""
+
     def __init__(self, solved: SolvedMap) -> None:
-        self._solved, self._plane = solved, solved.plane
-        inputs, result, term = solved.inputs, solved.result, solved.inputs.terms[0]
-        self.strength, self.simulated_se = solved.strength, float(result.simulated_se)
+        inputs = solved.inputs
+        result = solved.result
+        term = inputs.terms[0]
+        self._solved = solved
+        self._plane = solved.plane
+        self.strength = solved.strength
+        self.simulated_se = float(result.simulated_se)
         self.penalty = tuple(result.penalties.tolist())
         self.knots = (len(solved.data.first.knots), len(solved.data.second.knots))
         cov = result.cov
@@ -58,23 +64,11 @@ class MapFit(Fit):
 
     def surface(self, at: Any = None) -> pd.DataFrame:
         names = self._plane.names
-        if (
-            at is not None and not isinstance(at, list | tuple) and not hasattr(at, "ndim")
-        ) or isinstance(at, pd.DataFrame):
-            frame = as_frame(at)
-            at = frame[names] if set(names) <= set(frame) else frame
-        sites = self._plane.sites if at is None else pairs("at", np.asarray(at))
-        outcome, covariate = self._solved.surfaces(
-            sites, np.zeros((len(sites), self._inputs.covariates.x.shape[1] - 1))
-        )
-        return pd.DataFrame(
-            {
-                names[0]: sites[:, 0],
-                names[1]: sites[:, 1],
-                "estimate": outcome,
-                "covariate": covariate,
-            }
-        )
+        sites = self._plane.sites if at is None else _sites_in(at, names)
+        exact = np.zeros((len(sites), self._inputs.covariates.x.shape[1] - 1))
+        outcome, covariate = self._solved.surfaces(sites, exact)
+        coordinates = dict(zip(names, sites.T, strict=True))
+        return pd.DataFrame({**coordinates, "estimate": outcome, "covariate": covariate})
 
     def predict(
         self,
@@ -85,22 +79,24 @@ class MapFit(Fit):
         which: str = "mean",
         covariates: str | None = None,
     ) -> pd.Series | pd.DataFrame:
-        covariates = prediction_choices(self, data, interval, which, covariates)
+        covariates = check_prediction(interval, which, covariates, self._usual_covariates(data))
         if interval:
             raise InputError("A model with spatial() has no intervals for predictions.")
-        fit, inputs = self.naive if covariates == "noisy" else self, self._inputs
+        solved = (self.naive if covariates == "noisy" else self)._solved
+        inputs = self._inputs
         new = None if data is None else inputs.recipe.at(data)
-        own, w, sites = inputs.covariates, inputs.terms[0].mean, self._plane.sites
+        exact = inputs.covariates
+        readings = inputs.terms[0].mean
+        sites = self._plane.sites
         if new is not None:
-            own, w = new.covariates, new.means[0]
+            exact = new.covariates
+            readings = new.means[0]
             sites = sites_of(new.scope, inputs.recipe.formula.special("spatial")[0])
-        mean = fit._solved.result.params[0] * w + fit._solved.surfaces(sites, own.x[:, 1:])[0]
-        values = {"estimate": mean if own.offset is None else mean + own.offset}
-        return labelled_prediction(
-            pd.DataFrame(values, inputs.index) if new is None else new.labelled(values),
-            None,
-            covariates,
-        )
+        surface, _ = solved.surfaces(sites, exact.x[:, 1:])
+        mean = solved.result.params[0] * readings + surface
+        if exact.offset is not None:
+            mean = mean + exact.offset
+        return labelled_prediction(by_row({"estimate": mean}, inputs.index, new), None, covariates)
 
     def _description(self) -> tuple[list[str], list[str]]:
         heading = (
@@ -119,5 +115,14 @@ class MapFit(Fit):
             notes.append("Longitude and latitude were projected onto a plane.")
         return [heading], notes
 
-    def _plots(self) -> tuple[str, ...]:
-        return ("maps", "coefficients")
+    def _plots(self) -> Plots:
+        return {"maps": lambda: figures().plot_maps(self), **super()._plots()}
+
+
+def _sites_in(at: Any, names: list[str]) -> np.ndarray:
+    """Return the sites in an array of pairs, or in a table with two columns or these names."""
+    is_array = isinstance(at, list | tuple) or hasattr(at, "ndim")
+    if isinstance(at, pd.DataFrame) or not is_array:
+        frame = as_frame(at)
+        at = frame[names] if set(names) <= set(frame) else frame
+    return pairs("at", np.asarray(at))

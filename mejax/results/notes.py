@@ -1,57 +1,75 @@
-"""What a corrected fit's summary says of its method."""
+"""What a regression's summary says of its method, and of the doubts that were no warning."""
 
 import numpy as np
 
 from .._errors import counted, listed
-from ..engine import standard_errors
-from ..fitting import few_rows, leverage
-from ..fitting.checked_rows import checked_rows
+from ..engine import Layout, standard_errors
+from ..fitting.checks.checked_rows import checked_rows
+from ..fitting.checks.sample_size import count_absorbing
 from ..fitting.solved import Solved
-from ..measurement.mixture import Mixture
 
 
 def method_line(solved: Solved) -> str:
-    method, model = solved.regression.method, solved.regression.model
-    line = f"Method: {method.title} ({method.name}). It assumes "
-    if not method.models_the_error:
-        return f"{line}{method.assumes}."
-    assumed = list(dict.fromkeys(own.assumes for own in model.measurements))
-    if model.classical or not method.is_structural:
-        assumed.insert(0, method.assumes)
-    elif method.is_structural and model.labels:
-        assumed.insert(0, "a multinomial logit for the true levels")
-    return f"{line}{'; '.join(assumed)}."
+    """Return the sentences that name a correction and say what it assumes."""
+    method = solved.regression.method
+    model = solved.regression.model
+    assumed = []
+    if model.classical or not (method.is_structural and method.models_the_error):
+        assumed.append(method.assumes)
+    elif model.labels:
+        assumed.append("a multinomial logit for the true levels")
+    if method.models_the_error:
+        assumed += dict.fromkeys(measurement.assumes for measurement in model.measurements)
+    return f"Method: {method.title} ({method.name}). It assumes {'; '.join(assumed)}."
 
 
-def _gain(solved: Solved) -> str:
-    regression, seen = solved.regression, checked_rows(solved.regression)
-    assert seen is not None
-    inputs, names = regression.inputs, regression.basis.names
-    count = int(seen.sum() if inputs.counts is None else inputs.counts @ seen)
-    alone = standard_errors(solved.for_the_user(solved.block_cov))
+def _worth_of_unchecked_rows(solved: Solved) -> str:
+    """Say how many checked rows alone would be as precise as the whole table is."""
+    regression = solved.regression
+    inputs = regression.inputs
+    names = regression.coordinates.names
+    is_checked = checked_rows(regression)
+    assert is_checked is not None
+    count = regression.rows.count(is_checked)
+    cov = np.asarray(solved.solution.cov)
+    block = Layout.of(solved.params).positions()["beta"]
+    alone = standard_errors(solved.for_the_user(cov[np.ix_(block, block)]))
+    together = standard_errors(solved.for_the_user(solved.combination @ cov @ solved.combination.T))
     with np.errstate(all="ignore"):
-        worth = dict(zip(names, count * (alone / solved.plain_se) ** 2, strict=True))
+        worth = dict(zip(names, count * (alone / together) ** 2, strict=True))
     shown = [name for term in inputs.terms for name in inputs.recipe.coefficients_of(term.name)]
     each = [f"{worth[name]:,.0f} for {name}" for name in dict.fromkeys(shown or names)]
     return f"With the other rows, the {count:,} checked rows are as precise as {listed(each, 6)}."
 
 
-def correction_notes(solved: Solved) -> list[str]:
-    regression, notes = solved.regression, []
-    method, model = regression.method, regression.model
-    if method.is_approximate(model):
-        notes.append(method.approximation(model))
-    if isinstance(model.covariates, Mixture):
+def _of_correction(solved: Solved) -> list[str]:
+    regression = solved.regression
+    method = regression.method
+    decisions = regression.decisions
+    notes = []
+    if approximation := method.approximation(regression.model):
+        notes.append(approximation)
+    if decisions.mixture is not None:
         how = "as given" if regression.options.components else "chosen from the readings"
-        size = counted(model.covariates.size, "component")
+        size = counted(decisions.mixture.size, "component")
         notes.append(f"The mixture for the true covariates has {size}, {how}.")
-    if regression.record.kept is not None:
+    if decisions.allows_for_leverage:
         notes.append(
-            f"The {leverage.absorbed(regression)} exact columns take part of the error with them, "
+            f"The {count_absorbing(regression)} exact columns take part of the error with them, "
             "so each row's correction is reduced by its leverage."
         )
     if not method.models_the_error:
-        notes.append(_gain(solved))
-    if note := few_rows.note(solved):
-        notes.append(note)
+        notes.append(_worth_of_unchecked_rows(solved))
     return notes
+
+
+def notes_on(solved: Solved) -> list[str]:
+    """Return the lines that go below the summary's tables."""
+    regression = solved.regression
+    notes = []
+    if regression.method.corrects:
+        notes = _of_correction(solved)
+    elif regression.inputs.noisy:
+        notes = ["The measurement error is ignored."]
+    doubts = [*solved.doubts, *solved.costly_doubts()]
+    return notes + [doubt.message for doubt in doubts if not doubt.warns]

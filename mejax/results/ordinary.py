@@ -7,14 +7,114 @@ import pandas as pd
 
 from .._errors import InputError, one_of
 from .._tables import test_result
-from ..fitting.ordinary import Moments, dispersion, null_means, pearson_chi2
+from ..fitting.covariance import pearson_dispersion
+from ..fitting.outcomes.glm import Moments, null_means
+from ..fitting.regression import Regression
 from . import likelihood
-from .fit import Fit
+from .fit import Fit, Plots, figures
 from .glm import GlmFit
+
+OVERDISPERSED = 1.5  # a value of Pearson's X² over its degrees of freedom
 
 
 class OrdinaryFit(GlmFit):
     """With frequency weights, a row's residuals and leverage are those of one of its copies."""
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of the squared Pearson residuals."""
+        return float(self._inputs.rows.copies @ self._pearson**2)
+
+    @cached_property
+    def scale(self) -> float:
+        """The dispersion, which is 1 unless it is estimated from `pearson_chi2`."""
+        if not self._outcome.estimates_dispersion:
+            return 1.0
+        return float(pearson_dispersion(self.pearson_chi2, self.nobs, len(self.params)))
+
+    @cached_property
+    def deviance(self) -> float:
+        """The residual deviance."""
+        return float(self._inputs.rows.copies @ self._deviances(self._moments.mean))
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The deviance of the model with only the intercept and the offset."""
+        with np.errstate(all="ignore"):
+            return float(self._inputs.rows.copies @ self._deviances(null_means(self._regression)))
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood. A GEE, a survey and a quasi family have none, and give NaN."""
+        inputs = self._inputs
+        if self._outcome.corr is not None or inputs.rows.survey is not None:
+            return np.nan
+        return likelihood.log_likelihood(
+            self._glm, inputs.y, self._moments.mean, self._prior, inputs.rows.copies, self.deviance
+        )
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, which counts an estimated dispersion or θ."""
+        has_one_more = self._outcome.is_dispersed or self._outcome.has_parameters_to_estimate
+        return 2 * (len(self.params) + has_one_more - self.llf)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean of each row."""
+        return self._by_row(self._moments.mean, "fitted")
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The response less its fitted mean."""
+        return self._by_row(self._residuals, "response")
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The residuals over their standard deviation, without the dispersion."""
+        return self._by_row(self._pearson, "pearson")
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The signed root of each row's part in the deviance."""
+        size = np.sqrt(self._deviances(self._moments.mean))
+        return self._by_row(np.sign(self._residuals) * size, "deviance")
+
+    @property
+    def resid_working(self) -> pd.Series:
+        """The residuals on the scale of the linear predictor."""
+        return self._by_row(self._residuals / self._moments.slope, "working")
+
+    @property
+    def leverage(self) -> pd.Series:
+        """The diagonal of the hat matrix."""
+        basis = self._whitened_basis(self._regression.observed)
+        return self._by_row((basis**2).sum(axis=1) / self._inputs.rows.copies, "leverage")
+
+    def compare(self, other: Fit, test: str = "deviance") -> pd.Series:
+        one_of("test", test, ("deviance", "wald", "score"))
+        if not isinstance(other, OrdinaryFit):
+            return super().compare(other, test)
+        small, large = sorted((self, other), key=lambda fit: len(fit.params))
+        inside = _nested(small._regression, large._regression)
+        df = len(large.params) - len(small.params)
+        if test == "wald":
+            beyond_the_small = np.linalg.svd(inside)[0][:, -df:].T
+            return large._test_of(beyond_the_small)
+        if not large._regression.cov_type.is_model_based or large._outcome.corr is not None:
+            raise InputError(
+                f"The {test} test assumes the family's variance and independent rows. With a "
+                "sandwich or a GEE, use test='wald'."
+            )
+        if test == "score":
+            basis = small._whitened_basis(large._regression.observed)
+            explained = basis.T @ (small._pearson * np.sqrt(small._inputs.rows.copies))
+            statistic = explained @ explained
+        elif self._outcome.is_dispersed:
+            statistic = small.deviance - large.deviance
+        else:  # which allows each fit its own θ
+            statistic = 2 * (large.llf - small.llf)
+        return test_result(max(statistic, 0) / large.scale, df, large._df)
 
     @cached_property
     def _moments(self) -> Moments:
@@ -22,19 +122,26 @@ class OrdinaryFit(GlmFit):
 
     @property
     def _prior(self) -> np.ndarray:
-        return np.ones(self._inputs.n) if self._inputs.prior is None else self._inputs.prior
+        """The weight of one copy of each row."""
+        rows = self._inputs.rows
+        return np.ones(rows.size) if rows.prior is None else rows.prior
 
     @property
-    def _copies(self) -> np.ndarray:
-        return np.ones(self._inputs.n) if self._inputs.counts is None else self._inputs.counts
+    def _residuals(self) -> np.ndarray:
+        return self._inputs.y - self._moments.mean
 
     @property
     def _pearson(self) -> np.ndarray:
-        return (self._inputs.y - self._moments.mean) * np.sqrt(self._prior / self._moments.variance)
+        return self._residuals * np.sqrt(self._prior / self._moments.variance)
 
-    def _deviances(self, mu: np.ndarray) -> np.ndarray:
-        each = likelihood.unit_deviance(self._glm.family, self._inputs.y, mu, self._glm.theta)
+    def _deviances(self, means: np.ndarray) -> np.ndarray:
+        each = likelihood.unit_deviance(self._glm.family, self._inputs.y, means, self._glm.theta)
         return self._prior * np.maximum(each, 0)
+
+    def _whitened_basis(self, columns: np.ndarray) -> np.ndarray:
+        """Return an orthonormal basis of ∂μ/∂β over the standard deviation, for these columns."""
+        precision = self._inputs.rows.weights / self._moments.variance
+        return np.linalg.qr(columns * (self._moments.slope * np.sqrt(precision))[:, None])[0]
 
     def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
         restore = self._regression.restore
@@ -43,135 +150,53 @@ class OrdinaryFit(GlmFit):
     def _new_response_variance(self) -> float:
         return self.scale if self._glm.is_("gaussian") else super()._new_response_variance()
 
-    @property
-    def pearson_chi2(self) -> float:
-        return pearson_chi2(self._regression, self._moments)
-
-    @cached_property
-    def scale(self) -> float:
-        return dispersion(self._regression, self._solved.beta)
-
-    @cached_property
-    def deviance(self) -> float:
-        return float(self._copies @ self._deviances(self._moments.mean))
-
-    @cached_property
-    def null_deviance(self) -> float:
-        with np.errstate(all="ignore"):
-            return float(self._copies @ self._deviances(null_means(self._regression)))
-
-    @property
-    def llf(self) -> float:
-        if self._regression.options.corr is not None or self._inputs.survey is not None:
-            return np.nan
-        return likelihood.log_likelihood(
-            self._glm, self._inputs.y, self._moments.mean, self._prior, self._copies, self.deviance
-        )
-
-    @property
-    def aic(self) -> float:
-        extra = self._glm.family.dispersed or self._regression.options.estimates_theta
-        return 2 * (len(self.params) + extra - self.llf)
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        return self._by_row(self._moments.mean, "fitted")
-
-    @property
-    def resid_response(self) -> pd.Series:
-        return self._by_row(self._inputs.y - self._moments.mean, "response")
-
-    @property
-    def resid_pearson(self) -> pd.Series:
-        return self._by_row(self._pearson, "pearson")
-
-    @property
-    def resid_deviance(self) -> pd.Series:
-        size = np.sqrt(self._deviances(self._moments.mean))
-        return self._by_row(np.sign(self._pearson) * size, "deviance")
-
-    @property
-    def resid_working(self) -> pd.Series:
-        return self._by_row((self._inputs.y - self._moments.mean) / self._moments.slope, "working")
-
-    @property
-    def leverage(self) -> pd.Series:
-        d = self._moments.whitened(self._regression.observed, self._inputs.weights)
-        return self._by_row((np.linalg.qr(d)[0] ** 2).sum(axis=1) / self._copies, "leverage")
-
-    def compare(self, other: Fit, test: str = "deviance") -> pd.Series:
-        one_of("test", test, ("deviance", "wald", "score"))
-        if not isinstance(other, OrdinaryFit):
-            return super().compare(other, test)
-        small, large = sorted((self, other), key=lambda fit: len(fit.params))
-        inside = _nested(small, large)
-        df = len(large.params) - len(small.params)
-        if test == "wald":
-            contrast = np.linalg.svd(inside)[0][:, -df:].T
-            value = contrast @ large._solved.beta
-            return test_result(
-                value @ np.linalg.solve(contrast @ large._solved.cov @ contrast.T, value),
-                df,
-                large._df,
-            )
-        if large.cov_type != "model" or large._regression.options.corr is not None:
-            raise InputError(
-                f"The {test} test assumes the family's variance and independent rows. With a "
-                "sandwich or a GEE, use test='wald'."
-            )
-        if test == "deviance":
-            drop = (
-                small.deviance - large.deviance
-                if self._glm.family.dispersed
-                else 2 * (large.llf - small.llf)
-            )
-            return test_result(max(drop, 0) / large.scale, df, large._df)
-        d = small._moments.whitened(large._regression.observed, small._inputs.weights)
-        explained = np.linalg.qr(d)[0].T @ (small._pearson * np.sqrt(small._copies))
-        return test_result(explained @ explained / large.scale, df, large._df)
-
     def _description(self) -> tuple[list[str], list[str]]:
         heading, notes = super()._description()
         facts = f"Dispersion {self.scale:.4g}"
-        if self._regression.options.corr is None:
+        if self._outcome.corr is None:
             facts += f"; deviance {self.deviance:.6g} on {self.df_resid} df"
             facts += f" (null {self.null_deviance:.6g})"
             if np.isfinite(self.aic):
                 facts += f"; AIC {self.aic:.6g}"
-        grouped = self.family == "binomial" and bool((self._inputs.y % 1).any())
-        trusts_variance = (self.family == "poisson" or grouped) and self.cov_type == "model"
-        if trusts_variance and self.pearson_chi2 > 1.5 * self.df_resid > 15:
+        is_grouped = self.family == "binomial" and bool((self._inputs.y % 1).any())
+        can_tell = (self.family == "poisson" or is_grouped) and self.df_resid > 10
+        is_trusted = self._regression.cov_type.is_model_based
+        if can_tell and is_trusted and self.pearson_chi2 > OVERDISPERSED * self.df_resid:
             notes.append(
                 f"Pearson's X² is {self.pearson_chi2 / self.df_resid:.1f} times its df, so these "
                 f"errors are too small. Try quasi{self.family} or cov_type='HC0'."
             )
         return heading, [f"{facts}.", *notes]
 
-    def _plots(self) -> tuple[str, ...]:
-        return ("diagnostics", "coefficients")
+    def _plots(self) -> Plots:
+        return {
+            "diagnostics": lambda: figures().plot_diagnostics(self),
+            "coefficients": lambda: figures().plot_coefficients(self),
+        }
 
 
-def _nested(small: OrdinaryFit, large: OrdinaryFit) -> np.ndarray:
-    """The smaller model's columns in terms of the larger's."""
-    a, b = small._regression, large._regression
+def _data_in_table_order(regression: Regression) -> list[np.ndarray]:
+    """Return the response, the weights and the offset."""
+    offset = regression.inputs.covariates.offset
+    if offset is None:
+        offset = np.zeros(regression.inputs.n)
+    columns = (regression.inputs.y, regression.rows.weights, offset)
+    return [column[regression.restore] for column in columns]
 
-    def same(u: np.ndarray | None, v: np.ndarray | None) -> bool:
-        return u is v if u is None or v is None else np.array_equal(u[a.restore], v[b.restore])
 
-    pairs = zip(*((r.inputs.y, r.inputs.weights, r.record.offset) for r in (a, b)), strict=True)
-    if not all(same(u, v) for u, v in pairs):
+def _nested(small: Regression, large: Regression) -> np.ndarray:
+    """Return the smaller model's columns in terms of the larger's, or refuse the pair."""
+    if not all(map(np.array_equal, _data_in_table_order(small), _data_in_table_order(large))):
         raise InputError(
-            f"The fits differ in their rows, response, weights or offset ({small.nobs} and "
-            f"{large.nobs} rows). Drop the rows with missing values first, so that both use the "
-            "same."
+            f"The fits differ in their rows, response, weights or offset ({small.rows.nobs} and "
+            f"{large.rows.nobs} rows). Drop the rows with missing values first, so that both use "
+            "the same."
         )
-    x, wide = a.observed[a.restore], b.observed[b.restore]
-    inside = np.linalg.lstsq(wide, x)[0]
-    if (
-        small._glm.family != large._glm.family
-        or x.shape == wide.shape
-        or abs(wide @ inside - x).max() > 1e-6 * abs(x).max()
-    ):
+    narrow = small.observed[small.restore]
+    wide = large.observed[large.restore]
+    inside = np.linalg.lstsq(wide, narrow)[0]
+    is_inside = abs(wide @ inside - narrow).max() <= 1e-6 * abs(narrow).max()
+    if small.outcome.family != large.outcome.family or narrow.shape == wide.shape or not is_inside:
         raise InputError(
             "The fits are not nested: one must have the other's family, link and terms, and more "
             "terms."

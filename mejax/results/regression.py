@@ -6,59 +6,66 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._doubts import warn_of
 from .._errors import InputError, one_of
 from .._tables import critical_value
-from ..fitting import covariance, profiles
-from ..fitting.resampling import resample, unit_of
+from ..engine import Solution
+from ..fitting import profiles
+from ..fitting.refits.bootstrap import resample, unit_of
+from ..fitting.refits.recorded import with_covariates_as_recorded
 from ..fitting.solved import Solved
 from ..formula.recipe import NewData
-from ..measurement.mixture import Mixture
-from ..scores import simex
-from . import notes
+from . import notes, wald
 from .bootstrap import Bootstrap
-from .fit import Fit, Points
-from .prediction import curve_points, labelled_prediction, prediction_choices
-from .sensitivity import Sensitivity
-from .sensitivity import sensitivity as vary
+from .fit import Fit, Plots, Points, figures
+from .prediction import check_prediction, curve_points, labelled_prediction
+from .sensitivity import Sensitivity, sensitivity_of
 
-_COVARIANCES = {
-    "model": "model-based",
-    "HC0": "sandwich (HC0)",
-    "HC1": "sandwich (HC1)",
-    "HC3": "sandwich (HC3)",
-    "cluster": "cluster sandwich",
-    "mancl_derouen": "cluster sandwich (Mancl-DeRouen)",
-    "survey": "from the survey design",
-}
+MAX_CURVES = 8  # in one plot
+
+Offset = np.ndarray | float | None
 
 
 class RegressionFit(Fit):
+    """A fit with a linear predictor. A subclass writes `_mean` and `_model`.
+
+    Tests and predictions are worked out in the solver's coordinates, which are well conditioned.
+    """
+
     def __init__(self, solved: Solved, naive: "RegressionFit | None" = None) -> None:
         regression = solved.regression
-        self._solved, self._regression, self._naive = solved, regression, naive
         super().__init__(
             inputs=regression.inputs,
-            names=regression.basis.names,
+            names=regression.coordinates.names,
             params=solved.estimates,
             cov=solved.for_the_user(solved.cov),
-            method=regression.method_name,
-            cov_type=solved.cov_type,
+            method=regression.method.name,
+            cov_type=regression.cov_type.name,
+            df=regression.degrees_of_freedom,
         )
-        self._df = covariance.degrees_of_freedom(regression)
-        self.backend = solved.backend
+        self._solved: Solved = solved
+        self._regression = regression
+        self._naive = naive
+        self.backend = solved.ran_on
         if solved.facts:
             self.errors = pd.DataFrame(list(solved.facts.values()), list(solved.facts))
         if solved.confusions:
             self.confusion = dict(solved.confusions)
-        if isinstance(regression.model.covariates, Mixture):
-            self.components = regression.model.covariates.size
+        if regression.decisions.mixture is not None:
+            self.components = regression.decisions.mixture.size
 
     @property
     def naive(self) -> "RegressionFit":
         return self._naive or self
 
-    def _mean(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean at a linear predictor, and its slope."""
+    # What each kind of outcome answers
+
+    def _mean(self, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean at each value of the linear predictor, and its slope."""
+        raise NotImplementedError
+
+    def _model(self) -> str:
+        """Return the model in a few words, for the summary."""
         raise NotImplementedError
 
     def _new_response_variance(self) -> float:
@@ -67,24 +74,18 @@ class RegressionFit(Fit):
             "covariates='noisy'."
         )
 
-    def _predicted(
-        self, x: np.ndarray, offset: Any, interval: str | None, alpha: float, which: str
-    ) -> dict[str, np.ndarray]:
-        eta = x @ self._solved.beta + (0.0 if offset is None else offset)
-        se = np.sqrt(np.maximum(((x @ self._solved.cov) * x).sum(axis=1), 0))
-        if interval == "prediction":
-            se = np.sqrt(se**2 + self._new_response_variance())
-        ends = eta + critical_value(alpha, self._df) * se * np.array([[-1], [1]])
-        if which == "mean":
-            (eta, slope), (low, _), (high, _) = map(self._mean, (eta, *ends))
-            se, ends = se * abs(slope), np.where(slope < 0, [high, low], [low, high])
-        return {"estimate": eta, "se": se, "lower": ends[0], "upper": ends[1]}
+    # Tests
 
-    def _at_new_rows(self, new: NewData) -> tuple[np.ndarray, Any]:
-        """The solver's columns, and the offset."""
-        regression, offset = self._regression, new.covariates.offset
-        x = regression.basis.design(new.covariates, new.means[: regression.model.columns.noisy])
-        return x, None if offset is None else offset - regression.convert.offset_shift
+    def _wald_test(self, positions: list[int]) -> pd.Series:
+        return self._test_of(self._regression.coordinates.to_user[positions])
+
+    def _test_of(self, matrix: np.ndarray) -> pd.Series:
+        """Test that some combinations of the solver's coefficients are all zero."""
+        if not self._regression.cov_type.is_model_based:
+            wald.require_enough_units(self._regression.rows, len(matrix))
+        return wald.wald_test(matrix, self._solved.beta, self._solved.cov, self._df)
+
+    # Predictions
 
     def predict(
         self,
@@ -95,80 +96,125 @@ class RegressionFit(Fit):
         which: str = "mean",
         covariates: str | None = None,
     ) -> pd.Series | pd.DataFrame:
-        regression, inputs = self._regression, self._inputs
+        inputs = self._inputs
         # Without noisy covariates, the corrected model of a noisy response is the predictor.
-        covariates = prediction_choices(
-            self, data, interval, which, covariates or (None if inputs.terms else "true")
-        )
-        if covariates == "noisy" and self.naive is not self:
-            return self.naive.predict(
-                data, interval=interval, alpha=alpha, which=which, covariates=covariates
-            )
-        if data is None:
-            columns = self._predicted(
-                regression.observed, regression.record.offset, interval, alpha, which
-            )
-            table = pd.DataFrame(columns, inputs.index).iloc[regression.restore]
+        usual = self._usual_covariates(data) if inputs.terms else "true"
+        covariates = check_prediction(interval, which, covariates, usual)
+        new = None if data is None else inputs.recipe.at(data)
+        fit = self
+        if covariates == "noisy":
+            # A prediction interval is for one more recorded response.
+            fit = self.naive if interval == "prediction" else self._predictor_from_noisy
+        if new is None:
+            regression = fit._regression
+            offset = regression.record.offset
+            columns = fit._predicted(regression.observed, offset, interval, alpha, which)
+            table = pd.DataFrame(columns, fit._inputs.index).iloc[regression.restore]
         else:
-            new = inputs.recipe.at(data)
-            table = new.labelled(self._predicted(*self._at_new_rows(new), interval, alpha, which))
+            table = new.labelled(fit._predicted(*fit._at_new_rows(new), interval, alpha, which))
         return labelled_prediction(table, interval, covariates if inputs.terms else None)
+
+    @cached_property
+    def _predictor_from_noisy(self) -> "RegressionFit":
+        """The model of the true response, given the covariates as they were recorded."""
+        if self.naive is self or not self._inputs.terms or self._inputs.response.term is None:
+            return self.naive
+        return type(self)(with_covariates_as_recorded(self._solved), self.naive)
+
+    def _predictor(self, design: np.ndarray, offset: Offset) -> np.ndarray:
+        """Return the linear predictor at some rows of the solver's columns."""
+        return design @ self._solved.beta + (0.0 if offset is None else offset)
+
+    def _predicted(
+        self, design: np.ndarray, offset: Any, interval: str | None, alpha: float, which: str
+    ) -> dict[str, np.ndarray]:
+        """Return the columns of a prediction, at some rows of the solver's columns."""
+        predictor = self._predictor(design, offset)
+        variance = np.maximum(((design @ self._solved.cov) * design).sum(axis=1), 0)
+        if interval == "prediction":
+            variance = variance + self._new_response_variance()
+        se = np.sqrt(variance)
+        half_width = critical_value(alpha, self._df) * se
+        lower = predictor - half_width
+        upper = predictor + half_width
+        if which == "linear":
+            return {"estimate": predictor, "se": se, "lower": lower, "upper": upper}
+        mean, slope = self._mean(predictor)
+        ends = np.array([self._mean(lower)[0], self._mean(upper)[0]])
+        lower, upper = np.where(slope < 0, ends[::-1], ends)
+        return {"estimate": mean, "se": se * abs(slope), "lower": lower, "upper": upper}
+
+    def _at_new_rows(self, new: NewData) -> tuple[np.ndarray, Offset]:
+        """Return the solver's columns in the rows of a new table, and their offset."""
+        regression = self._regression
+        covariates = new.covariates if self._inputs.terms else new.covariates.as_exact()
+        readings = new.means[: regression.model.columns.noisy]
+        design = regression.coordinates.design(covariates, readings)
+        if covariates.offset is None:
+            return design, None
+        return design, covariates.offset - regression.convert.offset_shift
+
+    # The curve in a me() covariate
 
     @property
     def _curved(self) -> int:
         """The position of the me() covariate that has the most columns."""
-        inputs = self._inputs
-        return int(
-            np.argmax([len(inputs.recipe.coefficients_of(t.name)) for t in inputs.continuous])
-        )
+        recipe = self._inputs.recipe
+        counts = [len(recipe.coefficients_of(term.name)) for term in self._inputs.continuous]
+        return int(np.argmax(counts))
 
-    def _partners(self) -> dict[str, pd.Categorical]:
-        label = self._inputs.recipe.formula.label
-        return {label(expr): groups for expr, groups in self._inputs.partners.items()}
+    def _partners(self) -> dict[str, str]:
+        """Return each factor that interacts with a me() term, by the name that a user gives it."""
+        formula = self._inputs.recipe.formula
+        return {formula.label(factor): factor for factor in self._inputs.partners}
 
     def curve(self, at: Any = None, alpha: float = 0.05, *, by: str | None = None) -> pd.DataFrame:
-        if not self._inputs.continuous:
+        inputs = self._inputs
+        if not inputs.continuous:
             return super().curve(at, alpha)
-        term = self._inputs.continuous[self._curved]
-        at = curve_points(at, term.mean, 0.01)
+        term = inputs.continuous[self._curved]
+        points = curve_points(at, term.mean, inputs.rows, tail=0.01)
 
-        def over(rows: Any) -> pd.DataFrame:
-            x, offset = profiles.along(self._regression, self._curved, at, rows)
-            return pd.DataFrame(
-                {"at": at, **self._predicted(x, offset, "confidence", alpha, "mean")}
-            )
+        def curve_of(group: profiles.Group | None) -> pd.DataFrame:
+            design, offset = profiles.along(self._regression, self._curved, points, group)
+            columns = self._predicted(design, offset, "confidence", alpha, "mean")
+            return pd.DataFrame({"at": points, **columns})
 
         if by is None:
-            return over(slice(None)).rename_axis(columns=term.name)
-        groups = self._partners()[
-            one_of(f"variable that interacts with {term.name}:", by, self._partners())
+            return curve_of(None).rename_axis(columns=term.name)
+        partners = self._partners()
+        factor = partners[one_of(f"variable that interacts with {term.name}:", by, partners)]
+        groups = inputs.partners[factor]
+        curves = [
+            curve_of(profiles.Group(factor, np.asarray(groups == level))).assign(group=level)
+            for level in groups.unique().sort_values()
         ]
-        parts = [
-            over(groups == level).assign(group=level) for level in groups.unique().sort_values()
-        ]
-        return pd.concat(parts, ignore_index=True).rename_axis(columns=term.name)
+        return pd.concat(curves, ignore_index=True).rename_axis(columns=term.name)
 
     def _curve_groups(self) -> str | None:
-        few = [name for name, groups in self._partners().items() if len(groups.categories) <= 8]
-        return next(iter(few), None)
+        """Return the variable by whose groups a plot draws the curve, if there is one."""
+        for name, factor in self._partners().items():
+            if len(self._inputs.partners[factor].categories) <= MAX_CURVES:
+                return name
+        return None
 
     def _curve_points(self) -> Points:
-        inputs, formula = self._inputs, self._inputs.recipe.formula
-        title = (
-            formula.label(formula.response)
-            if inputs.response.term is None
-            else inputs.response.term.name
-        )
+        inputs = self._inputs
+        formula = inputs.recipe.formula
+        response = inputs.response.term
+        title = formula.label(formula.response) if response is None else response.name
         return Points(inputs.continuous[self._curved].mean, inputs.y, title)
+
+    # Refits
 
     def bootstrap(
         self, reps: int = 2000, *, seed: int = 0, by: str | None = None, workers: int | None = None
     ) -> Bootstrap:
         unit = unit_of(self._regression, by)
-        draws = pd.DataFrame(
-            resample(self._solved, reps, seed, unit, workers), columns=self.params.index
-        )
-        return Bootstrap(self.params, draws, int(draws.isna().any(axis=1).sum()), unit)
+        draws, doubts = resample(self._solved, reps, seed, unit, workers)
+        warn_of(doubts)
+        failed = int(np.isnan(draws).any(axis=1).sum())
+        return Bootstrap(self.params, pd.DataFrame(draws, columns=self.params.index), failed, unit)
 
     def sensitivity(
         self,
@@ -183,50 +229,61 @@ class RegressionFit(Fit):
     ) -> Sensitivity:
         if self.naive is self:
             return super().sensitivity()
-        sizes = {"var": var, "sd": sd, "reliability": reliability}
-        return vary(
-            self._solved,
-            term,
-            sizes | {"sensitivity": sensitivity, "specificity": specificity},
-            alpha,
-        )
+        assumed = {
+            "var": var,
+            "sd": sd,
+            "reliability": reliability,
+            "sensitivity": sensitivity,
+            "specificity": specificity,
+        }
+        return sensitivity_of(self._solved, term, assumed, alpha)
 
-    @property
-    def _simex_path(self) -> pd.DataFrame:
-        """The coefficients of the noisy terms at each λ."""
-        inputs, fits = self._inputs, self._solved.params["fits"] @ self._regression.basis.to_user.T
-        names = [x for term in inputs.continuous for x in inputs.recipe.coefficients_of(term.name)]
-        return pd.DataFrame(fits, simex.LAMBDAS, self.params.index)[list(dict.fromkeys(names))]
-
-    def _model(self) -> str:
-        """For the summary."""
-        raise NotImplementedError
+    # The summary and the plots
 
     @cached_property
     def _notes(self) -> list[str]:
-        if self.naive is not self:
-            return notes.correction_notes(self._solved)
-        return ["The measurement error is ignored."] if self._inputs.noisy else []
+        return notes.notes_on(self._solved)
 
     def _description(self) -> tuple[list[str], list[str]]:
-        heading = [f"Model: {self._model()}. Standard errors: {_COVARIANCES[self.cov_type]}."]
+        heading = [f"Model: {self._model()}. Standard errors: {self._regression.cov_type.title}."]
         if self.naive is not self:
             heading.append(notes.method_line(self._solved))
         return heading, list(self._notes)
 
     def _more_tables(self, alpha: float) -> list[pd.DataFrame]:
-        return [
-            table.rename(columns=lambda level: f"true {level}").rename_axis(
-                index=f"{name}, recorded", columns=None
-            )
-            for name, table in self._solved.confusions.items()
-        ]
+        tables = []
+        for name, table in self._solved.confusions.items():
+            table = table.rename(columns=lambda level: f"true {level}")
+            tables.append(table.rename_axis(index=f"{name}, recorded", columns=None))
+        return tables
 
-    def _plots(self) -> tuple[str, ...]:
+    def _extrapolated_path(self) -> pd.DataFrame:
+        """Return the coefficients of the noisy terms, in each fit with added error."""
+        inputs = self._inputs
+        regression = self._regression
+        assert regression.method.path is not None
+        path = regression.method.path(self._solved.params)
+        fits = np.asarray(path.coefficients) @ regression.coordinates.to_user.T
+        names = [
+            name for term in inputs.continuous for name in inputs.recipe.coefficients_of(term.name)
+        ]
+        return pd.DataFrame(fits, path.added, self.params.index)[list(dict.fromkeys(names))]
+
+    def _plots(self) -> Plots:
+        plots = super()._plots()
         if not self._inputs.continuous:
-            return ("coefficients",)
-        is_plain = self._regression.model.columns.is_plain or (
-            self._regression.model.is_linear and not self._inputs.partners
-        )
-        kinds = ("coefficients", "curve") if is_plain else ("curve", "coefficients")
-        return ("simex", *kinds) if self.method == "simex" else kinds
+            return plots
+        curve: Plots = {
+            "curve": lambda: figures().plot_curve(self, self._curve_points(), self._curve_groups())
+        }
+        model = self._regression.model
+        is_a_line = model.columns.is_plain or (model.is_linear and not self._inputs.partners)
+        plots = plots | curve if is_a_line else curve | plots
+        if self._regression.method.path is None:
+            return plots
+        return {"simex": lambda: figures().plot_path(self, self._extrapolated_path()), **plots}
+
+
+def solution_of(fit: RegressionFit) -> Solution:
+    """Return the engine's solution of the whole stack behind a fit."""
+    return fit._solved.solution

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, collected, listed, one_of
+from .._doubts import warn_of
+from .._errors import InputError, listed, one_of
 from .._jax import numbers, require
 from .._tables import wald_columns
 from .._text import text_table
 from ..engine import Status
-from ..fitting.covariance import degrees_of_freedom
-from ..fitting.sensitivity import Refits, refit
+from ..fitting.refits.sensitivity import Varied, along_sizes, over_rates
 from ..fitting.solved import Solved
+from ..formula.noisy import Term
 from ..measurement.classical import Reliability
 from ..measurement.labels import LEAST_SINGULAR_VALUE, checked_rate, impossible_level, of_rates
 
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 MAX_VALUES = 2000
 RATES = ("sensitivity", "specificity")
+NO_SIGNAL = "no signal left"
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,7 +58,7 @@ class Sensitivity:
         """The term's coefficients against the assumed values, and where their intervals hold 0."""
         from ..figures.sensitivity import plot_sensitivity
 
-        return plot_sensitivity(self)
+        return plot_sensitivity(self._own(), self.varied, self.fitted_at)
 
     def _own(self) -> pd.DataFrame:
         return self._table[self._table["term"].isin(self._coefficients)]
@@ -65,9 +67,50 @@ class Sensitivity:
         return f"Sensitivity to the error of {self.term}\n{text_table(self._own())}"
 
 
+class _Analysis(NamedTuple):
+    """The fields of a `Sensitivity` that depend on the kind of error."""
+
+    varied: str
+    fitted_at: Any
+    table: pd.DataFrame
+
+
+def sensitivity_of(
+    solved: Solved, name: str | None, assumed: dict[str, Any], alpha: float
+) -> Sensitivity:
+    """Return the analysis that `Fit.sensitivity` was asked for, with None for an unused kind."""
+    regression = solved.regression
+    inputs = regression.inputs
+    assumed = {kind: values for kind, values in assumed.items() if values is not None}
+    position = _term_to_vary(inputs.noisy, name, list(assumed))
+    term = inputs.noisy[position]
+    analyse = _over_sizes if term.levels is None else _over_rates
+    analysis = analyse(solved, position, assumed, alpha)
+    slopes = [name for name in regression.coordinates.names if name != "Intercept"]
+    coefficients = inputs.recipe.coefficients_of(term.name) or slopes or ["Intercept"]
+    return Sensitivity(term.name, *analysis, coefficients)
+
+
+def _term_to_vary(terms: list[Term], name: str | None, kinds: list[str]) -> int:
+    """Return the position of the term that was named, or of the only one that these kinds suit."""
+    names = [term.name for term in terms]
+    if name is None:
+        are_rates = set(kinds) <= set(RATES)
+        suited = [term.name for term in terms if kinds and (term.levels is not None) == are_rates]
+        if len(names) > 1 and len(suited) != 1:
+            raise InputError(f"Say which term's error to vary: {listed(names)}.")
+        name = (suited or names)[0]
+    position = names.index(one_of("noisy term", name, names))
+    is_label = terms[position].levels is not None
+    if wrong := [f"{kind}=" for kind in kinds if (kind in RATES) != is_label]:
+        right = "sensitivity= and specificity=" if is_label else "var=, sd= or reliability="
+        raise InputError(f"For {name}, sensitivity() takes {right}, and not {listed(wrong)}.")
+    return position
+
+
 def _values(kind: str, given: Any) -> np.ndarray:
     values = np.atleast_1d(numbers(kind, given, (0, 1)))
-    require(values, lambda v: v >= 0, f"{kind} must be zero or more")
+    require(values, lambda value: value >= 0, f"{kind} must be zero or more")
     return values
 
 
@@ -76,118 +119,111 @@ def _require_few(count: int) -> None:
         raise InputError(f"sensitivity() takes up to {MAX_VALUES} values.")
 
 
+def _in_words(status: int) -> str:
+    return (
+        NO_SIGNAL if status == Status.NO_SIGNAL else Status(status).name.lower().replace("_", " ")
+    )
+
+
 def _table(
-    solved: Solved, assumed: dict[str, np.ndarray], refits: Refits, causes: list[str], alpha: float
+    solved: Solved, assumed: dict[str, np.ndarray], varied: Varied, causes: list[str], alpha: float
 ) -> pd.DataFrame:
-    """`causes` has, for each refit, any reason known beforehand for it to fail."""
-    names = solved.regression.basis.names
-    failed = np.isnan(refits.estimates).any(axis=1) | np.array(causes, bool)
-    words = [
-        cause or (status.name.lower().replace("_", " ") if status else "no signal left")
-        for cause, status in zip(causes, refits.status, strict=True)
-    ]
-    estimate, se = (np.where(failed[:, None], np.nan, x).ravel() for x in refits[:2])
-    wald = wald_columns(estimate, se, degrees_of_freedom(solved.regression), alpha)
+    """Return the tidy table. `causes` has, for each refit, any known reason that it must fail."""
+    warn_of(varied.doubts)
+    names = solved.regression.coordinates.names
+    pairs = zip(causes, varied.status.tolist(), strict=True)
+    statuses = np.array([cause or _in_words(status) for cause, status in pairs])
+    has_failed = (statuses != _in_words(Status.CONVERGED))[:, None]
+    wald = wald_columns(
+        estimate=np.where(has_failed, np.nan, varied.estimates).ravel(),
+        se=np.where(has_failed, np.nan, varied.se).ravel(),
+        df=solved.regression.degrees_of_freedom,
+        alpha=alpha,
+    )
     return pd.DataFrame(
         {
             **{kind: np.repeat(values, len(names)) for kind, values in assumed.items()},
-            "term": names * len(failed),
+            "term": names * len(statuses),
             **{column: wald[column] for column in ("estimate", "se", "lower", "upper")},
-            "status": np.repeat(np.where(failed, words, Status.CONVERGED.name.lower()), len(names)),
+            "status": np.repeat(statuses, len(names)),
         }
     )
 
 
-def _over_sizes(solved: Solved, a: int, given: dict[str, Any], alpha: float) -> tuple[Any, ...]:
-    if len(given) > 1:
+def _over_sizes(solved: Solved, position: int, assumed: dict[str, Any], alpha: float) -> _Analysis:
+    """Vary the variance, or the reliability, of a me() term."""
+    if len(assumed) > 1:
         raise InputError("Give one of var=, sd= and reliability=.")
-    term, weights = solved.regression.inputs.noisy[a], solved.regression.weights
-    facts, total = solved.facts[term.name], float(np.cov(term.mean, aweights=weights, bias=True))
-    share = np.average(
-        1 / term.observed.count, weights=weights
-    )  # of a reading's error, in the mean
+    regression = solved.regression
+    rows = regression.rows
+    term = regression.inputs.noisy[position]
+    term.measurement.assuming(term.name, term.observed, var=1.0)  # some kinds have no size to vary
+    facts = solved.facts[term.name]
+    total = rows.variance(term.mean)
+    share = float(
+        rows.mean(1 / np.asarray(term.observed.count))
+    )  # of one reading's error, in their mean
     lost = 1 - facts.get("reliability_given_covariates", 1.0)
-    room = facts["error_var"] / lost if lost else total
-    kind, values = next(iter(given.items()), ("var", np.linspace(0, 0.9 * room / share, 19)))
-    values = _values(kind, values) ** (2 if kind == "sd" else 1)
+    room = facts["error_var"] / lost if lost else total  # the error that would leave no signal
+
+    assumed = assumed or {"var": np.linspace(0, 0.9 * room / share, 19)}
+    ((kind, given),) = assumed.items()
+    values = _values(kind, given)
     _require_few(len(values))
-    # A square root of the variance has no derivative at exactly zero.
-    floor = 1e-12 if solved.regression.method_name in ("simex", "qs", "mixture", "rc") else 0.0
+    least = 0.0 if regression.method.is_differentiable_at_zero_error else 1e-12
     if kind == "reliability":
         Reliability.checked(term.name, values)
-        refits = refit(solved, a, {kind: np.minimum(values, 1 - floor)})
-        variance, reliability, unit = (1 - values) * total, values, -total
+        varied = along_sizes(solved, position, kind, np.minimum(values, 1 - least), 1 - least)
+        variance = (1 - values) * total
+        reliability = values
+        variance_of_unit = -total
     else:
-        refits = refit(solved, a, {"var": np.maximum(values, floor * total)})
-        variance, reliability, unit = values, 1 - share * values / total, 1.0
-        if (
-            a not in solved.regression.model.classical
-        ):  # the truth then varies more than the reading
-            reliability, room = total / (total + values), np.inf
-    gone = (1 - reliability) * total >= room
-    causes = [
-        "no signal left" if x and np.isnan(row).any() else ""
-        for x, row in zip(gone, refits.estimates, strict=True)
-    ]
-    table = _table(
-        solved, {"error_var": variance, "reliability": reliability}, refits, causes, alpha
-    )
-    assert refits.slopes is not None
-    table.insert(len(table.columns) - 1, "derivative", refits.slopes.ravel() / unit)
+        variance = values**2 if kind == "sd" else values
+        floor = least * total
+        varied = along_sizes(solved, position, "var", np.maximum(variance, floor), floor)
+        reliability = 1 - share * variance / total
+        variance_of_unit = 1.0
+        if position not in regression.model.classical:  # the truth varies more than the reading
+            reliability = total / (total + variance)
+            room = np.inf
+
+    is_gone = ((1 - reliability) * total >= room) & (varied.status != Status.CONVERGED)
+    causes = [NO_SIGNAL if gone else "" for gone in is_gone]
+    sizes = {"error_var": variance, "reliability": reliability}
+    table = _table(solved, sizes, varied, causes, alpha)
+    assert varied.slopes is not None
+    table.insert(len(table.columns) - 1, "derivative", varied.slopes.ravel() / variance_of_unit)
     if kind == "reliability":
-        return kind, float(facts["reliability"]), table
-    return "error_var", float(facts["error_var"] / share), table
+        return _Analysis(kind, float(facts["reliability"]), table)
+    return _Analysis("error_var", float(facts["error_var"] / share), table)
 
 
-def _over_rates(solved: Solved, a: int, given: dict[str, Any], alpha: float) -> tuple[Any, ...]:
-    term = solved.regression.inputs.noisy[a]
+def _over_rates(solved: Solved, position: int, assumed: dict[str, Any], alpha: float) -> _Analysis:
+    """Vary the sensitivity and the specificity of a mc() term."""
+    term = solved.regression.inputs.noisy[position]
     facts = solved.facts[term.name]
     if RATES[0] not in facts:
         raise InputError(f"sensitivity() varies two rates, so {term.name} must have two levels.")
-    if not given:
-        given = {kind: np.linspace(max(2 * facts[kind] - 1.05, 0.5), 1, 11) for kind in RATES}
-    axes = [checked_rate(k, term.name, _values(k, given.get(k, facts[k]))) for k in RATES]
+    if not assumed:
+        assumed = {rate: np.linspace(max(2 * facts[rate] - 1.05, 0.5), 1, 11) for rate in RATES}
+    axes = [
+        checked_rate(rate, term.name, _values(rate, assumed.get(rate, facts[rate])))
+        for rate in RATES
+    ]
     _require_few(len(axes[0]) * len(axes[1]))
-    grid = [x.ravel() for x in np.meshgrid(*axes, indexing="ij")]
-    shares = np.bincount(term.mean.astype(int), solved.regression.weights, 2)
+    grid = [values.ravel() for values in np.meshgrid(*axes, indexing="ij")]
+    recorded_shares = solved.regression.rows.mean(term.mean[:, None] == np.arange(2))
 
     def cause(sensitivity: float, specificity: float) -> str:
         if sensitivity + specificity - 1 < LEAST_SINGULAR_VALUE:
             return "no better than chance"
-        level = impossible_level(of_rates(sensitivity, specificity), shares / shares.sum())
+        level = impossible_level(of_rates(sensitivity, specificity), recorded_shares)
         return "" if level is None else "impossible share"
 
-    assumed = dict(zip(RATES, grid, strict=True))
-    table = _table(solved, assumed, refit(solved, a, assumed), list(map(cause, *grid)), alpha)
+    rates = dict(zip(RATES, grid, strict=True))
+    varied = over_rates(solved, position, rates)
+    table = _table(solved, rates, varied, list(map(cause, *grid)), alpha)
     if min(map(len, axes)) > 1:
-        return "rates", tuple(float(facts[kind]) for kind in RATES), table
-    varied = RATES[len(axes[1]) > 1]
-    return varied, float(facts[varied]), table
-
-
-def sensitivity(
-    solved: Solved, name: str | None, given: dict[str, Any], alpha: float
-) -> Sensitivity:
-    inputs = solved.regression.inputs
-    given = {kind: value for kind, value in given.items() if value is not None}
-    names = [term.name for term in inputs.noisy]
-    fitting = [
-        t.name
-        for t in inputs.noisy
-        if given and (t.levels is not None) == (given.keys() <= set(RATES))
-    ]
-    if name is None and len(names) > 1 and len(fitting) != 1:
-        raise InputError(f"Say which term's error to vary: {listed(names)}.")
-    a = names.index(one_of("noisy term", name or (fitting or names)[0], names))
-    term = inputs.noisy[a]
-    is_label = term.levels is not None
-    if wrong := [f"{kind}=" for kind in given if (kind in RATES) != is_label]:
-        own = "sensitivity= and specificity=" if is_label else "var=, sd= or reliability="
-        raise InputError(f"For {term.name}, sensitivity() takes {own}, and not {listed(wrong)}.")
-    if not is_label:  # refuse now a kind of error that has no size to vary
-        with collected():
-            term.measurement.assuming(term.name, term.observed, var=1.0)
-    varied, fitted_at, table = (_over_rates if is_label else _over_sizes)(solved, a, given, alpha)
-    everything = [x for x in solved.regression.basis.names if x != "Intercept"] or ["Intercept"]
-    own_coefficients = inputs.recipe.coefficients_of(term.name) or everything
-    return Sensitivity(term.name, varied, fitted_at, table, own_coefficients)
+        return _Analysis("rates", tuple(float(facts[rate]) for rate in RATES), table)
+    rate = RATES[len(axes[1]) > 1]
+    return _Analysis(rate, float(facts[rate]), table)

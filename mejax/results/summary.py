@@ -11,6 +11,8 @@ from .._text import printable, text_table
 
 @dataclass(frozen=True, repr=False)
 class Summary:
+    """What `Fit.summary` returns: lines of text above and below some tables."""
+
     heading: list[str]
     tables: list[pd.DataFrame]
     notes: list[str]
@@ -37,7 +39,5 @@ class Summary:
             for table in self.tables
             if len(table)
         ]
-        return (
-            '<div class="tex2jax_ignore '
-            f'mathjax_ignore">{paragraph(self.heading)}{"".join(tables)}{paragraph(self.notes)}</div>'
-        )
+        body = "".join([paragraph(self.heading), *tables, paragraph(self.notes)])
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

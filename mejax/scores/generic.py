@@ -13,7 +13,7 @@ from .._jax import numbers, require
 from .._linalg import solve_definite, square_root
 from .._types import Array, Tree
 from ..laws._rules import hermite_cube
-from ..laws._standard import check_covariance
+from ..laws.internals import check_covariance
 
 MAX_NODES = 100_000
 

@@ -6,48 +6,55 @@ from itertools import combinations
 import jax
 import numpy as np
 
-from .._errors import FitError, InputError, listed, one_of, warn
-from ..formula.inputs import Inputs
-from ..formula.noisy import Term
-from ..formula.smooth import CurveTerm, exact_term
-from ..laws import Law
-from ..smooth import partially_linear as model
-from ..smooth.kernels import Error
-from .basis import require_estimable
-from .options import Options
+from ..._doubts import Doubt
+from ..._errors import FitError, InputError, listed, one_of
+from ...formula.inputs import Inputs
+from ...formula.noisy import Term
+from ...formula.smooth import CurveTerm, exact_term
+from ...laws import Law
+from ...laws.internals import is_symmetric, mean_vector
+from ...smooth import partially_linear as model
+from ...smooth.kernels import Error
+from ..estimable import require_estimable
+from ..options import Options
+from .plain_model import require_plain_gaussian
 
-FEWEST_ROWS, MAX_NODES, GRID_BLOCK = 20, 1024, 128
+FEWEST_ROWS = 20
+MAX_NODES = 1024
+GRID_BLOCK = 128  # points of the curve that are worked out at once
 
 
 def _sample(inputs: Inputs, term: Term, centre: float) -> tuple[model.Sample, int]:
-    """The smoother's data, and the number of independent units, other subjects included."""
-    known, t, n = (
-        term.measurement.deconvolution(term.name, term.observed),
-        term.mean - centre,
-        inputs.n,
-    )
-    law, differences, owner, units = None, np.zeros(0), np.zeros(0, int), n
+    """Return the smoother's data, and the number of independent units, other subjects included."""
+    known = term.measurement.deconvolution(term.name, term.observed)
+    readings = term.mean - centre
+    law = None
+    differences = np.zeros(0)
+    owner = np.zeros(0, int)  # the unit whose readings gave each difference
+    units = inputs.n
     if isinstance(known, Law):
         law = known
-        if not law._symmetric or abs(law._mean()[0]) > 1e-9 * t.std():
+        if not is_symmetric(law) or abs(mean_vector(law)[0]) > 1e-9 * readings.std():
             raise InputError(
                 f"The error law of {term.name} must be symmetric about zero for s(), and {law} is "
                 "not."
             )
     else:
-        pairs = np.array([a - b for a, b in combinations(known.T, 2)])
-        differences, owner = pairs[~np.isnan(pairs)], np.nonzero(~np.isnan(pairs))[1]
+        pairs = np.array([first - second for first, second in combinations(known.T, 2)])
+        differences = pairs[~np.isnan(pairs)]
+        owner = np.nonzero(~np.isnan(pairs))[1]
         if known is not term.observed.readings:
-            owner, units = owner + n, n + len(known)
+            owner = owner + inputs.n
+            units = inputs.n + len(known)
     counts, kind = np.unique(term.observed.count, return_inverse=True)
-    x, offset = inputs.covariates.x, inputs.covariates.offset
+    offset = inputs.covariates.offset
     y = inputs.y if offset is None else inputs.y - offset
     error = Error(law, differences, np.ones(len(differences)), counts.astype(float))
-    return model.Sample(y, x[:, 1:], t, kind, error, owner), units
+    return model.Sample(y, inputs.covariates.x[:, 1:], readings, kind, error, owner), units
 
 
 def _nodes(name: str, t: np.ndarray, h: float, points: np.ndarray) -> int:
-    """Enough to follow cos(tu) over the whole range of u."""
+    """Return a number of nodes that is enough to follow cos(tu) over the whole range of u."""
     reach = max(t.max() - points.min(), points.max() - t.min()) / h
     if reach > 2.5 * MAX_NODES:
         raise InputError(
@@ -59,6 +66,8 @@ def _nodes(name: str, t: np.ndarray, h: float, points: np.ndarray) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class SolvedCurve:
+    """A fitted partially linear model. `beta` holds the coefficients of its linear terms."""
+
     inputs: Inputs
     given: CurveTerm
     method: str
@@ -69,12 +78,16 @@ class SolvedCurve:
     beta: np.ndarray
     cov: np.ndarray
     error_var: float
+    doubts: tuple[Doubt, ...] = ()
 
     @classmethod
     def of(cls, inputs: Inputs, given: CurveTerm, method: str) -> "SolvedCurve":
-        name, centre = given.term.name, float(np.median(given.term.mean))
+        """Fit the linear terms by one method."""
+        name = given.term.name
+        centre = float(np.median(given.term.mean))
         sample, units = _sample(inputs, given.term, centre)
-        total, signal = float(sample.t.var()), float(model.signal_var(sample))
+        total = float(sample.t.var())
+        signal = float(model.signal_var(sample))
         if not signal > 1e-9 * total:
             raise InputError(
                 f"The error variance of {name} ({total - signal:.4g}) is not less than its "
@@ -96,9 +109,11 @@ class SolvedCurve:
                 f"The bandwidth {rule:g} is too small for this error, whose characteristic "
                 "function vanishes there. Raise it, or leave it out."
             )
-        beta, cov = np.zeros(0), np.zeros((0, 0))
+        beta = np.zeros(0)
+        cov = np.zeros((0, 0))
         if sample.x.shape[1]:
-            estimator, key = "profile" if method == "naive" else method, jax.random.key(0)
+            estimator = "profile" if method == "naive" else method
+            key = jax.random.key(0)
             if estimator == "profile" and given.bandwidth is None:
                 width, fit = model.steady_profile(sample, rule, ends, key, count, units)
                 bandwidth = float(width)
@@ -125,12 +140,14 @@ class SolvedCurve:
         )
 
     def naive(self) -> "SolvedCurve":
+        """Return the fit that takes the readings for the truth."""
         if self.error_var == 0:
             return self
         term = exact_term(self.given.term.name, self.given.term.mean)
         return SolvedCurve.of(self.inputs, replace(self.given, term=term), "naive")
 
     def curve_bandwidth(self) -> float:
+        """Return the bandwidth for the curve itself, which is not that for the linear terms."""
         if self.given.bandwidth is not None:
             return self.bandwidth
         t = self.sample.t
@@ -138,7 +155,7 @@ class SolvedCurve:
         return float(model.curve_bandwidth(self.sample, self.beta, self.rule, count))
 
     def curve(self, at: np.ndarray, h: float) -> model.Curve:
-        """NaN outside the range of the readings."""
+        """Return the curve at bandwidth `h`, with NaN outside the range of the readings."""
         t = self.sample.t
         z = np.clip(at - self.centre, t.min(), t.max())
         count = _nodes(self.given.term.name, t, h, z)
@@ -149,7 +166,8 @@ class SolvedCurve:
 
 
 def solve_curve(inputs: Inputs, options: Options, given: CurveTerm) -> SolvedCurve:
-    options.require_plain_gaussian(inputs, "s()", ("HC0",))
+    """Check and fit a model with an s() term."""
+    require_plain_gaussian(inputs, options, "s()", ("HC0",))
     method = one_of("method for s():", options.method or "profile", (*model.METHODS, "naive"))
     if inputs.n < FEWEST_ROWS:
         raise InputError(f"s() needs at least {FEWEST_ROWS} rows; there are {inputs.n}.")
@@ -158,19 +176,22 @@ def solve_curve(inputs: Inputs, options: Options, given: CurveTerm) -> SolvedCur
         return SolvedCurve.of(inputs, given, "profile").naive()
     solved = SolvedCurve.of(inputs, given, method)
     if method in ("integral", "importance"):
-        _warn_if_related(inputs, given.term, method)
+        return replace(solved, doubts=_doubt_relation(inputs, given.term, method))
     return solved
 
 
-def _warn_if_related(inputs: Inputs, term: Term, method: str) -> None:
-    """The paper's estimators need E(X | Z) = 0, so a non-zero mean biases them as a trend does."""
-    basis = np.linalg.qr(np.vander((term.mean - term.mean.mean()) / term.mean.std(), 4))[0]
+def _doubt_relation(inputs: Inputs, term: Term, method: str) -> tuple[Doubt, ...]:
+    """Doubt an estimator that needs E(X | Z) = 0. A mean other than 0 biases it as a trend does."""
+    standardised = (term.mean - term.mean.mean()) / term.mean.std()
+    cubic = np.linalg.qr(np.vander(standardised, 4))[0]
     x = inputs.covariates.x[:, 1:]
-    statistic = ((basis.T @ x) ** 2).sum(axis=0) / ((x - basis @ (basis.T @ x)) ** 2).mean(axis=0)
-    if related := [
-        name for name, value in zip(inputs.recipe.names[1:], statistic, strict=True) if value > 20
-    ]:
-        warn(
-            f"{listed(related)} is related to {term.name}, or has a mean other than zero, which "
-            f"biases method='{method}'. Use method='profile'."
-        )
+    explained = cubic.T @ x
+    statistics = (explained**2).sum(axis=0) / ((x - cubic @ explained) ** 2).mean(axis=0)
+    related = np.array(inputs.recipe.names[1:], object)[statistics > 20]
+    if not len(related):
+        return ()
+    message = (
+        f"{listed(related)} is related to {term.name}, or has a mean other than zero, which "
+        f"biases method='{method}'. Use method='profile'."
+    )
+    return (Doubt("related_to_curve", message),)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, whole_number
-from .._jax import numbers
-from ..smooth import spatial as model
-from ..smooth import thin_plate
+from ..._errors import InputError, whole_number
+from ..._jax import numbers
+from ...smooth import spatial as model
+from ...smooth import thin_plate
 
 MAX_KNOTS = 1000
 
@@ -39,11 +39,12 @@ class Plane:
         return np.column_stack(across) / np.sinc(np.arctan2(np.hypot(*across), up) / np.pi)[:, None]
 
     def __call__(self, sites: np.ndarray) -> np.ndarray:
-        own = self._flat(self.sites)
-        return (self._flat(sites) - own.mean(axis=0)) / np.sqrt(own.var(axis=0).sum())
+        fitted = self._flat(self.sites)
+        return (self._flat(sites) - fitted.mean(axis=0)) / np.sqrt(fitted.var(axis=0).sum())
 
 
 def pairs(what: str, value: Any) -> np.ndarray:
+    """Return a user's points as an array with two columns."""
     points = np.atleast_2d(numbers(what, value, (1, 2)))
     if points.shape[1] != 2:
         raise InputError(
@@ -53,7 +54,7 @@ def pairs(what: str, value: Any) -> np.ndarray:
 
 
 def _require_spread(what: str, points: np.ndarray, fewest: int) -> np.ndarray:
-    """The distinct points, in their order of appearance, which does not depend on the axes."""
+    """Return the distinct points in order of appearance, which does not depend on the axes."""
     distinct = pd.DataFrame(points).drop_duplicates().to_numpy()
     if len(distinct) < fewest:
         raise InputError(
@@ -69,6 +70,7 @@ def _require_spread(what: str, points: np.ndarray, fewest: int) -> np.ndarray:
 
 
 def choose_knots(given: Any, plane: Plane, room: int) -> list[np.ndarray]:
+    """Return the knots of the outcome's surface and of the covariate's, each fewer than `room`."""
     sites = plane(_require_spread("sites", plane.sites, thin_plate.FEWEST_SITES))
     given = thin_plate.default_knots(min(len(sites), room)) if given is None else given
     if not isinstance(given, list | tuple) or len(given) != 2:

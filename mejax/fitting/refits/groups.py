@@ -1,0 +1,210 @@
+"""One model fitted to each group of a table. Each group gets the fit that it would get alone.
+
+Simple models are first fitted as one batch. A group keeps the batch's answer only if every check is
+sure to pass. Any other is fitted alone by `solve`, so no decision or doubt is written twice.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._doubts import Doubt
+from ..._errors import FitError, InputError
+from ...engine import Batch
+from ...formula.inputs import Inputs
+from ...methods.model import Record
+from ...methods.stacks import ordinary
+from ...parallel import by_length, map_on_threads, members_in_chunk
+from ...rows import Rows
+from .. import leverage
+from ..checks import few_rows
+from ..checks.measurements import samples
+from ..checks.signal import Signal, error_cov_of_row
+from ..decide import checked_model, doubts_of_method
+from ..options import Options
+from ..outcomes.glm import FEW_STEPS
+from ..regression import Regression, degrees_of_freedom
+from ..solve import solve
+from .batch import Refits, refit
+
+
+class GroupFit(NamedTuple):
+    """The answer for one group. If it failed, `failure` says why and the numbers are NaN."""
+
+    estimates: np.ndarray
+    se: np.ndarray
+    df: float
+    doubts: list[Doubt]
+    failure: str = ""
+
+
+class GroupFits(NamedTuple):
+    """The coefficients' names, each group's answer and size, and the doubts about them all."""
+
+    names: list[str]
+    fits: list[GroupFit]
+    nobs: list[int]
+    doubts: list[Doubt]
+
+
+def fit_groups(inputs: Inputs, options: Options, groups: list[np.ndarray]) -> GroupFits:
+    """Fit each group of rows. All have the whole table's columns, so their coefficients agree."""
+    regression, of_model = checked_model(inputs, options)
+    names = regression.coordinates.names
+    fits: list[GroupFit | None] = [None] * len(groups)
+    if _suits_a_batch(regression):
+        fits = _together(regression, groups, of_model + doubts_of_method(regression))
+    complete = [
+        fit or _alone(inputs.take(rows), options, len(names))
+        for fit, rows in zip(fits, groups, strict=True)
+    ]
+    copies = inputs.rows.copies
+    nobs = [round(copies[rows].sum()) for rows in groups]
+    return GroupFits(names, complete, nobs, _doubts_of_all(regression, complete))
+
+
+def _alone(inputs: Inputs, options: Options, size: int) -> GroupFit:
+    try:
+        solved = solve(inputs, options)
+    except (InputError, FitError) as error:
+        nothing = np.full(size, np.nan)
+        return GroupFit(nothing, nothing, np.inf, [], str(error))
+    doubts = [*solved.doubts, *solved.costly_doubts()]
+    return GroupFit(solved.estimates, solved.se, solved.regression.degrees_of_freedom, doubts)
+
+
+def _doubts_of_all(regression: Regression, fits: list[GroupFit]) -> list[Doubt]:
+    """Return what to warn of: each kind of doubt once, and not once for each group."""
+    doubts = []
+    if regression.loans and regression.method.corrects and regression.inputs.continuous:
+        message = (
+            "With by=, the one validation= table calibrates every group. That is biased if the "
+            "true covariates differ between the groups. Fit each with its own validation rows."
+        )
+        doubts.append(Doubt("one_validation_table", message))
+    if failed := sum(bool(fit.failure) for fit in fits):
+        message = (
+            f"{failed} of the {len(fits)} groups could not be fitted; see the columns status and "
+            "message."
+        )
+        doubts.append(Doubt("failed_groups", message))
+    by_code: dict[str, list[str]] = {}
+    for fit in fits:
+        for code, message in {d.code: d.message for d in fit.doubts if d.warns}.items():
+            by_code.setdefault(code, []).append(message)
+    for code, messages in by_code.items():
+        message = messages[0]
+        if messages.count(message) < len(fits):
+            where = f"{len(messages)} of the {len(fits)} groups"
+            message = f"{where} have a warning in the column message. {message}"
+        doubts.append(Doubt(code, message))
+    return doubts
+
+
+def _suits_a_batch(regression: Regression) -> bool:
+    """Return whether a group needs no decision of its own, unless `_is_beyond_doubt` says so."""
+    rows = regression.rows
+    model = regression.model
+    method = regression.method
+    has_simple_rows = rows.units is None and rows.counts is None and not model.outcome.coupled
+    has_simple_errors = len(model.classical) == len(regression.inputs.noisy) and model.normal_errors
+    has_simple_columns = model.columns.monomials is not None
+    decides_from_data = (
+        method.needs_mixture
+        or method.needs_moment_check(model)
+        or regression.outcome.has_parameters_to_estimate
+    )
+    return has_simple_rows and has_simple_errors and has_simple_columns and not decides_from_data
+
+
+def _together(
+    regression: Regression, groups: list[np.ndarray], of_model: list[Doubt]
+) -> list[GroupFit | None]:
+    """Fit the groups in batches of a like size. A group that needs a closer look gets None."""
+    sizes = np.array([len(rows) for rows in groups])
+    columns = sum(leaf[0].size for leaf in jax.tree.leaves(regression.record))
+    weights = regression.rows.weights
+
+    def fit_chunk(members: np.ndarray) -> list[GroupFit | None]:
+        longest = sizes[members].max()
+        padded = np.stack([np.resize(groups[member], longest) for member in members])
+        is_present = np.arange(longest) < sizes[members, None]
+        table = jax.tree.map(lambda column: column[padded], regression.record)
+        batch = Batch.of(table, weights[padded] * is_present)
+        refits = refit(regression, batch=batch, expected_fits=len(groups))
+        return _answers(refits, [groups[member] for member in members], of_model)
+
+    size = regression.model.size
+    chunks = list(by_length(sizes, lambda rows: members_in_chunk(rows, columns, size)))
+    fits: list[GroupFit | None] = [None] * len(groups)
+    for members, answers in zip(chunks, map_on_threads(fit_chunk, chunks), strict=True):
+        for member, answer in zip(members, answers, strict=True):
+            fits[member] = answer
+    return fits
+
+
+def _answers(
+    refits: Refits, groups: list[np.ndarray], of_model: list[Doubt]
+) -> list[GroupFit | None]:
+    """Return the batch's answer for each of its groups that is beyond doubt."""
+    regression, model, runner, fitted = refits
+    names = regression.coordinates.names
+    to_user = regression.coordinates.to_user
+    sizes = np.array([len(rows) for rows in groups])
+    (values, se), status = refits.estimates(sizes)
+    naive = runner.fit(ordinary(model).given(model))
+    # A slow ordinary fit may be on its way to infinity, which only `solve` looks into.
+    is_sound = (status == 0) & (sizes > model.size) & naive.solution.converged
+    is_sound &= naive.solution.steps <= 2 * FEW_STEPS
+
+    jackknife = np.full(se.shape, np.nan)
+    covs = None
+    if regression.method.corrects:
+        covs = runner.at_each_row(error_cov_of_row, fitted.last, (model,))
+        correction = values - naive.last["beta"] @ to_user.T
+        if regression.method.allows_for_leverage(model):
+            is_sound &= ~leverage.is_worth_trying(model.exact / sizes, fitted, naive, to_user, se)
+        if few_rows.is_worth_checking(regression, sizes.min(), fitted.psi.layout.size):
+            jackknife = few_rows.jackknife_se(regression, fitted)
+
+    answers: list[GroupFit | None] = [None] * len(groups)
+    for member in np.flatnonzero(is_sound).tolist():
+        rows = regression.rows.take(groups[member])
+        doubts = list(of_model)
+        if covs is not None:
+            table = jax.tree.map(lambda column, at=groups[member]: column[at], regression.record)
+            moves = (np.asarray(correction[member]), np.asarray(se[member]))
+            if not _is_beyond_doubt(regression, table, rows, covs[member, : rows.size], *moves):
+                continue
+        if few_rows.is_worth_checking(regression, rows.size, fitted.psi.layout.size):
+            doubts += few_rows.doubt_sandwich(names, np.asarray(se[member]), jackknife[member])
+        df = degrees_of_freedom(regression, rows)
+        answers[member] = GroupFit(np.asarray(values[member]), np.asarray(se[member]), df, doubts)
+    return answers
+
+
+def _is_beyond_doubt(
+    regression: Regression,
+    table: Record,
+    rows: Rows,
+    error_covs: np.ndarray,
+    correction: np.ndarray,
+    se: np.ndarray,
+) -> bool:
+    """Return whether a corrected fit of one group would pass every check, and adapt to nothing."""
+    model = regression.model
+    method = regression.method
+    try:
+        pairs = samples(regression, table, rows)
+        if any(measurement.assess(sample).doubts for measurement, sample in pairs):
+            return False
+    except InputError:
+        return False
+    signal = Signal.of(regression, table, rows, error_covs)
+    if signal.doubts() or method.adapt(model, table, rows, error_covs)[1]:
+        return False
+    if method.allows_for_leverage(model):
+        return True
+    move = leverage.likely_move(model.exact / rows.nobs, correction, signal.weakest, se)
+    return bool(move <= leverage.MATTERS)
