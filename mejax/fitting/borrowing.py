@@ -1,6 +1,6 @@
 """A validation study in another table. It is solved alone, and the main fit carries the result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,11 +8,26 @@ import numpy as np
 
 from .._errors import FitError, InputError
 from .._types import Tree
-from ..engine import Batch, BatchRunner, Covariance, Staged
+from ..engine import Batch, BatchRunner, Covariance, Solution, Staged
 from ..formula.inputs import Inputs
 from ..measurement import Evidence, Measurement, Sample
-from ..measurement.borrowed import Borrowed
+from ..measurement.borrowed import Borrowed, Lent
+from ..methods.method import Method
+from ..methods.model import Model
+from ..rows import Rows
 from .records import Converter, evidence_of
+
+
+class Uncertainty(NamedTuple):
+    """The sampling error of some equations that the other study solved.
+
+    Attributes:
+        meat: The variance of their sum.
+        cov: The covariance of their root.
+    """
+
+    meat: np.ndarray
+    cov: np.ndarray
 
 
 class Loan(NamedTuple):
@@ -23,12 +38,14 @@ class Loan(NamedTuple):
         sample: That study's rows.
         meat: The variance of the sum of its equations.
         cov: The covariance of its estimates.
+        for_the_method: The same two for the method's `stage_of_checked_rows`, by its block.
     """
 
     measurement: Measurement
     sample: Sample
     meat: np.ndarray
     cov: np.ndarray
+    for_the_method: tuple[str, Uncertainty] | None = None
 
 
 def _equations(params: Tree, row: Evidence, measurement: Measurement) -> Tree:
@@ -66,13 +83,41 @@ def _sample(inputs: Inputs, convert: Converter, measurement: Measurement) -> Sam
     )
 
 
+def _solved_elsewhere(stage: Staged, table: Tree, rows: Rows) -> Solution:
+    """Return the root of a stage in the validation table, with its sandwich."""
+    batch = Batch.single(table, rows.weights, frequency=rows.counts is not None)
+    runner = BatchRunner(batch, covariance=Covariance(units=rows.units).shared())
+    return runner.fit(stage).solution.of_member(0)
+
+
+def _for_the_method(
+    stage_of: Callable[[Model], Staged],
+    model: Model,
+    inputs: Inputs,
+    convert: Converter,
+    loan: Loan,
+) -> tuple[str, Solution]:
+    """Solve a method's own stage in the validation table, and return it with its block's name."""
+    assert inputs.validation is not None
+    model = replace(model, measurements=(loan.measurement,))
+    sample = loan.sample
+    observed = [term.elsewhere for term in inputs.noisy if term.elsewhere is not None]
+    table = convert(np.ones(sample.rows.size), inputs.validation, observed, model.measurements)
+    stage = stage_of(model).given(model)
+    (block,) = stage.init
+    return block, _solved_elsewhere(
+        stage, table._replace(checks=sample.evidence.checks), sample.rows
+    )
+
+
 def borrow(
-    inputs: Inputs, convert: Converter, measurements: Sequence[Measurement]
-) -> tuple[tuple[Measurement, ...], dict[int, Loan]]:
-    """Return the measurements with what the other study says, and its loans by their positions."""
-    completed = list(measurements)
+    inputs: Inputs, convert: Converter, model: Model, method: Method
+) -> tuple[Model, dict[int, Loan]]:
+    """Return the model with what the other study says, and its loans by their measurement."""
+    completed = list(model.measurements)
+    total_weight = inputs.rows.weights.sum()
     loans = {}
-    for position, borrower in enumerate(measurements):
+    for position, borrower in enumerate(model.measurements):
         if not isinstance(borrower, Borrowed):
             continue
         measurement = borrower.inner
@@ -81,19 +126,25 @@ def borrow(
             measurement.assess(sample)
         except InputError as error:
             raise InputError(f"In the validation table: {error}") from None
-        rows = sample.rows
-        batch = Batch.single(sample.evidence, rows.weights, frequency=rows.counts is not None)
-        runner = BatchRunner(batch, covariance=Covariance(units=rows.units).shared())
         start = {"unknowns": measurement.start(sample.evidence.z.shape[1])}
-        solution = runner.fit(Staged(_equations, start, (measurement,))).solution.of_member(0)
+        stage = Staged(_equations, start, (measurement,))
+        solution = _solved_elsewhere(stage, sample.evidence, sample.rows)
         if not solution.converged:
             raise FitError(
                 "The validation table cannot calibrate the readings: in its rows a covariate is "
                 "constant or a combination of the others, or a factor lacks a level."
             )
-        slope = solution.jacobian / inputs.rows.weights.sum()
-        completed[position] = replace(borrower, root=solution.last, slope=slope)
-        loans[position] = Loan(
-            measurement, sample, np.asarray(solution.meat), np.asarray(solution.cov)
-        )
-    return tuple(completed), loans
+        borrower = replace(borrower, root=solution.last, slope=solution.jacobian / total_weight)
+        loan = Loan(measurement, sample, np.asarray(solution.meat), np.asarray(solution.cov))
+        if method.stage_of_checked_rows is not None:
+            # If this has no root it is NaN, and the main fit then fails in the method's own words.
+            block, solution = _for_the_method(
+                method.stage_of_checked_rows, model, inputs, convert, loan
+            )
+            lent = Lent(solution.theta, solution.jacobian / total_weight)
+            borrower = replace(borrower, for_the_method=lent)
+            uncertainty = Uncertainty(np.asarray(solution.meat), np.asarray(solution.cov))
+            loan = loan._replace(for_the_method=(block, uncertainty))
+        completed[position] = borrower
+        loans[position] = loan
+    return replace(model, measurements=tuple(completed)), loans

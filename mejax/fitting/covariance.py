@@ -155,13 +155,19 @@ def _units(rows: Rows, kind: CovType) -> Units | None:
 
 def _meat_of_loans(regression: Regression, fitted: Fitted) -> np.ndarray | None:
     """Return the variance that a validation table adds to the sum of the stack's equations."""
-    if not regression.loans or "error" not in fitted.positions:
+    if not regression.loans:
         return None
     size = fitted.psi.layout.size
     meat = np.zeros((size, size))
     for position, loan in regression.loans.items():
-        block = flat_positions(fitted.positions["error"][position])
-        meat[np.ix_(block, block)] = loan.meat
+        if "error" in fitted.positions:
+            block = flat_positions(fitted.positions["error"][position])
+            meat[np.ix_(block, block)] = loan.meat
+        if loan.for_the_method is not None:
+            name, uncertainty = loan.for_the_method
+            if name in fitted.positions:  # it is not in the naive fit, nor after a fall-back
+                block = flat_positions(fitted.positions[name])
+                meat[np.ix_(block, block)] = uncertainty.meat
     return meat
 
 

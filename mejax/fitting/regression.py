@@ -179,14 +179,13 @@ def lay_out(inputs: Inputs, options: Options) -> tuple[Regression, list[Doubt]]:
         weight=None if rows.counts is None else rows.prior,
         precision=rows.precisions if inputs.noisy else None,
     )
-    measurements, loans = borrow(inputs, convert, model.measurements)
     model = replace(
         model,
         outcome=arranged.scores,
         columns=coordinates.columns,
-        measurements=measurements,
         related=0 if convert.related is None else convert.related.count,
     )
+    model, loans = borrow(inputs, convert, model, method)
     cov_type = choose_cov_type(options.cov_type, rows, model, method)
     regression = Regression(
         inputs=inputs,

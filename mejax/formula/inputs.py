@@ -46,8 +46,6 @@ class Inputs:
         rows: The weights, clusters, strata and chances of the rows.
         time: The time of each row within its cluster.
         validation: The covariates of the validation table, if it serves a me() term.
-        validation_at_truth: The same at the true values, with NaN in the noisy columns of the rows
-            that lack one.
         partners: The factors that interact with a me() term, as groups to draw its curves by.
         dropped: The number of rows that were dropped for each reason, each under its first.
         notes: What the summary must say of how the table was read.
@@ -64,7 +62,6 @@ class Inputs:
     rows: Rows
     time: pd.Index | None = None
     validation: Covariates | None = None
-    validation_at_truth: Covariates | None = None
     partners: dict[str, pd.Categorical] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
@@ -199,7 +196,7 @@ def read_inputs(
     scope.true_moments = partial(_true_moments, recipe, scope, terms, rows)
     covariates, noisy_columns = read_design(recipe, scope, terms)
     scope.true_moments = no_true_moments  # or the scope would refer to itself, and outlive the fit
-    at_readings, at_truth = (None, None) if validation is None else validation.covariates(terms)
+    elsewhere = None if validation is None else validation.covariates(terms)
     if response.trials is None:
         warn_of_identifiers(recipe, rows.nobs)
 
@@ -212,8 +209,7 @@ def read_inputs(
         terms=terms,
         rows=rows,
         time=roles.visit_times(columns["time"], keep),
-        validation=at_readings,
-        validation_at_truth=at_truth,
+        validation=elsewhere,
         partners=read_partners(recipe, scope),
         dropped=dropped,
         notes=(*response.notes, *scope.notes),

@@ -18,7 +18,7 @@ from . import roles
 from .categorical import level_codes
 from .continuous import readings_of
 from .evaluate import Scope
-from .noisy import Term, true_values
+from .noisy import Term
 from .parse import keywords_of
 from .recipe import Covariates, Recipe
 from .roles import Columns, Roles
@@ -100,32 +100,19 @@ class ValidationTable:
             terms.append(term)
         return terms
 
-    def covariates(self, terms: list[Term]) -> tuple[Covariates | None, Covariates | None]:
-        """Return the table's covariates at the recorded values, and at the true ones.
+    def covariates(self, terms: list[Term]) -> Covariates | None:
+        """Return this table's covariates at its readings.
 
-        The second has NaN in the noisy columns of the rows that lack a true value. Both are None
-        unless the noisy covariates are all me() terms, and the table serves one of them.
+        They are None unless the noisy covariates are all me() terms, and the table serves one.
         """
         recipe = self.recipe
         if recipe.calls.labels or all(term.elsewhere is None for term in terms):
-            return None, None
+            return None
         with _naming_the_table():
             self._use_rows(recipe.right_side)
             readings = [readings_of(self.scope, call.args) for call in recipe.calls.all.values()]
             recipe.set_noisy(self.scope, readings)
-            at_readings = recipe.covariates(self.scope)
-
-            unchecked = np.zeros(self.scope.count, bool)
-            for position, term in enumerate(terms):
-                if term.elsewhere is not None:
-                    truth = true_values(term.elsewhere)[:, None]
-                    unchecked |= np.isnan(truth[:, 0])
-                    # The design matrix refuses a gap, so the reading stands in until it is built.
-                    readings[position] = np.where(np.isnan(truth), readings[position], truth)
-            recipe.set_noisy(self.scope, readings)
-            at_truth = recipe.covariates(self.scope)
-        noisy_columns = np.where(unchecked[:, None], np.nan, at_truth.recorded)
-        return at_readings, at_truth._replace(recorded=noisy_columns)
+            return recipe.covariates(self.scope)
 
     def _use_rows(self, needed: list[ast.expr]) -> Rows:
         """Point the scope at the rows that have all that is needed, and return them as a sample."""

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,24 @@ from .._types import Array, Tree
 from ..rows import Rows
 from ..scores.row import Posterior
 from .base import Evidence, Measurement, Observed, Offer
+
+
+class Lent(NamedTuple):
+    """Equations that another study solved. They are linear about their root.
+
+    Attributes:
+        root: That study's estimates, flattened.
+        slope: Its Jacobian, over the total weight of the rows here.
+    """
+
+    root: Array
+    slope: Array
+
+    def added_to(self, equations: Tree, params: Tree) -> Tree:
+        """Return one row's equations for these parameters, with its share of the other study's."""
+        flat, rebuild = ravel_pytree(params)
+        share = rebuild(jnp.matmul(self.slope, flat - self.root))
+        return jax.tree.map(operator.add, equations, share)
 
 
 @frozen_tree
@@ -26,6 +44,7 @@ class Borrowed(Measurement):
         inner: The measurement as the other study sees it.
         root: That study's estimate of the unknowns, flattened. It is None until that is solved.
         slope: That study's Jacobian, over the total weight of the rows here. It is None likewise.
+        for_the_method: What that study gives the method's own `stage_of_checked_rows`, if any.
     """
 
     title: ClassVar[str] = "a validation study in another table"
@@ -34,6 +53,7 @@ class Borrowed(Measurement):
     inner: Measurement
     root: Array | None
     slope: Array | None
+    for_the_method: Lent | None = None
 
     # These three are constants of every other kind, but here they depend on `inner`.
 
@@ -58,9 +78,10 @@ class Borrowed(Measurement):
     def equations(self, params: Tree, row: Evidence) -> Tree:
         assert self.root is not None
         assert self.slope is not None
-        flat, rebuild = ravel_pytree(params)
-        from_elsewhere = rebuild(jnp.matmul(self.slope, flat - self.root))
-        return jax.tree.map(operator.add, self.inner.equations(params, row), from_elsewhere)
+        return Lent(self.root, self.slope).added_to(self.inner.equations(params, row), params)
+
+    def truth(self, row: Evidence) -> tuple[Array, Array]:
+        return self.inner.truth(row)
 
     def posterior(self, params: Tree, row: Evidence) -> Posterior:
         return self.inner.posterior(params, row)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from .._doubts import Doubt, warn_of
+from .._doubts import Doubt
 from .._errors import InputError
 from .._jax import frozen_tree, namespace, static
 from .._linalg import symmetric
@@ -195,8 +195,3 @@ def doubts_of_unequal_means(readings: np.ndarray, labels: list[str], rows: Rows)
             )
             return [Doubt("unequal_means", message)]
     return []
-
-
-def compare_means(readings: np.ndarray, labels: list[str]) -> None:
-    """Warn if two columns of readings differ in mean, taking the rows as a simple sample."""
-    warn_of(doubts_of_unequal_means(readings, labels, Rows(size=len(readings))))

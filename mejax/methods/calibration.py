@@ -89,15 +89,15 @@ def _approximation(model: Model) -> str:
 
 
 def _caveat(model: Model) -> str:
-    """Warn where the true values are in another table, so that no better method suits."""
+    """Warn where the true values are in another table, whose rows may be unlike these."""
     if not _stretches_one_line(model):
         return ""
     if not model.offers(Offer.LAW) or model.offers(Offer.TRUTH):
         return ""
     return (
         f"With validation=, method 'rc' assumes {_assumption_of_one_line(model)}. If that is "
-        "wrong, it can invent an interaction or flatten a curve. With the checked rows in the "
-        "main table, method 'projection' does not assume it."
+        "wrong, it can invent an interaction or flatten a curve. Method 'projection' does not "
+        "assume it."
     )
 
 

@@ -86,6 +86,8 @@ class Method:
         needs_mixture: Whether a mixture for the true covariates must be chosen before the fit.
         needs_pilot: Whether it takes some of its form from the data, so that a design cannot
             build it beforehand.
+        stage_of_checked_rows: A stage of its stack, with one block, that needs true values. With
+            `validation=` it is solved in that table, and given as `Borrowed.for_the_method`.
         whole_law_stack: For a design, which knows the family of the true covariates' law: the
             stack that uses all of that law. It is None if only a mean and a covariance matter.
         uses_nodes: Whether it evaluates a curve at quadrature nodes, away from the readings.
@@ -136,6 +138,7 @@ class Method:
     adapt: Callable[[Model, Record, Rows, np.ndarray], tuple[Model, list[Doubt]]] = _unchanged
     needs_mixture: bool = False
     needs_pilot: bool = False
+    stage_of_checked_rows: Callable[[Model], Staged] | None = None
     whole_law_stack: Callable[[Model], Staged] | None = None
     uses_nodes: Callable[[Model], bool] = never
     allows_for_leverage: Callable[[Model], bool] = never

@@ -13,6 +13,7 @@ import numpy as np
 from .._types import Array, Scalar, Tree
 from ..engine import Staged
 from ..measurement import Offer
+from ..measurement.borrowed import Borrowed
 from ..scores.row import Nodes, NoisyColumns
 from .calibration import CALIBRATION, has_one_reading_for_each_cluster
 from .equations import of_independent_rows
@@ -58,7 +59,11 @@ def _projection_score(view: View) -> Blocks:
     truth, weight = view.with_truth(view.model.continuous)
     predictors = _predictors(view)
     residuals = _noisy_columns(truth) - predictors @ view.params["projection"]
-    return {"projection": jnp.outer(predictors, _weights_of_columns(view, weight) * residuals)}
+    equations = jnp.outer(predictors, _weights_of_columns(view, weight) * residuals)
+    measurement = view.model.continuous[0]
+    if isinstance(measurement, Borrowed) and measurement.for_the_method is not None:
+        equations = measurement.for_the_method.added_to(equations, view.params["projection"])
+    return {"projection": equations}
 
 
 def _pieces(view: View, beta: Array) -> Tree:
@@ -73,15 +78,23 @@ def _score(view: View) -> Blocks:
     return _projection_score(view) | {"beta": Partial(_pieces(view, view.beta))}
 
 
-def _stack(model: Model) -> Staged:
+def _projection_stage(model: Model) -> Staged:
     count = model.columns.count
     start = {"projection": np.zeros((model.regressors + count, count))}
-    projection = Staged(of_independent_rows(_projection_score), start)
-    return stack(model, _score, after=(ordinary(model), projection))
+    return Staged(of_independent_rows(_projection_score), start)
+
+
+def _stack(model: Model) -> Staged:
+    return stack(model, _score, after=(ordinary(model), _projection_stage(model)))
 
 
 def _suits(model: Model) -> bool:
-    return bool(model.continuous) and not model.labels and model.offers(Offer.TRUTH)
+    if not model.continuous or model.labels:
+        return False
+    first, *others = model.measurements
+    if isinstance(first, Borrowed):
+        return not others and Offer.TRUTH in first.inner.offers
+    return model.offers(Offer.TRUTH)
 
 
 def _approximation(model: Model) -> str:
@@ -99,6 +112,7 @@ PROJECTION = Method(
     is_default=lambda model: not model.columns.is_plain,  # for a plain column it equals "rc"
     keeps_correlation=has_one_reading_for_each_cluster,
     is_structural=True,
+    stage_of_checked_rows=_projection_stage,
     approximation=_approximation,
     fallback=lambda model: CALIBRATION,
     failure=(

@@ -163,7 +163,6 @@ def test_a_validation_table_has_its_own_weights_clusters_and_chances():
     close(rows.cluster, [1, 1, 0, 2])
     close(rows.chances, [0.1, 0.2, 0.3, 0.6])
     close(inputs.validation.recorded[:, 1], [0, 1, 4, 25])
-    close(inputs.validation_at_truth.recorded[:, 1], [0.25, 1, np.nan, 36], equal_nan=True)
     assert inputs.rows.chances is None
 
 

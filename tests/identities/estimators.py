@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from scipy.special import ndtri
 
 import mejax as mj
 from identities.judge import require_same
@@ -109,8 +110,8 @@ IN_A_STUDY = [
 @for_models(lambda model: model.measurement != "excessive", in_ci=IN_A_STUDY)
 def test_a_formula_estimator_in_a_study_equals_fit(case):
     fit, _ = heard(case.fit)
-    # Only an interval as wide as the fit's own covers this truth.
-    truth = (fit.conf_int()[1] - 1e-4 * fit.bse).to_numpy()
+    # A study's intervals are normal ones, and none that is any narrower covers this truth.
+    truth = (fit.params + (ndtri(0.975) - 1e-4) * fit.bse).to_numpy()
     terms = list(fit.params.index)
     design = mj.designs.Custom(
         sample=same_table, truth=truth, terms=terms, args=(as_arrays(case.table),)

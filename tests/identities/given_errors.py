@@ -59,6 +59,8 @@ OF_THE_CORRECTION = [
 # For these a correction's sandwich has the observed Jacobian, and an ordinary fit's has the
 # expected one, as in R. They differ by a few percent here.
 OTHER_LINKS = ["probit", "gamma", "inverse_gaussian", "negative_binomial"]
+# An ordinary linear model has t and F tests, as in R, and a corrected one has normal and χ² tests.
+BY_T_OR_NORMAL = ["conf_int*", "pvalues", "*.lower", "*.upper", "*.p_value", "wald_test*"]
 
 
 def can_be_perfect(model):
@@ -91,4 +93,7 @@ def test_an_error_of_size_zero_equals_the_exact_covariate(case):
         require_same(identity, perfect, found, expected, apart_from=apart_from, tolerance=0.1)
         found = {name: x for name, x in found.items() if matches(name, ESTIMATES)}
         expected = {name: x for name, x in expected.items() if matches(name, ESTIMATES)}
-    require_same(identity, perfect, found, expected, apart_from=OF_THE_CORRECTION)
+    apart_from = OF_THE_CORRECTION
+    if model.outcome == "gaussian":
+        apart_from = [*OF_THE_CORRECTION, *BY_T_OR_NORMAL]
+    require_same(identity, perfect, found, expected, apart_from=apart_from)

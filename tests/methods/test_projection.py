@@ -126,3 +126,38 @@ def test_calibration_from_another_table_warns_of_an_interaction():
     with pytest.warns(mj.MejaxWarning, match="one calibration line"):
         fit = mj.fit(f"y ~ {INTERACTION}", ROWS.drop(columns="t"), validation=ROWS.dropna())
     assert fit.method == "rc"
+
+
+def split_off(rows):
+    """The unchecked rows as the main table, and the checked ones as another."""
+    is_checked = rows.t.notna()
+    return rows[~is_checked].drop(columns="t"), rows[is_checked].drop(columns="y")
+
+
+def test_a_validation_table_gives_two_sample_least_squares_and_its_covariance():
+    main, checked = split_off(ROWS)
+    fit = mj.fit(f"y ~ {INTERACTION}", main, validation=checked)
+    assert fit.method == "projection"
+
+    def design(rows, x):
+        return np.column_stack([np.ones(len(rows)), x, rows.g, x * rows.g])
+
+    recorded, truth = design(checked, checked.w), design(checked, checked.t)
+    slopes = np.linalg.lstsq(recorded, truth)[0]
+    second = sm.OLS(main.y.to_numpy(), design(main, main.w) @ slopes).fit(cov_type="HC0")
+    close(fit.params, second.params)
+    # With as many predictors as columns, the slopes times β is the naive fit, which is independent
+    # of the other table.
+    first = sm.OLS(truth @ second.params, recorded).fit(cov_type="HC0")
+    inverse = np.linalg.inv(slopes)
+    close(fit.cov_params(), second.cov_params() + inverse @ first.cov_params() @ inverse.T)
+    close(fit.bootstrap(1000).bse, fit.bse, rtol=0.15)
+
+
+def test_a_validation_table_invents_no_interaction():
+    main, checked = split_off(skewed_groups(40_000, seed=1))
+    fit = mj.fit(f"y ~ {INTERACTION}", main, validation=checked)
+    assert abs(fit.tvalues["w:g"]) < 3.3
+    with pytest.warns(mj.MejaxWarning, match="one calibration line"):
+        by_one_line = mj.fit(f"y ~ {INTERACTION}", main, validation=checked, method="rc")
+    assert abs(by_one_line.tvalues["w:g"]) > 6

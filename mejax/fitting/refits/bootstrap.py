@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._doubts import Doubt
 from ..._errors import FitError, InputError, one_of, whole_number
+from ..._types import Array
 from ...engine import Batch, Units
 from ...measurement.borrowed import Borrowed
 from ...methods.model import Model
@@ -70,15 +71,24 @@ def _with_loans_drawn(
     """
     measurements = list(regression.model.measurements)
     draws = []
+
+    def drawn(root: Array | None, cov: np.ndarray) -> np.ndarray:
+        mean = np.asarray(root)
+        roots = [rng.multivariate_normal(mean, cov, check_valid="ignore") for rng in generators]
+        draws.append(np.array(roots))
+        return draws[-1]
+
     for position, loan in regression.loans.items():
         borrower = measurements[position]
         assert isinstance(borrower, Borrowed)
-        root = np.asarray(borrower.root)
-        roots = [
-            rng.multivariate_normal(root, loan.cov, check_valid="ignore") for rng in generators
-        ]
-        draws.append(np.array(roots))
-        measurements[position] = replace(borrower, root=draws[-1])
+        borrower = replace(borrower, root=drawn(borrower.root, loan.cov))
+        lent = borrower.for_the_method
+        is_used = regression.method.stage_of_checked_rows is not None
+        if is_used and lent is not None and loan.for_the_method is not None:
+            _, uncertainty = loan.for_the_method
+            lent = lent._replace(root=drawn(lent.root, uncertainty.cov))
+            borrower = replace(borrower, for_the_method=lent)
+        measurements[position] = borrower
     return replace(regression.model, measurements=tuple(measurements)), draws
 
 
