@@ -106,7 +106,7 @@ def _for_the_method(
     stage = stage_of(model).given(model)
     (block,) = stage.init
     return block, _solved_elsewhere(
-        stage, table._replace(checks=sample.evidence.checks), sample.rows
+        stage, table._replace(checks=np.asarray(sample.evidence.checks)), sample.rows
     )
 
 

@@ -1,6 +1,7 @@
 """The full sweep. It prints each case that fails, and then a table of the verdicts."""
 
 import argparse
+import gc
 import json
 import multiprocessing
 import os
@@ -91,7 +92,9 @@ def main():
     print(f"Running {len(waiting)} of {len(cases)} cases.", flush=True)
 
     # A new process now and then frees the code that was compiled.
-    with multiprocessing.get_context("spawn").Pool(arguments.workers, maxtasksperchild=30) as pool:
+    context = multiprocessing.get_context("spawn")
+    # Python's collector would otherwise walk all of JAX's objects every few fits.
+    with context.Pool(arguments.workers, gc.set_threshold, (50_000,), maxtasksperchild=30) as pool:
         for record in pool.imap_unordered(record_of, waiting):
             records[record["case"]] = record
             if arguments.results is not None:
