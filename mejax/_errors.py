@@ -55,20 +55,23 @@ def warn(message: str) -> None:
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return
-    frame, level = sys._getframe(1), 2
+    frame = sys._getframe(1)
+    level = 2
     inside = ("mejax", "contextlib")
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, MejaxWarning, stacklevel=level)
 
 
 def listed(names: Iterable[Any], most: int = 12) -> str:
+    """Return the first names, joined by commas, and a count of any that are left out."""
     words = [str(name)[:60] for name in names]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
 def unknown(what: str, name: Any, choices: Iterable[Any]) -> InputError:
-    """The error for a name that is not among the choices, with the nearest one that is."""
+    """Return the error for a name that is not among the choices, with the nearest one that is."""
     names = {str(choice).lower(): str(choice) for choice in choices}
     nearest = difflib.get_close_matches(str(name)[:200].lower(), names, n=1)
     hint = f" Did you mean '{names[nearest[0]]}'?" if nearest else ""
@@ -78,6 +81,7 @@ def unknown(what: str, name: Any, choices: Iterable[Any]) -> InputError:
 
 
 def one_of(what: str, name: Any, choices: Iterable[str]) -> str:
+    """Return the name, or raise an InputError if it is not among the choices."""
     choices = list(choices)
     if not isinstance(name, str) or name not in choices:
         raise unknown(what, name, choices)
@@ -85,10 +89,12 @@ def one_of(what: str, name: Any, choices: Iterable[str]) -> str:
 
 
 def lookup(what: str, name: Any, table: Mapping[str, T]) -> T:
+    """Return the table's entry for a name, or raise an InputError that lists the choices."""
     return table[one_of(what, name, table)]
 
 
 def whole_number(what: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
+    """Return the value as an int, or raise an InputError if it is not a whole number in range."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if (
@@ -101,11 +107,12 @@ def whole_number(what: str, value: Any, least: int = 1, most: int = 2**31 - 1) -
 
 
 def confidence_level(alpha: float) -> float:
+    """Return 1 - alpha, or raise an InputError if alpha is not between 0 and 1."""
     if not isinstance(alpha, float) or not 0 < alpha < 1:
         raise InputError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
     return 1 - alpha
 
 
 def counted(number: int, noun: str) -> str:
-    """As "1 row" and "3 rows"."""
+    """Return a number with its noun, as in "1 row" and "3 rows"."""
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"

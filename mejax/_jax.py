@@ -3,42 +3,51 @@
 import os
 from collections.abc import Callable
 from dataclasses import MISSING, dataclass, field
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ._errors import InputError
+from ._types import Array, Scalar, Tree
 
 # Standard errors in 32 bits can be silently wrong, so that takes the user's explicit choice.
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-Array = Any  # a NumPy array, a JAX array or a tracer
-Tree = Any
 C = TypeVar("C", bound=type)
 
 
 def setting(name: str) -> Any:
+    """Return the value of one of JAX's options."""
     return getattr(jax.config, name)
 
 
 def real() -> np.dtype:
+    """Return the type of float that JAX now computes in."""
     return np.dtype("float64" if setting("jax_enable_x64") else "float32")
 
 
 def traced(*trees: Tree) -> bool:
+    """Return whether JAX is tracing any leaf, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def namespace(*trees: Tree) -> Any:
-    """NumPy where it will do: each eager JAX operation costs a compilation."""
-    return np if all(not isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees)) else jnp
+    """Return `jax.numpy` if anything is traced, and otherwise NumPy.
+
+    NumPy is used where it will do, because each eager JAX operation costs a compilation.
+    """
+    return jnp if traced(*trees) else np
 
 
+@overload
+def numbers(what: str, value: np.ndarray | float, ndim: tuple[int, ...] = ...) -> np.ndarray: ...
+@overload
+def numbers(what: str, value: object, ndim: tuple[int, ...] = ...) -> Array: ...
 def numbers(what: str, value: Any, ndim: tuple[int, ...] = (0,)) -> Array:
-    """A finite float array with an allowed number of axes. Tracers pass unchecked."""
+    """Return a finite float array with an allowed number of axes. Tracers pass unchecked."""
     shapes = " or ".join(("a number", "a list of numbers", "a matrix")[k] for k in ndim)
     unmasked(what, value)
     try:
@@ -54,7 +63,8 @@ def numbers(what: str, value: Any, ndim: tuple[int, ...] = (0,)) -> Array:
     return array.astype(float)
 
 
-def require(value: Array, holds: Callable[[Any], Any], message: str) -> None:
+def require(value: Scalar, holds: Callable[[Any], Any], message: str) -> None:
+    """Raise an InputError with this message unless the condition holds or the value is traced."""
     if not traced(value) and not np.all(holds(value)):
         raise InputError(f"{message}, not {np.asarray(value).tolist()!r:.80}.")
 
@@ -66,24 +76,24 @@ def pytree(cls: C) -> C:
     """
     static = getattr(cls, "_static", ())
 
-    def flatten(obj: Any) -> tuple[list[Any], Any]:
-        names = tuple(name for name in vars(obj) if name not in static)
-        children = [(jax.tree_util.GetAttrKey(name), getattr(obj, name)) for name in names]
-        return children, (names, tuple(getattr(obj, name) for name in static))
+    def flatten(instance: object) -> tuple[list[Any], Any]:
+        names = tuple(name for name in vars(instance) if name not in static)
+        children = [(jax.tree_util.GetAttrKey(name), getattr(instance, name)) for name in names]
+        return children, (names, tuple(getattr(instance, name) for name in static))
 
-    def unflatten(fixed: Any, leaves: Any) -> Any:
-        obj: Any = object.__new__(cls)
-        vars(obj).update(
-            zip(fixed[0], leaves, strict=True), **dict(zip(static, fixed[1], strict=True))
-        )
-        return obj
+    def unflatten(fixed: Any, leaves: Any) -> object:
+        names, static_values = fixed
+        instance: object = object.__new__(cls)
+        vars(instance).update(zip(names, leaves, strict=True))
+        vars(instance).update(zip(static, static_values, strict=True))
+        return instance
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
 
 
 def static(*, default: Any = MISSING) -> Any:
-    """A field of a `frozen_tree` that shapes the computation, and so is not traced."""
+    """Return a field of a `frozen_tree` that shapes the computation, and so is not traced."""
     return field(default=default, metadata={"static": True})
 
 
@@ -95,6 +105,7 @@ def frozen_tree(cls: C) -> C:
 
 
 def cores() -> int:
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

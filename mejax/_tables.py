@@ -10,26 +10,28 @@ from ._errors import confidence_level
 
 
 def critical_value(alpha: float, df: Any) -> Any:
-    """Student's t, which with infinite degrees of freedom is the normal."""
+    """Return the two-sided critical value of Student's t; an infinite `df` gives the normal's."""
     return special.stdtrit(df, (1 + confidence_level(alpha)) / 2)
 
 
 def wald_columns(estimate: Any, se: Any, df: Any, alpha: float, null: Any = 0.0) -> dict[str, Any]:
+    """Return the columns of a table of Wald tests and intervals, by name."""
     with np.errstate(all="ignore"):
-        statistic, half = (estimate - null) / se, critical_value(alpha, df) * se
+        statistic = (estimate - null) / se
+        half_width = critical_value(alpha, df) * se
     p_value = 2 * special.stdtr(df, -abs(statistic))
     return {
         "estimate": estimate,
         "se": se,
         "statistic": statistic,
         "p_value": p_value,
-        "lower": estimate - half,
-        "upper": estimate + half,
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
     }
 
 
 def test_result(statistic: float, df: int, df_resid: float) -> pd.Series:
-    """A chi-squared statistic, as an F test if the dispersion was estimated."""
+    """Return the test of a chi-squared statistic, as an F test if the dispersion was estimated."""
     if np.isinf(df_resid):
         return pd.Series(
             {"statistic": statistic, "df": df, "p_value": special.chdtrc(df, statistic)},
@@ -45,8 +47,9 @@ def test_result(statistic: float, df: int, df_resid: float) -> pd.Series:
 
 
 def parameter_table(names: list[str], estimate: Any, se: Any, alpha: float) -> pd.DataFrame:
-    """With normal limits. Any leading axes are those of a batch."""
-    index, batch = pd.Index(names, name="term"), np.shape(estimate)[:-1]
+    """Return a table of estimates with normal limits. Any leading axes are those of a batch."""
+    index = pd.Index(names, name="term")
+    batch = np.shape(estimate)[:-1]
     if batch:
         levels = ["data_set"] if len(batch) == 1 else [f"axis_{i}" for i in range(len(batch))]
         index = pd.MultiIndex.from_product([*map(range, batch), names], names=[*levels, "term"])

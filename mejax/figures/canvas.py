@@ -11,11 +11,16 @@ from .._text import printable
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
 MARKERS = "os^Dv<>P"
-CORRECTED, NAIVE, GUIDE = COLOURS[0], COLOURS[1], "#888888"
-MAX_PANELS, MAX_POINTS = 24, 5000
+CORRECTED = COLOURS[0]
+NAIVE = COLOURS[1]
+GUIDE = "#888888"
+MAX_PANELS = 24
+MAX_POINTS = 5000
 
 
 class _Figure(Figure):
+    """A figure that a notebook can show without pyplot."""
+
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
         self.savefig(buffer, format="png")
@@ -23,13 +28,14 @@ class _Figure(Figure):
 
 
 def label(text: Any) -> str:
-    """Text from the data, safe from being read as mathematics."""
+    """Return text from the data, made safe from being read as mathematics."""
     return printable(text).replace("$", r"\$")
 
 
 def panels(
     count: int, columns: int | None = None, size: tuple[float, float] = (3.6, 2.9)
 ) -> tuple[Figure, list[Any]]:
+    """Return a new figure and its `count` axes, each of `size` inches."""
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = -(-count // columns)
     options: dict[str, Any] = {
@@ -51,6 +57,7 @@ def panels(
 
 
 def legend(figure: Figure) -> None:
+    """Put one legend for all the panels below the figure."""
     entries = {
         name: handle
         for axis in figure.axes
@@ -67,6 +74,7 @@ def legend(figure: Figure) -> None:
 
 
 def style(index: int) -> dict[str, Any]:
+    """Return the colour and marker of the series with this index, as keywords."""
     return {
         "color": COLOURS[index % len(COLOURS)],
         "marker": MARKERS[index % len(MARKERS)],
@@ -76,7 +84,7 @@ def style(index: int) -> dict[str, Any]:
 
 
 def scatter(axis: Any, x: Any, y: Any) -> None:
-    """Thinned evenly if there are many points."""
+    """Draw the points, thinned evenly if there are many."""
     step = len(x) // MAX_POINTS + 1
     axis.scatter(
         x[::step], y[::step], s=10, color=GUIDE, alpha=0.7 if len(x) < 300 else 0.25, linewidths=0
@@ -84,6 +92,7 @@ def scatter(axis: Any, x: Any, y: Any) -> None:
 
 
 def band(axis: Any, x: Any, limits: Any, name: str | None, colour: str = CORRECTED) -> None:
+    """Shade between the columns "lower" and "upper" of `limits`."""
     axis.fill_between(
         x, limits["lower"], limits["upper"], color=colour, alpha=0.25, linewidth=0, label=name
     )

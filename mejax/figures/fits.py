@@ -70,13 +70,15 @@ def plot_diagnostics(fit: Fit) -> Figure:
     return figure
 
 
-def _both(fit: Fit) -> list[tuple[str, Fit, str]]:
+def _fits_to_show(fit: Fit) -> list[tuple[str, Fit, str]]:
+    """Return the title, fit and colour of the fit, after those of its naive fit if it has one."""
     if fit.naive is fit:
         return [("estimate", fit, CORRECTED)]
     return [("naive", fit.naive, NAIVE), (f"corrected ({fit.method})", fit, CORRECTED)]
 
 
 def _reliability(fit: Fit, name: str) -> float:
+    """Return a covariate's reliability, or NaN if it has none."""
     return fit.errors.get("reliability", {}).get(name, np.nan)
 
 
@@ -84,7 +86,7 @@ def plot_coefficients(fit: Fit) -> Figure:
     """Draw each coefficient on its own axis, since their units differ."""
     names = [name for name in fit.params.index if name != "Intercept"][:MAX_PANELS] or ["Intercept"]
     figure, axes = panels(len(names), 1, (6.5, 0.95))
-    fits = _both(fit)
+    fits = _fits_to_show(fit)
     for axis, name in zip(axes, names, strict=True):
         axis.axvline(0, color=GUIDE, linewidth=0.8)
         for i, (title, shown, colour) in enumerate(fits):
@@ -113,7 +115,7 @@ def plot_hazard_ratios(
     """Draw a Cox model's hazard ratios beside its survival curves, and any naive ones."""
     names = list(fit.params.index)[:MAX_PANELS]
     figure, (ratios, curves) = panels(2, size=(4.8, max(3.6, 0.4 * len(names))))
-    fits = _both(fit)
+    fits = _fits_to_show(fit)
     for i, (title, shown, colour) in enumerate(fits):
         table = shown.hazard_ratios().loc[names]
         places = 0.12 * (len(fits) - 1 - 2 * i) - np.arange(len(names))
@@ -137,7 +139,10 @@ def plot_hazard_ratios(
 
 
 def _draw_survival(axis: Axes, survival: pd.DataFrame, naive: pd.DataFrame | None) -> None:
-    for curves, line in [(survival, "-")] if naive is None else [(survival, "-"), (naive, ":")]:
+    drawn = [(survival, "-")]
+    if naive is not None:
+        drawn.append((naive, ":"))
+    for curves, line in drawn:
         times = np.r_[curves.index[0], curves.index]
         for colour, (name, values) in zip(COLOURS[2:] + COLOURS[:2], curves.items(), strict=False):
             title = label(name) if curves is survival else None
@@ -180,11 +185,12 @@ def plot_curve(fit: Fit, points: Points, by: str | None) -> Figure:
     else:
         scatter(axis, x, y)
         shown = np.r_[np.quantile(y[(x >= low) & (x <= high)], [0.01, 0.99]), shown]
-    margins = 0.03 * (high - low), 0.08 * np.ptp(shown) or 1.0
+    x_margin = 0.03 * (high - low)
+    y_margin = 0.08 * np.ptp(shown) or 1.0
     reliability = _reliability(fit, curves.columns.name)
     axis.set(
-        xlim=(low - margins[0], high + margins[0]),
-        ylim=(shown.min() - margins[1], shown.max() + margins[1]),
+        xlim=(low - x_margin, high + x_margin),
+        ylim=(shown.min() - y_margin, shown.max() + y_margin),
         xlabel=label(curves.columns.name),
         ylabel=label(title),
         title="" if np.isnan(reliability) else f"Reliability {reliability:.2f}",

@@ -17,6 +17,7 @@ def _holds_zero(rows: pd.DataFrame) -> pd.Series:
 
 
 def _along_one(axis: Axes, rows: pd.DataFrame, varied: str, fitted_at: float) -> None:
+    """Draw a coefficient and its interval against the one quantity that was varied."""
     rows = rows.sort_values(varied)
     x = rows[varied]
     broken = rows["status"] != "converged"
@@ -40,6 +41,7 @@ def _along_one(axis: Axes, rows: pd.DataFrame, varied: str, fitted_at: float) ->
 
 
 def _over_both(axis: Axes, rows: pd.DataFrame, fitted_at: tuple[float, float]) -> None:
+    """Draw a coefficient as colours over the assumed sensitivity and specificity."""
     rates = ["sensitivity", "specificity"]
     grid = rows.drop_duplicates(rates).pivot(index=rates[1], columns=rates[0], values="estimate")
     values = np.ma.masked_invalid(grid.to_numpy())

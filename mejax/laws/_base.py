@@ -1,21 +1,23 @@
 """What every law provides."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._jax import Array, namespace
+from .._jax import namespace
+from .._types import Array
 
 
 class Law:
     """The law of a number, or of a vector. `mean` and `var` have the shape of one draw."""
 
     _static: tuple[str, ...] = ()
-    _symmetric = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,25 +45,24 @@ class Law:
         """The covariance, always as a matrix."""
         return self._cumulant(2).reshape(1, 1)
 
-    def cgf(self, t: Array) -> Array:
+    def cgf(self, t: ArrayLike) -> Array:
         """The cumulant generating function, log E exp(t'X). It is NaN where that is infinite."""
-        t = jnp.asarray(t) + 0.0
-        if t.size == self.dim:
-            return self._cgf(t.reshape(self.dim))
-        return jnp.vectorize(self._cgf, signature="(d)->()")(t if self.shape else t[..., None])
+        points = jnp.asarray(t) + 0.0
+        if points.size == self.dim:
+            return self._cgf(points.reshape(self.dim))
+        return self._at_each_point(self._cgf, points)
 
-    def cf(self, t: Array) -> Array:
+    def cf(self, t: ArrayLike) -> Array:
         """The characteristic function, E exp(it'X)."""
-        t = jnp.asarray(t) + 0.0
-        return jnp.vectorize(self._cf, signature="(d)->()")(t if self.shape else t[..., None])
+        return self._at_each_point(self._cf, jnp.asarray(t) + 0.0)
 
     def moment(self, order: int) -> Array:
         """E X^order for each coordinate."""
+        # m_{r+1} = Σ_j C(r, j) κ_{j+1} m_{r-j}, for the cumulants κ.
         moments: list[Array] = [np.ones(self.dim)]
         for r in range(order):
-            moments.append(
-                sum(math.comb(r, j) * self._cumulant(j + 1) * moments[r - j] for j in range(r + 1))
-            )
+            terms = [math.comb(r, j) * self._cumulant(j + 1) * moments[r - j] for j in range(r + 1)]
+            moments.append(sum(terms[1:], start=terms[0]))
         return moments[order].reshape(self.shape)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
@@ -69,9 +70,8 @@ class Law:
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         if not shape:
             return self._draw(key).reshape(self.shape)
-        return jax.vmap(self._draw)(jax.random.split(key, math.prod(shape))).reshape(
-            *shape, *self.shape
-        )
+        keys = jax.random.split(key, math.prod(shape))
+        return jax.vmap(self._draw)(keys).reshape(*shape, *self.shape)
 
     def nodes(self, count: int = 20) -> tuple[Array, Array]:
         """Quadrature points and weights, as accurate as `count` Gauss-Hermite nodes a side."""
@@ -79,6 +79,11 @@ class Law:
             raise InputError("This law has no quadrature rule.")
         points, weights = self._nodes(count)
         return points.reshape(-1, *self.shape), weights
+
+    def _at_each_point(self, function: Callable[[Array], Array], points: Array) -> Array:
+        """Return a function of one vector at each of an array of points."""
+        vectors = points if self.shape else points[..., None]
+        return jnp.vectorize(function, signature="(d)->()")(vectors)
 
     # Subclasses fill in the rest, on vectors of length `dim`.
 
@@ -101,26 +106,32 @@ class Law:
         raise NotImplementedError
 
     def _effort(self) -> tuple[int, ...] | None:
-        """For each axis of the quadrature rule, its nodes as a multiple of `count`."""
+        """Return the nodes of each axis as a multiple of `count`, or None if there is no rule."""
         return None
+
+    def _is_symmetric(self) -> bool:
+        return False
 
     def _is_normal(self) -> bool:
         return False
 
     def _arguments(self) -> dict[str, Any]:
+        """Return the keywords that describe the law."""
         return dict(vars(self))
 
     def _vector(self, value: Array) -> Array:
         return namespace(value).reshape(value, self.dim)
 
     def __repr__(self) -> str:
-        shown = {
-            k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in self._arguments().items()
-        }
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
+        keywords = []
+        for name, value in self._arguments().items():
+            shown = value.tolist() if isinstance(value, np.ndarray) else value
+            keywords.append(f"{name}={shown!r}")
+        return f"{type(self).__name__}({', '.join(keywords)})"
 
 
 def as_law(what: str, value: Any) -> Law:
+    """Return the value, or raise an InputError if it is not a law."""
     if not isinstance(value, Law):
         raise InputError(f"{what} must be a law, such as laws.Normal(var=0.3), not {value!r:.80}.")
     return value

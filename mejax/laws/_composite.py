@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, whole_number
-from .._jax import Array, namespace, pytree, real
+from .._jax import namespace, pytree, real
+from .._types import Array
 from ..tracing import Arguments, Aval, remembered, trace_program
 from . import _rules
 from ._base import Law, as_law
@@ -27,19 +28,20 @@ class Independent(Law):
     def shape(self) -> tuple[int, ...]:
         return (sum(part.dim for part in self.parts),)
 
-    @property
-    def _symmetric(self) -> bool:  # type: ignore[override]
-        return all(part._symmetric for part in self.parts)
+    def _is_symmetric(self) -> bool:
+        return all(part._is_symmetric() for part in self.parts)
 
     @property
     def cov(self) -> Array:
-        blocks = [
-            [a.cov if i == j else np.zeros((a.dim, b.dim)) for j, b in enumerate(self.parts)]
-            for i, a in enumerate(self.parts)
-        ]
+        blocks = []
+        for i, part in enumerate(self.parts):
+            row: list[Array] = [np.zeros((part.dim, column.dim)) for column in self.parts]
+            row[i] = part.cov
+            blocks.append(row)
         return namespace(blocks).block(blocks)
 
     def _split(self, t: Array) -> list[tuple[Law, Array]]:
+        """Return each part with its piece of the vector t."""
         ends = np.cumsum([part.dim for part in self.parts])
         return [(part, t[end - part.dim : end]) for part, end in zip(self.parts, ends, strict=True)]
 
@@ -48,17 +50,17 @@ class Independent(Law):
         return namespace(values).concatenate(values)
 
     def _cgf(self, t: Array) -> Array:
-        return sum(part._cgf(own) for part, own in self._split(t))
+        return jnp.asarray(sum(part._cgf(piece) for part, piece in self._split(t)))
 
     def _cf(self, t: Array) -> Array:
-        return jnp.stack([part._cf(own) for part, own in self._split(t)]).prod()
+        return jnp.stack([part._cf(piece) for part, piece in self._split(t)]).prod()
 
     def _draw(self, key: Array) -> Array:
         # Each split costs as much as a draw, so a lone random part takes the key itself.
         alone = sum(part._effort() != () for part in self.parts) == 1
         keys = [key] * len(self.parts) if alone else list(jax.random.split(key, len(self.parts)))
         return jnp.concatenate(
-            [part._draw(own) for part, own in zip(self.parts, keys, strict=True)]
+            [part._draw(part_key) for part, part_key in zip(self.parts, keys, strict=True)]
         )
 
     def _nodes(self, count: int) -> tuple[Array, Array]:
@@ -66,8 +68,13 @@ class Independent(Law):
         return jnp.concatenate(points, axis=1), weights
 
     def _effort(self) -> tuple[int, ...] | None:
-        efforts = [part._effort() for part in self.parts]
-        return None if None in efforts else tuple(k for effort in efforts for k in effort or ())
+        efforts: tuple[int, ...] = ()
+        for part in self.parts:
+            effort = part._effort()
+            if effort is None:
+                return None
+            efforts += effort
+        return efforts
 
     def _is_normal(self) -> bool:
         return all(part._is_normal() for part in self.parts)
@@ -99,24 +106,28 @@ class Custom(Law):
     ) -> None:
         if not callable(cgf):
             raise InputError("cgf must be a function of t.")
-        self._function, self._sampler, self.args = cgf, draw, tuple(args)
+        self._function = cgf
+        self._sampler = draw
+        self.args = tuple(args)
         given = Arguments.of(self.args)
         self._inputs = given.tree, given.fixed, tuple(given.avals)
         self._shape = () if dim is None else (whole_number("dim", dim),)
 
     @property
     def _code(self) -> Any:
-        """What the functions compute now. As part of the pytree, it keeps `jit` up to date."""
-        cgf, draw, shape = self._function, self._sampler, self._shape
+        """A digest of what the functions compute now. In the pytree, it keeps `jit` current."""
+        cgf = self._function
+        draw = self._sampler
+        shape = self._shape
         tree, fixed, avals = self._inputs
 
-        def both(t: Array, *values: Array) -> Any:
+        def cgf_and_draw(t: Array, *values: Array) -> Any:
             args = Arguments(tree, fixed, []).rebuild(values)
             return cgf(t, *args), draw and draw(jax.random.key(0), *args)
 
         program = remembered(
             (cgf, draw, shape, self._inputs),
-            lambda: trace_program("A Custom law", both, [Aval(shape, real()), *avals]),
+            lambda: trace_program("A Custom law", cgf_and_draw, [Aval(shape, real()), *avals]),
         )
         return program.digest
 
@@ -128,13 +139,15 @@ class Custom(Law):
     def cov(self) -> Array:
         return jax.hessian(self._cgf)(jnp.zeros(self.dim))
 
-    @property
-    def _symmetric(self) -> bool:  # type: ignore[override]
-        return all((abs(self._cumulant(k)) <= 1e-9 * self.sd**k).all() for k in (3, 5))
+    def _is_symmetric(self) -> bool:
+        return all((jnp.abs(self._cumulant(k)) <= 1e-9 * self.sd**k).all() for k in (3, 5))
 
     def _cumulant(self, order: int) -> Array:
         def along(axis: Array) -> Array:
-            derivative: Callable[[Array], Array] = lambda s: self._cgf(s * axis)  # noqa: E731
+            def on_axis(distance: float) -> Array:
+                return self._cgf(distance * axis)
+
+            derivative: Callable[[float], Array] = on_axis
             for _ in range(order):
                 derivative = jax.jacfwd(derivative)
             return derivative(0.0)

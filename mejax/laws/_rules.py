@@ -5,31 +5,33 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import Array, namespace
+from .._jax import namespace
+from .._types import Array, Scalar
 
 Rule = tuple[Array, Array]
 
 
 def hermite(count: int) -> Rule:
-    """For the standard normal; exact for polynomials of degree below 2 * count."""
+    """Return the standard normal's rule that is exact for degrees below 2 * count."""
     points, weights = np.polynomial.hermite_e.hermegauss(count)
     return points, weights / weights.sum()
 
 
 def normal_grid(count: int, reach: float) -> Rule:
-    """The trapezoid rule, which beats Gauss-Hermite when there are poles near the real axis."""
+    """Return the standard normal's trapezoid rule, which is better near a pole than Gauss's."""
     points = np.linspace(-reach, reach, count)
     weights = np.exp(-(points**2) / 2)
     return points, weights / weights.sum()
 
 
-def log_gamma(shape: Array, count: int, left: float = 45.0, right: float = 45.0) -> Rule:
-    """For the log of a gamma variable, by the trapezoid rule with its long left tail drawn in.
+def log_gamma(shape: Scalar, count: int, left: float = 45.0, right: float = 45.0) -> Rule:
+    """Return a trapezoid rule for the log of a gamma variable, with its long left tail drawn in.
 
     The points reach to where the log density has fallen by about `left` and `right`.
     """
     # u = log(x / shape) has log density shape * (u - expm1(u)), and is t - bend * exp(-t).
-    low, high = (fall / shape + (2 * fall / shape) ** 0.5 for fall in (left, right))
+    low = left / shape + (2 * left / shape) ** 0.5
+    high = right / shape + (2 * right / shape) ** 0.5
     bend = 0.2 / shape
     t = jnp.linspace(-jnp.minimum(low, jnp.log1p(low / bend)), jnp.log1p(high), count)
     u = t - bend * jnp.exp(-t)
@@ -38,22 +40,24 @@ def log_gamma(shape: Array, count: int, left: float = 45.0, right: float = 45.0)
 
 
 def product(rules: Sequence[Rule]) -> tuple[list[Array], Array]:
-    """The tensor product: each rule's points, repeated to a common length, and the weights."""
+    """Return the tensor product: each rule's points, repeated to one length, and the weights."""
     xp = namespace(rules)
     sizes = [len(weights) for _, weights in rules]
 
-    def spread(x: Array, axis: int) -> Array:
-        x = x.reshape(*(size if i == axis else 1 for i, size in enumerate(sizes)), *x.shape[1:])
-        return xp.broadcast_to(x, (*sizes, *x.shape[len(sizes) :])).reshape(
-            -1, *x.shape[len(sizes) :]
-        )
+    def spread(values: Array, axis: int) -> Array:
+        point_shape = values.shape[1:]
+        along_axis = [1] * len(sizes)
+        along_axis[axis] = sizes[axis]
+        grid = xp.broadcast_to(values.reshape(*along_axis, *point_shape), (*sizes, *point_shape))
+        return grid.reshape(-1, *point_shape)
 
-    weights = np.ones(1)
-    for axis, rule in enumerate(rules):
-        weights = weights * spread(rule[1], axis)
-    return [spread(rule[0], axis) for axis, rule in enumerate(rules)], weights
+    weights: Array = np.ones(1)
+    for axis, (_, rule_weights) in enumerate(rules):
+        weights = weights * spread(rule_weights, axis)
+    return [spread(points, axis) for axis, (points, _) in enumerate(rules)], weights
 
 
 def hermite_cube(count: int, dim: int) -> Rule:
+    """Return the rule for a standard normal vector, with points of shape (count ** dim, dim)."""
     points, weights = product([hermite(count)] * dim)
     return np.stack(points, axis=1), weights

@@ -6,15 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._jax import Array, namespace, numbers, pytree, require, traced
+from .._jax import namespace, numbers, pytree, require, traced
 from .._linalg import square_root
+from .._types import Array
 from . import _rules, _samplers
 from ._base import Law
 
 
-def _variance(law: str, ndim: tuple[int, ...], **given: Any) -> tuple[str, Array]:
+def _variance(law: str, ndim: tuple[int, ...], **given: ArrayLike | None) -> tuple[str, Array]:
+    """Return the name of the one keyword that was given, and the variance that it implies."""
     chosen = [name for name, value in given.items() if value is not None]
     if len(chosen) != 1:
         raise InputError(f"{law} needs exactly one of {', '.join(f'{name}=' for name in given)}.")
@@ -25,13 +28,15 @@ def _variance(law: str, ndim: tuple[int, ...], **given: Any) -> tuple[str, Array
     return name, value**2 if name == "sd" else value
 
 
-def _positive(what: str, value: Any) -> Array:
-    value = numbers(what, value)
+def _positive(what: str, given: ArrayLike) -> Array:
+    """Return the number as an array, or raise an InputError if it is not positive."""
+    value = numbers(what, given)
     require(value, lambda x: x > 0, f"{what} must be positive")
     return value
 
 
 def check_covariance(what: str, cov: Array) -> None:
+    """Raise an InputError unless the matrix is square, symmetric and positive semidefinite."""
     if cov.shape[0] != cov.shape[1]:
         raise InputError(f"{what} must be a square matrix; it has shape {cov.shape}.")
     if not traced(cov):
@@ -51,10 +56,14 @@ class Normal(Law):
     """A normal number or vector. Give one of `sd`, `var` and `cov`, which may be singular."""
 
     _static = ("_shape",)
-    _symmetric = True
 
     def __init__(
-        self, *, mean: Any = 0.0, sd: Any = None, var: Any = None, cov: Any = None
+        self,
+        *,
+        mean: ArrayLike = 0.0,
+        sd: ArrayLike | None = None,
+        var: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
     ) -> None:
         centre = numbers("The mean of Normal", mean, (0, 1))
         name, spread = _variance("Normal", (0, 1), sd=sd, var=var, cov=cov)
@@ -77,24 +86,26 @@ class Normal(Law):
         return self._cov
 
     def _cumulant(self, order: int) -> Array:
-        return (
-            self._centre
-            if order == 1
-            else self._cov.diagonal()
-            if order == 2
-            else np.zeros(self.dim)
-        )
+        if order == 1:
+            return self._centre
+        if order == 2:
+            return self._cov.diagonal()
+        return np.zeros(self.dim)
 
     def _cgf(self, t: Array) -> Array:
         return t @ self._centre + t @ self._cov @ t / 2
 
     def _draw(self, key: Array) -> Array:
-        z, root = jax.random.normal(key, (self.dim,)), square_root(self._cov)
+        z = jax.random.normal(key, (self.dim,))
+        root = square_root(self._cov)
         return self._centre + jnp.stack([root[i, : i + 1] @ z[: i + 1] for i in range(self.dim)])
 
     def _nodes(self, count: int) -> tuple[Array, Array]:
         points, weights = _rules.hermite_cube(count, self.dim)
         return self._centre + points @ square_root(self._cov).T, weights
+
+    def _is_symmetric(self) -> bool:
+        return True
 
     def _effort(self) -> tuple[int, ...]:
         return (1,) * self.dim
@@ -112,8 +123,6 @@ class Normal(Law):
 class Zero(Law):
     """No error at all: the law of a covariate's error when it is measured exactly."""
 
-    _symmetric = True
-
     def _cumulant(self, order: int) -> Array:
         return np.zeros(1)
 
@@ -126,6 +135,9 @@ class Zero(Law):
     def _nodes(self, count: int) -> tuple[Array, Array]:
         return np.zeros((1, 1)), np.ones(1)
 
+    def _is_symmetric(self) -> bool:
+        return True
+
     def _effort(self) -> tuple[int, ...]:
         return ()
 
@@ -137,9 +149,7 @@ class Zero(Law):
 class Laplace(Law):
     """The double exponential law, of mean zero. Give `sd` or `var`."""
 
-    _symmetric = True
-
-    def __init__(self, *, sd: Any = None, var: Any = None) -> None:
+    def __init__(self, *, sd: ArrayLike | None = None, var: ArrayLike | None = None) -> None:
         self._var = _variance("Laplace", (0,), sd=sd, var=var)[1]
 
     def _cumulant(self, order: int) -> Array:
@@ -155,7 +165,11 @@ class Laplace(Law):
 
     def _nodes(self, count: int) -> tuple[Array, Array]:
         points, weights = np.polynomial.laguerre.laggauss(count)
-        return (self._var / 2) ** 0.5 * np.r_[-points, points][:, None], np.r_[weights, weights] / 2
+        scale = (self._var / 2) ** 0.5
+        return scale * np.r_[-points, points][:, None], np.r_[weights, weights] / 2
+
+    def _is_symmetric(self) -> bool:
+        return True
 
     def _effort(self) -> tuple[int, ...]:
         return (2,)
@@ -168,7 +182,7 @@ class Laplace(Law):
 class Gumbel(Law):
     """The law of maxima, with distribution function exp(-exp(-(x - loc) / scale))."""
 
-    def __init__(self, *, loc: Any = 0.0, scale: Any = 1.0) -> None:
+    def __init__(self, *, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         self.loc = numbers("The loc of Gumbel", loc)
         self.scale = _positive("The scale of Gumbel", scale)
 
@@ -206,7 +220,7 @@ class Gumbel(Law):
 class Gamma(Law):
     """The gamma law, of mean `shape * scale`."""
 
-    def __init__(self, *, shape: Any, scale: Any = 1.0) -> None:
+    def __init__(self, *, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self._order = _positive("The shape of Gamma", shape)
         self.scale = _positive("The scale of Gamma", scale)
 
@@ -234,9 +248,7 @@ class Gamma(Law):
 class Uniform(Law):
     """The uniform law from `low` to `high`."""
 
-    _symmetric = True
-
-    def __init__(self, *, low: Any = 0.0, high: Any = 1.0) -> None:
+    def __init__(self, *, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
         self.low = numbers("The low of Uniform", low)
         self.high = numbers("The high of Uniform", high)
         require(self.high - self.low, lambda x: x > 0, "For Uniform, high - low must be positive")
@@ -257,18 +269,19 @@ class Uniform(Law):
         return t[0] * (self.low + self.high) / 2 + value
 
     def _cf(self, t: Array) -> Array:
-        return jnp.exp(0.5j * t[0] * (self.low + self.high)) * jnp.sinc(
-            t[0] * (self.high - self.low) / (2 * np.pi)
-        )
+        phase = jnp.exp(0.5j * t[0] * (self.low + self.high))
+        return phase * jnp.sinc(t[0] * (self.high - self.low) / (2 * np.pi))
 
     def _draw(self, key: Array) -> Array:
         return self.low + (self.high - self.low) * jax.random.uniform(key, (1,))
 
     def _nodes(self, count: int) -> tuple[Array, Array]:
         points, weights = np.polynomial.legendre.leggauss(count)
-        return self.low + (self.high - self.low) * namespace(self).asarray(
-            points[:, None] + 1
-        ) / 2, weights / 2
+        from_zero_to_two = namespace(self).asarray(points[:, None] + 1)
+        return self.low + (self.high - self.low) * from_zero_to_two / 2, weights / 2
+
+    def _is_symmetric(self) -> bool:
+        return True
 
     def _effort(self) -> tuple[int, ...]:
         return (1,)

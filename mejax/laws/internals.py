@@ -15,6 +15,7 @@ __all__ = [
     "arguments_of",
     "as_law",
     "check_covariance",
+    "cumulant",
     "draw_vector",
     "is_normal",
     "is_symmetric",
@@ -22,6 +23,8 @@ __all__ = [
     "quadrature_effort",
     "rules",
     "samplers",
+    "vector_cf",
+    "vector_cgf",
     "vector_nodes",
 ]
 
@@ -34,6 +37,21 @@ def draw_vector(law: Law, key: Array) -> Array:
 def mean_vector(law: Law) -> Array:
     """Return the mean."""
     return law._mean()
+
+
+def cumulant(law: Law, order: int) -> Array:
+    """Return each coordinate's cumulant of this order."""
+    return law._cumulant(order)
+
+
+def vector_cgf(law: Law, t: Array) -> Array:
+    """Return the cumulant generating function, log E exp(t'X), at one vector t."""
+    return law._cgf(t)
+
+
+def vector_cf(law: Law, t: Array) -> Array:
+    """Return the characteristic function, E exp(it'X), at one vector t."""
+    return law._cf(t)
 
 
 def vector_nodes(law: Law, count: int) -> tuple[Array, Array]:
@@ -53,7 +71,7 @@ def is_normal(law: Law) -> bool:
 
 def is_symmetric(law: Law) -> bool:
     """Return whether the law is symmetric about its mean."""
-    return law._symmetric
+    return law._is_symmetric()
 
 
 def arguments_of(law: Law) -> dict[str, Any]:

@@ -12,8 +12,7 @@ from .._errors import InputError, unknown, whole_number
 from .._jax import numbers, require
 from .._linalg import solve_definite, square_root
 from .._types import Array, Tree
-from ..laws._rules import hermite_cube
-from ..laws.internals import check_covariance
+from ..laws.internals import check_covariance, rules
 
 MAX_NODES = 100_000
 
@@ -31,10 +30,22 @@ def optimal_score(
 
     def psi(params: Tree, row: Any, *args: Any) -> Tree:
         mu, pull_back = jax.vjp(lambda at: mean(at, row, *args), params)
-        v, residual = jnp.asarray(variance(params, row, *args)), row[response] - mu
-        return pull_back(solve_definite(v, residual) if v.ndim == 2 else residual / v)[0]
+        v = jnp.asarray(variance(params, row, *args))
+        residual = row[response] - mu
+        weighted = solve_definite(v, residual) if v.ndim == 2 else residual / v
+        return pull_back(weighted)[0]
 
     return psi
+
+
+def _node_count(nodes: int | None, dim: int) -> int:
+    """Return the number of nodes for each of `dim` coordinates: that asked for, or a default."""
+    count = whole_number("nodes", nodes, 2, 200) if nodes else {1: 24, 2: 16, 3: 10}.get(dim, 6)
+    if count**dim > MAX_NODES:
+        raise InputError(
+            f"{count} nodes for each of {dim} noisy coordinates is too many. Lower nodes=."
+        )
+    return count
 
 
 def corrected(
@@ -75,27 +86,24 @@ def corrected(
             require(spread, lambda x: x >= 0, f"{kind} must be zero or more")
 
     def score(params: Tree, row: Any, *args: Any) -> Tree:
-        for name in set(names) - set(row):
-            raise unknown("key of the row", name, row)
+        missing = set(names) - set(row)
+        if missing:
+            raise unknown("key of the row", missing.pop(), row)
         w, unravel = ravel_pytree([jnp.asarray(row[name]) + 0j for name in names])
         value = jnp.asarray(spread(params, row, *args) if callable(spread) else spread)
         if value.ndim and len(value) != len(w):
             raise InputError(f"{kind} is for {len(value)} coordinates, but {len(w)} are noisy.")
-        matrix = value if kind == "cov" else (value**2 if kind == "sd" else value) * jnp.eye(len(w))
-        count = (
-            whole_number("nodes", nodes, 2, 200) if nodes else {1: 24, 2: 16, 3: 10}.get(len(w), 6)
-        )
-        if count ** len(w) > MAX_NODES:
-            raise InputError(
-                f"{count} nodes for each of {len(w)} noisy coordinates is too many. Lower nodes=."
-            )
-        points, weights = hermite_cube(count, len(w))
+        if kind == "sd":
+            value = value**2
+        matrix = value if kind == "cov" else value * jnp.eye(len(w))
+        count = _node_count(nodes, len(w))
+        points, weights = rules.hermite_cube(count, len(w))
 
-        def at(shifted: jax.Array) -> Tree:
+        def psi_at(shifted: jax.Array) -> Tree:
             return psi(params, {**row, **dict(zip(names, unravel(shifted), strict=True))}, *args)
 
-        _require_smooth(jax.make_jaxpr(at)(w).jaxpr)
-        values = jax.vmap(at)(w + 1j * points @ square_root(matrix).T)
+        _require_smooth(jax.make_jaxpr(psi_at)(w).jaxpr)
+        values = jax.vmap(psi_at)(w + 1j * points @ square_root(matrix).T)
         return jax.tree.map(lambda x: jnp.tensordot(weights, jnp.real(x), 1), values)
 
     return score
@@ -105,7 +113,10 @@ _NOT_SMOOTH = frozenset({"abs", "conj", "sign", "lt", "le", "gt", "ge", "max", "
 
 
 def _require_smooth(jaxpr: Any) -> None:
-    """JAX may do arithmetic on the real and imaginary parts, so those pass if both are taken."""
+    """Raise an InputError if the traced ψ applies a function that is not smooth to a reading.
+
+    JAX may do arithmetic on the real and imaginary parts, so those pass if both are taken.
+    """
     parts: set[Any] = set()  # those parts, and what is computed from them
     taken: dict[Any, set[str]] = {}
     rough = []

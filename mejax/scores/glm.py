@@ -15,7 +15,7 @@ from .row import Monomials, Nodes, Row, is_linear
 
 
 def moments(eta: Array, family: Family, theta: Scalar) -> tuple[Array, Array, Array]:
-    """μ, dμ/dη and V(μ)."""
+    """Return μ, dμ/dη and V(μ)."""
     mu, slope = jax.jvp(family.mean, (eta,), (jnp.ones_like(eta),))
     return mu, slope, family.variance(mu, theta)
 
@@ -42,7 +42,10 @@ def quasi_score(
 def starting_score(
     beta: Array, x: Array, y: Array, offset: Scalar, family: Family, theta: Scalar
 ) -> Array:
-    """The first IWLS step, from means near y. A row where the link is undefined is left out."""
+    """Return the score of the first IWLS step, from means near y.
+
+    A row where the link is undefined is left out.
+    """
     mu = family.start(y)
     eta = family.link.forward(mu)
     variance = family.variance(mu, theta)
@@ -59,7 +62,7 @@ def starting_score(
 
 
 def negative_binomial_log_likelihood(log_theta: Array, y: Array, mu: Array) -> Array:
-    """But for the terms that are free of θ."""
+    """Return a row's log likelihood, without the terms that are free of θ."""
     theta = jnp.exp(log_theta)
     return (
         lgamma(y + theta) - lgamma(theta) - theta * jnp.log1p(mu / theta) - y * jnp.log(theta + mu)
@@ -103,7 +106,7 @@ class Glm(Outcome):
         return weight * pieces
 
     def mislabelled(self, matrix: Array) -> "Glm":
-        """The model of a response that is recorded as j with chance `matrix[j, truth]`."""
+        """Return the model of a response that is recorded as j with chance `matrix[j, truth]`."""
         inner = self.family.link
         low = matrix[1, 0]  # the chance of a false positive
         high = matrix[1, 1]  # the sensitivity

@@ -10,7 +10,7 @@ import numpy as np
 from .._jax import real
 from .._linalg import square_root
 from .._types import Array, Scalar, Tree
-from ..laws._rules import hermite_cube
+from ..laws.internals import rules
 from . import polynomial
 from .glm import Glm
 from .row import Posterior, Row
@@ -22,18 +22,19 @@ WIDEST = {"logit": 4.5, "probit": 2.6, "cloglog": 2.6}
 
 
 def normal_mean(function: Callable[[Array], Tree], dim: int, count: int | None = None) -> Tree:
-    """E function(ξ) for a standard normal vector ξ."""
-    points, weights = (np.asarray(x, real()) for x in hermite_cube(count or NODES[dim], dim))
+    """Return E function(ξ), for a standard normal vector ξ."""
+    points, weights = (np.asarray(x, real()) for x in rules.hermite_cube(count or NODES[dim], dim))
 
     def add(total: Tree, node: tuple[Array, Array]) -> tuple[Tree, None]:
-        return jax.tree.map(lambda s, x: s + node[1] * x, total, function(node[0])), None
+        point, weight = node
+        return jax.tree.map(lambda so_far, x: so_far + weight * x, total, function(point)), None
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, points[0]))
     return jax.lax.scan(add, zeros, (points, weights))[0]
 
 
 def mean_features(row: Row, x: Posterior) -> Array:
-    """E f(X), exactly for monomials."""
+    """Return E f(X), which is exact for monomials."""
     if row.columns.monomials is not None:
         return polynomial.expected_powers(row, x).vector
     root = square_root(x.cov)
@@ -41,7 +42,7 @@ def mean_features(row: Row, x: Posterior) -> Array:
 
 
 class Moments(NamedTuple):
-    """Of the response, over the law of the true covariates given the row."""
+    """The moments of the response, over the law of the true covariates given the row."""
 
     mean: Array  # m = E μ
     spread: Array  # the variance of μ
@@ -50,7 +51,7 @@ class Moments(NamedTuple):
 
 
 def _at_node(glm: Glm, eta: Array, centre: Array) -> tuple[Array, Array, Array]:
-    """μ, dμ/dη and V(μ). A far node may lie outside the family's range, and must do no harm."""
+    """Return μ, dμ/dη and V(μ). A far node, outside the family's range, must do no harm."""
     link = glm.family.link
 
     def mean(at: Array) -> Array:
@@ -64,7 +65,7 @@ def _at_node(glm: Glm, eta: Array, centre: Array) -> tuple[Array, Array, Array]:
 
 
 def response_moments(glm: Glm, beta: Array, row: Row, x: Posterior) -> Moments:
-    """The moments of the response when the true covariates have the normal law `x`."""
+    """Return the moments of the response when the true covariates have the normal law `x`."""
     exact, slopes = row.split(beta)
     if not len(x.mean):
         mu, slope, variance = _at_node(glm, exact, exact)
@@ -101,7 +102,7 @@ def response_moments(glm: Glm, beta: Array, row: Row, x: Posterior) -> Moments:
 
 
 def mixed(parts: Sequence[tuple[Scalar, Moments]]) -> Moments:
-    """Of a mixture, from each part's weight and moments."""
+    """Return the moments of a mixture, from each part's weight and moments."""
     if len(parts) == 1:
         return parts[0][1]
 

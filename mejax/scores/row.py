@@ -12,6 +12,7 @@ import numpy as np
 
 from .._types import Array, Scalar, Tree
 from ..laws import Law
+from ..laws.internals import cumulant, mean_vector, vector_cgf
 
 Monomials = tuple[tuple[int, ...], ...]  # for each feature, the power of each covariate
 
@@ -35,19 +36,19 @@ class RowError(NamedTuple):
         value = t @ self.cov @ t / 2
         for coordinates, law in self.laws:
             part = jnp.stack([t[a] for a in coordinates])
-            value += law._cgf(part) - part @ law._mean() - part @ law.cov @ part / 2
+            value += vector_cgf(law, part) - part @ mean_vector(law) - part @ law.cov @ part / 2
         return value
 
     def cumulant(self, order: int, coordinate: int) -> Array | None:
-        """Of order 3 or more. It is None for a normal coordinate, which has none."""
+        """Return a cumulant of order 3 or more, or None for a normal coordinate, which has none."""
         for coordinates, law in self.laws:
             if coordinate in coordinates:
-                return law._cumulant(order)[coordinates.index(coordinate)]
+                return cumulant(law, order)[coordinates.index(coordinate)]
         return None
 
 
 class NoisyColumns(NamedTuple):
-    """Without `base` and `mix`, the columns are the features themselves."""
+    """The columns base + mix f(x). Without `base` and `mix`, they are the features themselves."""
 
     features: Callable[[Array], Array]
     monomials: Monomials | None  # if the features are monomials
@@ -83,7 +84,7 @@ class Row(NamedTuple):
         return is_linear(self.columns.monomials)
 
     def split(self, beta: Array) -> tuple[Array, Array]:
-        """The exact part of the linear predictor, and k, the slopes of the features."""
+        """Return the exact part of the linear predictor, and k, the slopes of the features."""
         exact = self.offset + self.z @ beta[: len(self.z)]
         slopes = beta[len(self.z) :]
         if self.columns.base is None or self.columns.mix is None:
@@ -91,24 +92,24 @@ class Row(NamedTuple):
         return exact + self.columns.base @ slopes, slopes @ self.columns.mix
 
     def design(self, features: Array) -> Array:
-        """The design row at these features."""
+        """Return the design row at these features."""
         return self.expected(1.0, features)
 
     def expected(self, mean: Scalar, moments: Array) -> Array:
-        """E s d(x) for some random number s, from E s and E s f(x)."""
+        """Return E s d(x) for some random number s, from E s and E s f(x)."""
         if self.columns.base is not None and self.columns.mix is not None:
             moments = mean * self.columns.base + self.columns.mix @ moments
         return jnp.concatenate([mean * self.z, moments])
 
     def averaged(self, values: Array, nodes: Nodes) -> Array:
-        """The mean over the nodes of a value times the design row."""
+        """Return the mean over the nodes of a value times the design row."""
         shares = nodes.weights * values
         if len(shares) == 1:  # in this form the compiler sees that the Jacobian is symmetric
             return shares[0] * self.design(nodes.features[0])
         return self.expected(shares.sum(), shares @ nodes.features)
 
     def predictors(self, beta: Array, nodes: Nodes) -> Array:
-        """The linear predictor at each node."""
+        """Return the linear predictor at each node."""
         exact, slopes = self.split(beta)
         return exact + nodes.features @ slopes
 

@@ -5,20 +5,22 @@ needs a matrix of rows by grid points.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import Array, Tree
+from .._types import Array, Scalar, Tree
 from ..laws import Law
+from ..laws.internals import vector_cf
 
 BLOCK = 4096
 
 
 def over_blocks(function: Callable[..., Tree], *arrays: Array) -> Tree:
-    """`function` of each block of rows, stacked. The last block is filled out with zeros."""
+    """Return `function` of each block of rows, stacked. The last block is padded with zeros."""
     n = len(arrays[0])
     size = min(n, BLOCK)
     blocks = [
@@ -37,53 +39,62 @@ class Error(NamedTuple):
     readings: Array  # the distinct numbers of readings that a row's mean can have
 
     def cf(self, frequency: Array) -> Array:
-        """Of the mean reading's error, with a row for each number of readings."""
-        own = frequency / self.readings[:, None]
+        """Return the characteristic function of the mean reading's error.
+
+        It has a row for each number of readings, and a column for each frequency.
+        """
+        readings = self.readings[:, None]
+        scaled = frequency / readings
         if self.law is not None:
-            return (
-                jnp.real(jax.vmap(self.law._cf)(own.reshape(-1, 1))).reshape(own.shape)
-                ** self.readings[:, None]
-            )
-        sums = over_blocks(
-            lambda d, w: jnp.cos(own[..., None] * d) @ w, self.differences, self.weights
-        ).sum(axis=0)
-        return (
-            jnp.sqrt(abs(sums / self.weights.sum())) + 1 / len(self.differences)
-        ) ** self.readings[:, None]
+            of_one_reading = jax.vmap(partial(vector_cf, self.law))(scaled.reshape(-1, 1))
+            return jnp.real(of_one_reading).reshape(scaled.shape) ** readings
+
+        def cosine_sums(differences: Array, weights: Array) -> Array:
+            return jnp.cos(scaled[..., None] * differences) @ weights
+
+        sums = over_blocks(cosine_sums, self.differences, self.weights).sum(axis=0)
+        # A difference of two errors has the square of their characteristic function.
+        of_one_reading = jnp.sqrt(abs(sums / self.weights.sum())) + 1 / len(self.differences)
+        return of_one_reading**readings
 
     @property
     def var(self) -> Array:
-        """Of one reading."""
+        """The variance of one reading's error."""
         return jnp.mean(self.differences**2) / 2 if self.law is None else self.law.cov[0, 0]
 
 
 def nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre on [0, 1]."""
+    """Return the Gauss-Legendre points and weights on [0, 1]."""
     points, weights = np.polynomial.legendre.leggauss(count)
     return (points + 1) / 2, weights / 2
 
 
 class Kernels(NamedTuple):
+    """The deconvolution kernels K_0, K_1 and K_2 at one bandwidth."""
+
     frequency: Array
     gain: Array  # 1/φ_U at each frequency, for each number of readings
     shapes: Array  # the weights of K_0, K_1 and K_2
 
     @classmethod
-    def of(cls, error: Error, h: Array, count: int) -> "Kernels":
+    def of(cls, error: Error, h: Scalar, count: int) -> "Kernels":
+        """Return the kernels of bandwidth h, as sums over `count` frequencies."""
         t, weights = nodes(count)
         u = 1 - t**2
         shapes = np.stack([u**3, 6 * t * u**2, 6 * u * (1 - 5 * t**2)]) * weights / np.pi
-        return cls(t / h, 1 / error.cf(t / h), shapes / h)
+        return cls(frequency=t / h, gain=1 / error.cf(t / h), shapes=shapes / h)
 
     def of_rows(self, t: Array, kind: Array) -> Array:
-        """The rows' factor. `kind` indexes each row's number of readings."""
+        """Return the rows' factor. `kind` indexes each row's number of readings."""
         angle = t[:, None] * self.frequency
         return jnp.concatenate(
             [jnp.cos(angle) * self.gain[kind], jnp.sin(angle) * self.gain[kind]], axis=1
         )
 
     def of_grid(self, z: Array) -> Array:
-        """The other factor, for each j: k_j is `of_rows @ of_grid[j].T`."""
-        cos, sin = jnp.cos(z[:, None] * self.frequency), jnp.sin(z[:, None] * self.frequency)
-        even, odd = jnp.concatenate([cos, sin], axis=1), jnp.concatenate([-sin, cos], axis=1)
+        """Return the grid's factor for each j, so that k_j is `of_rows @ of_grid[j].T`."""
+        cos = jnp.cos(z[:, None] * self.frequency)
+        sin = jnp.sin(z[:, None] * self.frequency)
+        even = jnp.concatenate([cos, sin], axis=1)
+        odd = jnp.concatenate([-sin, cos], axis=1)
         return jnp.stack([even, odd, even]) * jnp.tile(self.shapes, 2)[:, None]

@@ -4,13 +4,13 @@ L1 smooths the outcome and L2 the covariate, and M = I - L1.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import Array
+from .._types import Array, Scalar
 from .thin_plate import Basis, Split, place_knots, reml
 
 METHODS = ("two_stage", "corrected", "naive")
@@ -21,6 +21,8 @@ ROUNDS = 4  # of `corrected`. Two leave it short of its fixed point when the nai
 
 
 class Map(NamedTuple):
+    """The data, with the outcome's basis (`first`) and the covariate's (`second`)."""
+
     y: Array
     w: Array
     first: Basis
@@ -29,78 +31,115 @@ class Map(NamedTuple):
 
 @partial(jax.jit, static_argnames="count")
 def knots_for(sites: Array, count: int) -> Array:
-    return place_knots(
-        sites[np.linspace(0, len(sites) - 1, min(len(sites), MAX_KNOT_SITES)).astype(int)], count
-    )
+    """Return `count` knots, placed among evenly thinned sites if there are many."""
+    rows = np.linspace(0, len(sites) - 1, min(len(sites), MAX_KNOT_SITES)).astype(int)
+    return place_knots(sites[rows], count)
 
 
 @jax.jit
 def prepare(y: Array, w: Array, sites: Array, exact: Array, first: Array, second: Array) -> Map:
-    return Map(y, w, Basis.of(sites, exact, first), Basis.of(sites, exact, second))
+    """Return the data with their two bases, on the knots `first` and `second`."""
+    return Map(y=y, w=w, first=Basis.of(sites, exact, first), second=Basis.of(sites, exact, second))
 
 
-class Result(NamedTuple):
-    params: Array  # β, then γ
-    cov: Array
+# JAX arrays in compiled code, and NumPy arrays in a finished fit.
+ArrayKind = TypeVar("ArrayKind", bound=Array)
+
+
+class Result(NamedTuple, Generic[ArrayKind]):
+    """A method's estimates, with their covariance and the penalties λ1 and λ2."""
+
+    params: ArrayKind  # β, then γ
+    cov: ArrayKind
     penalties: Array
     noise_var: Array
     error_var: Array
     covariate: Array  # what multiplies β in the outcome's smooth
-    simulated_se: Array
+    simulated_se: Scalar
 
 
 def _chosen(given: Array, search: Array) -> Array:
+    """Return the given penalty, or the one from the search if it is NaN."""
     return jnp.where(jnp.isnan(given), search, given)
 
 
 def _residual_var(basis: Basis, penalty: Array, v: Array) -> Array:
+    """Return the variance of v about its smooth."""
     s = basis.shrink(penalty)
     return jnp.sum((v - basis.smooth(penalty, v)) ** 2) / (len(v) - 2 * s.sum() + s @ s)
 
 
 def _exact_rows(data: Map, penalty: Array) -> Array:
-    """P, for which P v holds the coefficients of C in L1 v."""
+    """Return P, for which P v holds the coefficients of C in L1 v."""
     return (data.first.to_plane[3:] * data.first.shrink(penalty)) @ data.first.u.T
 
 
-def two_stage(data: Map, penalties: Array, key: Array, floor: Array) -> Result:
-    y, w, one, two = data
-    n, inside = len(y), w @ two.u
+def _covariate_penalty(basis: Basis, w: Array, floor: bool | Array) -> Array:
+    """Return the λ2 of `two_stage`, by generalised cross-validation on fourth powers."""
+    coordinates = w @ basis.u
 
-    def criterion(at: Array) -> Array:
+    def criterion(penalty: Array) -> Array:
         # The fourth power undersmooths on purpose: with squares β is biased upward.
-        freedom = two.shrink(at).sum()
-        value = jnp.mean((w - two.u @ (two.shrink(at) * inside)) ** 4) / (1 - freedom / n) ** 2
+        freedom = basis.shrink(penalty).sum()
+        residuals = w - basis.u @ (basis.shrink(penalty) * coordinates)
+        value = jnp.mean(residuals**4) / (1 - freedom / len(w)) ** 2
         # On sparse sites the smooth could be nearly a plane, which L1 would absorb.
-        return jnp.where(floor & (freedom < FLOOR * len(two.knots)), np.inf, value)
+        return jnp.where(floor & (freedom < FLOOR * len(basis.knots)), np.inf, value)
 
-    l2 = _chosen(penalties[1], two.best(criterion))
-    x = two.smooth(l2, w)
-    split = Split.of(one, y, x)
+    return basis.best(criterion)
 
-    def gcv(at: Array) -> Array:
-        m, m2 = split.form(1 - one.shrink(at)), split.form((1 - one.shrink(at)) ** 2)
+
+def _outcome_penalty(basis: Basis, y: Array, x: Array) -> Array:
+    """Return the λ1 of `two_stage`, by generalised cross-validation of y on x and the smooth."""
+    split = Split.of(basis, y, x)
+
+    def criterion(penalty: Array) -> Array:
+        # These are the quadratic forms of (y, x) in M and in M².
+        m = split.form(1 - basis.shrink(penalty))
+        m2 = split.form((1 - basis.shrink(penalty)) ** 2)
         beta = m[0, 1] / m[1, 1]
-        return (m2[0, 0] - 2 * beta * m2[0, 1] + beta**2 * m2[1, 1]) / (
-            1 - (one.shrink(at).sum() + m2[1, 1] / m[1, 1]) / n
-        ) ** 2
+        residual_squares = m2[0, 0] - 2 * beta * m2[0, 1] + beta**2 * m2[1, 1]
+        freedom = basis.shrink(penalty).sum() + m2[1, 1] / m[1, 1]
+        return residual_squares / (1 - freedom / len(y)) ** 2
 
-    l1 = _chosen(penalties[0], one.best(gcv))
-    d, s = x - one.smooth(l1, x), one.shrink(l1)
+    return basis.best(criterion)
+
+
+def two_stage(data: Map, penalties: Array, key: Array, floor: bool | Array) -> Result[Array]:
+    """Return the fit of Y on x = L2 W, which is β = d'Y / c with d = M x and c = d'x."""
+    y, w, outcome_basis, covariate_basis = data
+    l2 = _chosen(penalties[1], _covariate_penalty(covariate_basis, w, floor))
+    x = covariate_basis.smooth(l2, w)
+    l1 = _chosen(penalties[0], _outcome_penalty(outcome_basis, y, x))
+    d = x - outcome_basis.smooth(l1, x)
+    s = outcome_basis.shrink(l1)
     c = d @ x
     beta = d @ y / c
-    fitted = one.smooth(l1, y) + beta * d
-    free = n - 2 * (s.sum() + d @ d / c) + s @ s + 2 * d @ one.smooth(l1, d) / c + (d @ d / c) ** 2
-    noise_var, error_var = jnp.sum((y - fitted) ** 2) / free, _residual_var(two, l2, w)
-    a = fitted @ d
-    lever = jnp.stack([two.smooth(l2, fitted - one.smooth(l1, fitted)), 2 * two.smooth(l2, d)])
-    h, p = lever[0] / c - a * lever[1] / c**2, _exact_rows(data, l1)
+    fitted = outcome_basis.smooth(l1, y) + beta * d
+    trace = s.sum() + d @ d / c
+    residual_df = (
+        len(y) - 2 * trace + s @ s + 2 * d @ outcome_basis.smooth(l1, d) / c + (d @ d / c) ** 2
+    )
+    noise_var = jnp.sum((y - fitted) ** 2) / residual_df
+    error_var = _residual_var(covariate_basis, l2, w)
+    numerator = fitted @ d
+    # These are the gradients in W of β's numerator and denominator, A and F in the paper.
+    gradients = jnp.stack(
+        [
+            covariate_basis.smooth(l2, fitted - outcome_basis.smooth(l1, fitted)),
+            2 * covariate_basis.smooth(l2, d),
+        ]
+    )
+    beta_by_w = gradients[0] / c - numerator * gradients[1] / c**2
+    p = _exact_rows(data, l1)
     by_y = jnp.vstack([d / c, p - jnp.outer(p @ x, d / c)])
-    by_w = jnp.vstack([h, -beta * two.smooth(l2, p) - jnp.outer(p @ x, h)])
+    by_w = jnp.vstack(
+        [beta_by_w, -beta * covariate_basis.smooth(l2, p) - jnp.outer(p @ x, beta_by_w)]
+    )
     # A'u and F'u are bivariate normal, so they are drawn directly.
     z = jax.random.normal(key, (3, 2000))
-    u = jnp.sqrt(error_var) * jnp.linalg.qr(lever.T, mode="r").T @ z[:2]
-    simulated = jnp.std((a + u[0] + jnp.sqrt(noise_var * d @ d) * z[2]) / (c + u[1]))
+    u = jnp.sqrt(error_var) * jnp.linalg.qr(gradients.T, mode="r").T @ z[:2]
+    simulated = jnp.std((numerator + u[0] + jnp.sqrt(noise_var * d @ d) * z[2]) / (c + u[1]))
     cov = noise_var * by_y @ by_y.T + error_var * by_w @ by_w.T
     return Result(
         params=jnp.append(beta, p @ (y - beta * x)),
@@ -113,24 +152,26 @@ def two_stage(data: Map, penalties: Array, key: Array, floor: Array) -> Result:
     )
 
 
-def naive(data: Map, penalties: Array) -> Result:
-    y, w, one, two = data
-    l1, l2 = _chosen(penalties[0], reml(one, y, w)), _chosen(penalties[1], reml(two, w))
-    s, p = one.shrink(l1), _exact_rows(data, l1)
-    m = Split.of(one, y, w).form(1 - s)
+def naive(data: Map, penalties: Array) -> Result[Array]:
+    """Return the fit that takes W for X, with both penalties chosen by REML."""
+    y, w, outcome_basis, covariate_basis = data
+    l1 = _chosen(penalties[0], reml(outcome_basis, y, w))
+    l2 = _chosen(penalties[1], reml(covariate_basis, w))
+    s = outcome_basis.shrink(l1)
+    p = _exact_rows(data, l1)
+    m = Split.of(outcome_basis, y, w).form(1 - s)
     beta = m[0, 1] / m[1, 1]
-    noise_var = (m[0, 0] - beta * m[0, 1]) / (len(y) - one.unpenalised - 1)
+    noise_var = (m[0, 0] - beta * m[0, 1]) / (len(y) - outcome_basis.unpenalised - 1)
     along = jnp.append(1.0, -p @ w)
-    cov = jnp.outer(along, along) / m[1, 1] + jnp.pad(
-        (one.to_plane[3:] * s) @ one.to_plane[3:].T, (1, 0)
-    )
+    cov_given_beta = (outcome_basis.to_plane[3:] * s) @ outcome_basis.to_plane[3:].T
+    cov = jnp.outer(along, along) / m[1, 1] + jnp.pad(cov_given_beta, (1, 0))
     params = jnp.append(beta, p @ (y - beta * w))
     return Result(
         params=params,
         cov=noise_var * cov,
         penalties=jnp.stack([l1, l2]),
         noise_var=noise_var,
-        error_var=_residual_var(two, l2, w),
+        error_var=_residual_var(covariate_basis, l2, w),
         covariate=w,
         simulated_se=jnp.nan,
     )
@@ -145,25 +186,30 @@ class _Instrument(NamedTuple):
 
     @classmethod
     def of(cls, data: Map, l1: Array, l2: Array) -> "_Instrument":
-        _, w, one, two = data
-        m, s2, cross = 1 - one.shrink(l1), two.shrink(l2), one.u.T @ two.u
-        traces = [len(w) - len(m) + jnp.sum(m**k) for k in (2, 4)]
+        _, w, outcome_basis, covariate_basis = data
+        m = 1 - outcome_basis.shrink(l1)
+        s2 = covariate_basis.shrink(l2)
+        cross = outcome_basis.u.T @ covariate_basis.u
+        trace_m2, trace_m4 = (len(w) - len(m) + jnp.sum(m**k) for k in (2, 4))
+        # These are M² and M⁴ in the coordinates of the covariate's basis.
         m2, m4 = (jnp.eye(len(s2)) - (cross.T * (1 - m**k)) @ cross for k in (2, 4))
-        kappa = s2 @ jnp.diagonal(m2) / traces[0]
-        trace_b2 = s2 @ m2**2 @ s2 - 2 * kappa * s2 @ jnp.diagonal(m4) + kappa**2 * traces[1]
-        mw = w - one.smooth(l1, w)
-        inner = two.smooth(l2, mw) - kappa * mw
-        bw = inner - one.smooth(l1, inner)
-        return cls(bw, trace_b2, w @ bw / (mw @ mw / traces[0] * jnp.sqrt(2 * trace_b2)))
+        kappa = s2 @ jnp.diagonal(m2) / trace_m2
+        trace_b2 = s2 @ m2**2 @ s2 - 2 * kappa * s2 @ jnp.diagonal(m4) + kappa**2 * trace_m4
+        mw = w - outcome_basis.smooth(l1, w)
+        inner = covariate_basis.smooth(l2, mw) - kappa * mw
+        bw = inner - outcome_basis.smooth(l1, inner)
+        strength = w @ bw / (mw @ mw / trace_m2 * jnp.sqrt(2 * trace_b2))
+        return cls(bw=bw, trace_b2=trace_b2, strength=strength)
 
 
 def _field_cov(basis: Basis, r: Array, v: Array) -> Array:
-    """v Σ v', for Σ the covariance of r as white noise plus a field whose spectrum is a power law.
+    """Return v Σ v', for Σ the covariance of r as white noise plus a field of power-law spectrum.
 
     B weights just the scales that the outcome's basis leaves out, where a rough field still has
     power. So the spectrum is fitted by REML on the finer basis, with its exponent free.
     """
-    split, k = Split.of(basis, r), basis.unpenalised
+    split = Split.of(basis, r)
+    k = basis.unpenalised
 
     def fit(power: Array) -> tuple[Array, Array, Array]:
         def parts(penalty: Array) -> tuple[Array, Array, Array]:
@@ -174,7 +220,8 @@ def _field_cov(basis: Basis, r: Array, v: Array) -> Array:
         return parts(basis.best(lambda penalty: parts(penalty)[0]))
 
     criterion, noise, excess = jax.vmap(fit)(np.array([0.4, 0.55, 0.75, 1.0]))
-    weights, inside = jax.nn.softmax(-criterion / 2) * noise, (v @ basis.u)[:, k:]
+    weights = jax.nn.softmax(-criterion / 2) * noise
+    inside = (v @ basis.u)[:, k:]
     return weights.sum() * v @ v.T + (inside * (weights @ excess)) @ inside.T
 
 
@@ -192,7 +239,9 @@ class _Round(NamedTuple):
         return cls(b.bw @ data.y / (b.bw @ data.w), l1, b)
 
 
-def _last_round(data: Map, penalties: Array, start: Result) -> _Round:
+def _last_round(data: Map, penalties: Array, start: Result[Array]) -> _Round:
+    """Return the last of the rounds that choose λ1 and β in turn, from the naive β."""
+
     def step(trial: Array, _: None) -> tuple[Array, _Round]:
         done = _Round.of(data, penalties[0], start.penalties[1], trial)
         return done.beta, done
@@ -201,13 +250,16 @@ def _last_round(data: Map, penalties: Array, start: Result) -> _Round:
     return jax.tree.map(lambda x: x[-1], rounds)
 
 
-def corrected(data: Map, penalties: Array, start: Result, last: _Round) -> Result:
-    """β = W'BY / W'BW, from which the noise in W drops out."""
-    y, w, one, two = data
+def corrected(data: Map, penalties: Array, start: Result[Array], last: _Round) -> Result[Array]:
+    """Return the fit with β = W'BY / W'BW, from which the noise in W drops out."""
+    y, w, outcome_basis, covariate_basis = data
     beta, l1, b = last
-    r, p, c = y - beta * w, _exact_rows(data, l1), b.bw @ w
+    r = y - beta * w
+    p = _exact_rows(data, l1)
+    c = b.bw @ w
     along = jnp.append(1.0, -p @ w)
-    cov = _field_cov(two, r, jnp.outer(along, b.bw / c) + jnp.pad(p, [(1, 0), (0, 0)]))
+    by_y = along[:, None] * (b.bw / c) + jnp.pad(p, [(1, 0), (0, 0)])
+    cov = _field_cov(covariate_basis, r, by_y)
     # The error in W is in both factors of W'B(Y - βW).
     cov = cov + jnp.outer(along, along) * (beta * start.error_var / c) ** 2 * b.trace_b2
     # An error in β moves λ1, which moves β again. The slope of that loop is taken over two
@@ -220,11 +272,11 @@ def corrected(data: Map, penalties: Array, start: Result, last: _Round) -> Resul
     slope = jnp.clip(jnp.nan_to_num((high - low) / (2 * reach)), 0, 0.5)
     feedback = jnp.eye(len(along)).at[:, 0].add(along * slope / (1 - slope))
     cov = feedback @ cov @ feedback.T
-    noise_var = _residual_var(one, l1, r) - beta**2 * start.error_var
+    noise_var = _residual_var(outcome_basis, l1, r) - beta**2 * start.error_var
     return Result(
         params=jnp.append(beta, p @ r),
         cov=cov,
-        penalties=start.penalties.at[0].set(l1),
+        penalties=jnp.asarray(start.penalties).at[0].set(l1),
         noise_var=noise_var,
         error_var=start.error_var,
         covariate=w,
@@ -234,9 +286,12 @@ def corrected(data: Map, penalties: Array, start: Result, last: _Round) -> Resul
 
 @partial(jax.jit, static_argnames="method")
 def estimate(
-    data: Map, penalties: Array, key: Array, method: str, floor: Array
-) -> tuple[Result, Array]:
-    """A method's result, and the strength W'BW / (σ̃² √(2 tr B²)). A NaN penalty is searched for."""
+    data: Map, penalties: Array, key: Array, method: str, floor: bool | Array
+) -> tuple[Result[Array], Array]:
+    """Return a method's result, and the strength W'BW / (σ̃² √(2 tr B²)).
+
+    A penalty that is NaN is searched for.
+    """
     result = naive(data, penalties)
     last = _last_round(data, penalties, result)
     if method == "two_stage":

@@ -8,26 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from .._jax import Array
+from .._types import Array, Scalar
 
 FEWEST_SITES = 12
-_TIE = (
-    1e-9  # on a regular grid, ties go to the first site and not by rounding, which rotation changes
-)
+# On a regular grid, ties go to the first site and not by rounding, which rotation changes.
+_TIE = 1e-9
 
 
 def default_knots(sites: int) -> tuple[int, int]:
+    """Return the numbers of knots for the outcome and for the covariate."""
     first = max(20, min(sites // 4, 150))
     second = min(round(1.2 * first), sites - 2)
     return min(first, int(second / 1.2 + 0.5)), second
 
 
 def squared_distances(a: Array, b: Array) -> Array:
+    """Return the squared distance from each site of a (the rows) to each of b (the columns)."""
     return (a[:, None, 0] - b[:, 0]) ** 2 + (a[:, None, 1] - b[:, 1]) ** 2
 
 
 def place_knots(sites: Array, count: int) -> Array:
-    """Farthest-point seeding from the most central site, then ten Lloyd steps."""
+    """Return knots by farthest-point seeding from the most central site, and ten Lloyd steps."""
 
     def seed(nearest: Array, _: None) -> tuple[Array, Array]:
         knot = sites[jnp.argmax(nearest >= nearest.max() - _TIE)]
@@ -42,20 +43,24 @@ def place_knots(sites: Array, count: int) -> Array:
         )
 
     central = 1e3 - ((sites - sites.mean(axis=0)) ** 2).sum(axis=1)
-    return jax.lax.fori_loop(0, 10, lloyd, jax.lax.scan(seed, central, length=count)[1])
+    _, seeds = jax.lax.scan(seed, central, length=count)
+    return jax.lax.fori_loop(0, 10, lloyd, seeds)
 
 
 def radial(sites: Array, knots: Array) -> Array:
-    """η(r) = r² log r."""
+    """Return η(r) = r² log r, for the distance r from each site to each knot."""
     square = squared_distances(sites, knots)
     return square * jnp.log(jnp.where(square > 0, square, 1.0)) / 2
 
 
 def planar(sites: Array) -> Array:
+    """Return the columns that span a plane: a constant and the two coordinates."""
     return jnp.column_stack([jnp.ones(len(sites)), sites])
 
 
 class Basis(NamedTuple):
+    """A thin-plate basis, in the coordinates that make its smoother diagonal."""
+
     u: Array  # orthonormal columns, the unpenalised ones first
     d2: Array  # the squared singular values of the penalised ones
     to_plane: Array  # from a smooth's coordinates in U to its coefficients of (1, s, C)
@@ -64,6 +69,7 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, sites: Array, exact: Array, knots: Array) -> "Basis":
+        """Return the basis at these sites. A plane and the columns `exact` are not penalised."""
         free = jnp.linalg.qr(planar(knots), mode="complete")[0][:, 3:]
         whiten = solve_triangular(
             jnp.linalg.cholesky(free.T @ radial(knots, knots) @ free), free.T, lower=True
@@ -77,35 +83,43 @@ class Basis(NamedTuple):
         theta = jnp.pad(right.T / d, [(0, 0), (k, 0)])
         to_plane = solve_triangular(r[:k, :k], jnp.eye(k, k + len(d)) - r[:k, k:] @ theta)
         return cls(
-            jnp.column_stack([q[:, :k], q[:, k:] @ left]), d**2, to_plane, whiten @ theta, knots
+            u=jnp.column_stack([q[:, :k], q[:, k:] @ left]),
+            d2=d**2,
+            to_plane=to_plane,
+            to_knots=whiten @ theta,
+            knots=knots,
         )
 
     @property
     def unpenalised(self) -> int:
+        """The number of columns that are not penalised."""
         return len(self.to_plane)
 
-    def shrink(self, penalty: Array) -> Array:
+    def shrink(self, penalty: Scalar) -> Array:
+        """Return s, the factor by which this penalty shrinks each column of U."""
         return jnp.concatenate([jnp.ones(self.unpenalised), self.d2 / (self.d2 + penalty)])
 
-    def smooth(self, penalty: Array, v: Array) -> Array:
+    def smooth(self, penalty: Scalar, v: Array) -> Array:
+        """Return L(λ) v, for the penalty λ."""
         return (v @ self.u * self.shrink(penalty)) @ self.u.T
 
     def rows(self, sites: Array, exact: Array) -> Array:
-        """The columns of U at other sites."""
+        """Return the columns of U at other sites."""
         return (
             jnp.column_stack([planar(sites), exact]) @ self.to_plane
             + radial(sites, self.knots) @ self.to_knots
         )
 
     def best(self, criterion: Callable[[Array], Array]) -> Array:
-        """The λ of least criterion: a wide grid, for there can be several minima, then finer."""
+        """Return the λ of least criterion. The first grid is wide, as there can be many minima."""
         low = jnp.log(jnp.maximum(self.d2[-1], 1e-12 * self.d2[0])) - 6
         high = jnp.log(self.d2[0]) + 6
         for count in (61, 15, 15):
             grid = jnp.linspace(low, high, count)
             values = jax.vmap(criterion)(jnp.exp(grid))
             i = jnp.argmin(jnp.where(jnp.isnan(values), np.inf, values))
-            low, high = grid[jnp.maximum(i - 1, 0)], grid[jnp.minimum(i + 1, count - 1)]
+            low = grid[jnp.maximum(i - 1, 0)]
+            high = grid[jnp.minimum(i + 1, count - 1)]
         return jnp.exp(grid[i])
 
 
@@ -123,17 +137,18 @@ class Split(NamedTuple):
         return cls(inside, rest @ rest.T)
 
     def form(self, eigenvalues: Array) -> Array:
-        """v' A v for an A that has these eigenvalues on U, and 1 elsewhere."""
+        """Return v' A v, for an A that has these eigenvalues on U, and 1 elsewhere."""
         return (self.inside * eigenvalues) @ self.inside.T + self.outside
 
 
 def reml(basis: Basis, response: Array, *covariate: Array) -> Array:
-    """The λ of greatest restricted likelihood, with at most one more unpenalised covariate."""
+    """Return the λ of greatest restricted likelihood, with at most one unpenalised covariate."""
     split = Split.of(basis, response, *covariate)
     free = len(response) - basis.unpenalised - len(covariate)
 
     def criterion(penalty: Array) -> Array:
-        m, volume = split.form(1 - basis.shrink(penalty)), jnp.log1p(basis.d2 / penalty).sum()
+        m = split.form(1 - basis.shrink(penalty))
+        volume = jnp.log1p(basis.d2 / penalty).sum()
         if covariate:
             return free * jnp.log(m[0, 0] - m[0, 1] ** 2 / m[1, 1]) + jnp.log(m[1, 1]) + volume
         return free * jnp.log(m[0, 0]) + volume

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .._errors import InputError, one_of
 from .._jax import traced
 from ..laws import Normal
+from ..laws.internals import is_normal
 from . import poisson, polynomial
 from ._result import ClosedForm
 
@@ -25,9 +26,12 @@ def acm(design: Any, method: str, *, nuisance: str = "estimated") -> ClosedForm:
     if model not in ("Polynomial", "Poisson"):
         raise InputError(f"There is no closed form for a {model} design. Use mejax.acm.")
     method = _ALIASES.get(method, method) if isinstance(method, str) else method
-    one_of("method", method, ("naive", "cs", "ss", "qs", *["cpn"] * (model == "Poisson")))
+    methods = ["naive", "cs", "ss", "qs"]
+    if model == "Poisson":
+        methods.append("cpn")
+    one_of("method", method, methods)
     estimated = one_of("nuisance", nuisance, ("estimated", "known")) == "estimated"
-    normal = design.x._is_normal() and design.error._is_normal()
+    normal = is_normal(design.x) and is_normal(design.error)
     if not normal and (model, method, design.readings) != ("Poisson", "cs", 1):
         raise InputError(f"'{method}' has a closed form for normal laws only. Use mejax.acm.")
     if design.readings > 1 and method not in ("naive", "cs"):
@@ -50,6 +54,7 @@ def acm(design: Any, method: str, *, nuisance: str = "estimated") -> ClosedForm:
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _compute(design: Any, model: str, method: str, estimated: bool) -> ClosedForm:
+    """Return the closed form, for a design and a method that are known to have one."""
     module: Any = polynomial if model == "Polynomial" else poisson
     zero = jnp.zeros((len(design.beta),) * 2)
     if method == "naive":

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._jax import Array
+from .._types import Array
 
 
 class ClosedForm(NamedTuple):
@@ -21,8 +21,8 @@ class ClosedForm(NamedTuple):
     limit: Array
     cov: Array
     nuisance_term: Array
-    G: Array = None
-    sigma_gamma: Array = None
+    G: Array | None = None
+    sigma_gamma: Array | None = None
 
     @property
     def sd(self) -> Array:
@@ -30,5 +30,6 @@ class ClosedForm(NamedTuple):
 
 
 def sandwich(bread: Array, meat: Array) -> Array:
+    """Return bread⁻¹ meat bread⁻ᵀ."""
     inverse = jnp.linalg.inv(bread)
     return inverse @ meat @ inverse.T
