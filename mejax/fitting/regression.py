@@ -64,7 +64,7 @@ class Regression:
         if decisions.allows_for_leverage:
             kept = leverage.share_kept(self.coordinates.z, self.rows.weights, self.rows.prior)
         record = self.record._replace(kept=kept)
-        return replace(self, decisions=decisions, record=record, batch=_batch(record, self.rows))
+        return replace(self, decisions=decisions, record=record, batch=batch_of(record, self.rows))
 
     @property
     def rows(self) -> Rows:
@@ -196,13 +196,14 @@ def lay_out(inputs: Inputs, options: Options) -> tuple[Regression, list[Doubt]]:
         convert=convert,
         undecided=model,
         record=record,
-        batch=_batch(record, rows),
+        batch=batch_of(record, rows),
         loans=loans,
     )
     return regression, doubts
 
 
-def _batch(record: Record, rows: Rows) -> Batch:
+def batch_of(record: Record, rows: Rows) -> Batch:
+    """Return the records with their weights, as the engine takes them."""
     if rows.counts is None:
         return Batch.single(record, rows.prior)
     return Batch.single(record, rows.counts, frequency=True)

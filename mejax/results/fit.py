@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Callable
 from functools import cached_property
 from types import ModuleType
@@ -13,7 +12,6 @@ import pandas as pd
 
 from .._errors import InputError, listed, one_of
 from .._tables import wald_columns
-from .._version import __version__
 from ..engine import standard_errors
 from ..formula.inputs import Inputs
 from . import wald
@@ -158,18 +156,16 @@ class Fit:
             return ""
         return ": the true covariates are unknown, so it is not defined. See fit.naive"
 
-    def __getstate__(self) -> dict[str, Any]:
-        import cloudpickle  # a formula may use a lambda, which plain pickle refuses
+    def __reduce__(self) -> tuple[Callable[..., Fit], tuple[dict[str, Any]]]:
+        from .. import storage  # it imports every class of fit
 
-        return {"version": __version__, "content": cloudpickle.dumps(vars(self))}
+        return storage.load_fit, (storage.as_stored(type(self), vars(self)),)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] != __version__:
-            raise InputError(
-                f"This fit was pickled by mejax {state['version']}, and this is {__version__}. Fit "
-                "it again. To keep results across versions, save fit.table()."
-            )
-        vars(self).update(pickle.loads(state["content"]))
+        """Open a pickle of mejax 0.1.0, which names the fit's own class and module."""
+        from .. import storage
+
+        vars(self).update(vars(storage.load_first_release(type(self), state["content"])))
 
     @property
     def naive(self) -> Fit:

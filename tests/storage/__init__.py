@@ -1,0 +1,1 @@
+"""Pickles that released versions made, and what those versions said of them."""
