@@ -59,6 +59,8 @@ def load_fit(stored: dict[str, Any]) -> Fit:
         fit = MapFit(solved)
     else:
         fit = result_for(solved)
+        if any(doubt.code == first_release.PREDICTS_AS_RECORDED.code for doubt in solved.doubts):
+            vars(fit)["_predictor_from_noisy"] = fit.naive
     vars(fit).update(from_plain(stored["added"]))
     return fit
 

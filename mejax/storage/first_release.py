@@ -12,11 +12,22 @@ from typing import Any
 
 import numpy as np
 
+from .._doubts import Doubt
 from .form import Fields
 from .plain import Tagged
 from .tags import variance_of_user
 
 CONVERTED_TO = 1
+
+# A fit with this doubt keeps the predictions that it had.
+PREDICTS_AS_RECORDED = Doubt(
+    code="predicts_as_recorded",
+    message=(
+        "This fit was made by mejax 0.1.0, so from noisy covariates it predicts the recorded "
+        "response. Fit it again to predict the true one."
+    ),
+    warns=False,
+)
 
 # The tag of each class, and the fields that it had, in their order.
 _CLASSES = {
@@ -272,6 +283,10 @@ def _regression(fields: Fields) -> None:
 def _solved(fields: Fields) -> None:
     fields["regression"].fields["decisions"].fields["cov_type"] = fields.pop("cov_type")
     fields["ran_on"] = fields.pop("backend")
+    inputs = fields["regression"].fields["inputs"].fields
+    has_noisy_response = inputs["response"].fields["term"] is not None
+    if has_noisy_response and inputs["terms"] and fields["naive"] is not None:
+        fields["doubts"] = (PREDICTS_AS_RECORDED,)
 
 
 # They run in this order, since `_solved` adds to the decisions that `_regression` makes.

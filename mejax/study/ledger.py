@@ -1,6 +1,7 @@
 """A study's replicates, and what theory says of them. `simulate` fills it, and `Study` shows it."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,17 @@ class Ledger:
         self.results = [self._not_run(label) for label, _ in self.conditions]
         self.backend = ""
         self._asymptotic_sds: dict[Label, np.ndarray] = {}
+
+    @classmethod
+    def of_first_release(cls, study: dict[str, Any]) -> "Ledger":
+        """Return the ledger from the attributes of a study that mejax 0.1.0 pickled."""
+        # A copy of the plan has none of the estimators that it had chosen, which are out of date.
+        plan = None if study["_plan"] is None else replace(study["_plan"])
+        ledger = cls(study["_description"], study["reps"], plan)
+        ledger.results = study["_results"]
+        ledger.backend = study["backend"]
+        ledger._asymptotic_sds = study["_asymptotic"]
+        return ledger
 
     def _not_run(self, label: Label) -> Results:
         shape = (len(self.methods), self.reps, len(self.designs[label]["terms"]))

@@ -43,6 +43,13 @@ class Study:
         self.seed: int = ledger.description["seed"]
         self.backend: str = ledger.backend
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a pickle. In those of mejax 0.1.0, the study itself held what its ledger does."""
+        if "_ledger" not in state:
+            public = {name: value for name, value in state.items() if not name.startswith("_")}
+            state = public | {"_ledger": Ledger.of_first_release(state)}
+        vars(self).update(state)
+
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Study:
         """Open the study in a folder, finished or not."""

@@ -41,13 +41,6 @@ for fit, rows, expected, summary in pickle.load(open(sys.argv[1], 'rb')):
     python(code, tmp_path / "fits")
 
 
-def test_a_pickle_from_another_version_is_refused(monkeypatch):
-    saved = pickle.dumps(mj.fit("y ~ x", FRAME))
-    monkeypatch.setattr("mejax.results.fit.__version__", "99")
-    with pytest.raises(mj.InputError, match="save fit.table"):
-        pickle.loads(saved)
-
-
 def test_contrasts_match_statsmodels():
     fit, peer = (mj.fit("y ~ group + x + z", FRAME), smf.ols("y ~ group + x + z", FRAME).fit())
     for contrasts in ("x - 2 * z", ["group[T.b] - group[T.c]", "x = 0.5"], np.eye(5)[1:3]):

@@ -28,7 +28,7 @@ def with_labels(table):
     )
 
 
-# The formula of each, and its arguments. The names of those that hold Python's code end in "code".
+# The formula of each, and its arguments.
 FITS = {
     "ordinary": ("y ~ bs(w1, df=4) + poly(z, 2) + town * scale(years) + grade", {}),
     "frequency": (
@@ -49,6 +49,10 @@ FITS = {
     "validation": ("y ~ me(w1, truth=checked, name='x') + z", {"validation": True}),
     "instrument": ("y ~ me(w1, instrument=instrument, name='x') + z", {"weights": "weight"}),
     "label": (f"y ~ mc(label, {RATES}) + z", {}),
+    "noisy_response": (
+        f"mc(event_guess, {RATES}) ~ me(w1, var=0.1, name='x')",
+        {"family": "binomial"},
+    ),
     "simex": ("y ~ me(w1, law=Laplace(sd=0.4), name='x') + z", {"method": "simex"}),
     "mixture": ("y ~ me(w1, var=0.1, name='x') + z", {"components": 2}),
     "curve": ("y ~ s(me(w1, var=0.1, name='x')) + z", {}),
@@ -97,6 +101,8 @@ def answers(fit, new=None):
         "theta": lambda: fit.theta,
         "correlation": lambda: fit.working_correlation,
     }
+    if fit.cov_type == "survey" or "Surv" in fit.formula:
+        del questions["curve"]  # 0.1.0 ignored the weights in the other covariates' means
     found = {}
     for name, question in questions.items():
         try:

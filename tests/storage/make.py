@@ -33,4 +33,8 @@ if __name__ == "__main__":
         data = without_paths(pickle.dumps(fit))
         (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(data, mtime=0))
     record = {"python": sys.version_info[:2], "answers": expected}
+    if mj.__version__ != "0.1.0":
+        from storage.layout import layout
+
+        (folder / "layout.json").write_text(json.dumps(layout(), indent=1) + "\n")
     (folder / "answers.json").write_text(json.dumps(record) + "\n")
