@@ -247,3 +247,7 @@ def fitter_of(method: Any, sample: Callable[[], Tree], cov_type: str | None = No
     data registers its own version of this function.
     """
     return _as_staged(method) if isinstance(method, Estimator) else method
+
+
+class OneByOne:
+    """A name in studies that mejax 0.1.0 pickled. Opening one needs it, and then discards it."""

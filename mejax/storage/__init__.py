@@ -17,6 +17,7 @@ from ..results.curve import CurveFit
 from ..results.fit import Fit
 from ..results.kinds import result_for
 from ..results.map import MapFit
+from ..results.regression import RegressionFit
 from . import first_release
 from .plain import from_plain, to_plain
 
@@ -68,4 +69,7 @@ def load_fit(stored: dict[str, Any]) -> Fit:
 def load_first_release(kind: type[Fit], content: bytes) -> Fit:
     """Return a fit of this class from the attributes that mejax 0.1.0 pickled."""
     stored = as_stored(kind, first_release.attributes_in(content))
-    return load_fit(stored | {"format": first_release.CONVERTED_TO})
+    fit = load_fit(stored | {"format": first_release.CONVERTED_TO})
+    if isinstance(fit, RegressionFit):
+        vars(fit)["_solved"] = first_release.with_sandwich_of_units(vars(fit)["_solved"])
+    return fit

@@ -1,18 +1,21 @@
 """Convert a fit that mejax 0.1.0 pickled, as a graph of its private classes, to format 1.
 
 Those classes are never imported. Each object is read as a tag and its fields, and the few whose
-fields have changed are then rearranged. No number is worked out afresh, so the fit stays as it was
+fields have changed are then rearranged. Nothing is fitted again, so the estimates stay as they were
 stored. A field that is left out here has its default.
 """
 
 import io
 import pickle
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._doubts import Doubt
+from ..fitting.covariance import with_engine_covariance
+from ..fitting.solved import Solved
 from .form import Fields
 from .plain import Tagged
 from .tags import variance_of_user
@@ -35,13 +38,19 @@ _CLASSES = {
         "solution",
         "theta cov last status steps jacobian meat count j_stat fault",
     ),
-    "fitting.basis.Basis": ("coordinates", "z shift rotation centres columns constant names to_user"),
+    "fitting.basis.Basis": (
+        "coordinates",
+        "z shift rotation centres columns constant names to_user",
+    ),
     "fitting.borrowing.Loan": ("loan", "measurement sample jacobian meat"),
     "fitting.curves.SolvedCurve": (
         "solved_curve",
         "inputs given method sample centre rule bandwidth beta cov error_var",
     ),
-    "fitting.maps.SolvedMap": ("solved_map", "inputs given plane data method cov_type result strength"),
+    "fitting.maps.SolvedMap": (
+        "solved_map",
+        "inputs given plane data method cov_type result strength",
+    ),
     "fitting.options.Options": (
         "options",
         "family method corr cov_type error_cov theta components ties",
@@ -118,13 +127,19 @@ _CLASSES = {
     "measurement.validated.CheckedResponse": ("checked_response", "terms"),
     "measurement.validated.Validated": ("validated", "terms joint"),
     "methods.model.Columns": ("powers", "degrees"),
-    "methods.model.Model": ("model", "outcome exact columns measurements covariates related reader"),
+    "methods.model.Model": (
+        "model",
+        "outcome exact columns measurements covariates related reader",
+    ),
     "methods.model.Record": (
         "record",
         "y z w details offset carried related checks kept place weight",
     ),
     "scores.correlations.Times": ("gee_times", "regular visits matrix"),
-    "scores.correlations.Visit": ("gee_visit", "cluster size prior copies gap paired visit pattern"),
+    "scores.correlations.Visit": (
+        "gee_visit",
+        "cluster size prior copies gap paired visit pattern",
+    ),
     "scores.cox.Cox": ("cox_scores", "efron"),
     "scores.cox.Slot": ("cox_slot", "position first entry stratum weight"),
     "scores.families.Family": ("family", "name variance link"),
@@ -314,3 +329,17 @@ def attributes_in(content: bytes) -> Fields:
             if stand_in.tag == tag:
                 change(stand_in.fields)
     return attributes
+
+
+def with_sandwich_of_units(solved: Solved) -> Solved:
+    """Return an augmented fit with the covariance of its whole stack by clusters, if it has any.
+
+    The summary needs that to say what the unchecked rows are worth, and 0.1.0 kept it only by rows.
+    The coefficients' own covariance stays as it was stored.
+    """
+    regression = solved.regression
+    if regression.method.name != "augmented" or regression.rows.units is None:
+        return solved
+    fitted = regression.runner().restored(regression.stage, solved.params, solved.solution)
+    fitted = with_engine_covariance(regression, fitted, regression.cov_type)
+    return replace(solved, solution=fitted.solution.of_member(0))

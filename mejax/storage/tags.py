@@ -35,8 +35,16 @@ from ..formula.parse import Formula
 from ..formula.recipe import Covariates, Recipe
 from ..formula.response import Response
 from ..formula.smooth import CurveTerm, MapTerm
-from ..measurement import Evidence, Observed, Sample, classical, labels, mixture, replicates
-from ..measurement import validated
+from ..measurement import (
+    Evidence,
+    Observed,
+    Sample,
+    classical,
+    labels,
+    mixture,
+    replicates,
+    validated,
+)
 from ..measurement.berkson import Berkson
 from ..measurement.borrowed import Borrowed
 from ..measurement.covariates import CovariateMoments, NormalCovariates

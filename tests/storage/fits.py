@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from identities.tables import new_rows, simulated
 
 import mejax as mj
-from identities.tables import new_rows, simulated
 
 ROWS = 100
 RATES = "sensitivity=0.85, specificity=0.92"
@@ -61,7 +61,9 @@ FITS = {
         "amount ~ squash(z) + w1",
         {
             "context": {"squash": function("lambda z: z / (1 + abs(z))")},
-            "family": mj.Quasi(variance=function("lambda m: m**2"), link=function("lambda t: jnp.exp(t)")),
+            "family": mj.Quasi(
+                variance=function("lambda m: m**2"), link=function("lambda t: jnp.exp(t)")
+            ),
         },
     ),
 }
@@ -73,7 +75,9 @@ def fitted(name):
     table = with_labels(simulated(ROWS))
     if "validation" in arguments:
         table = table.drop(columns="checked")
-        arguments = arguments | {"validation": simulated(ROWS, seed=1).dropna(subset=["checked", "z"])}
+        arguments = arguments | {
+            "validation": simulated(ROWS, seed=1).dropna(subset=["checked", "z"])
+        }
     return mj.fit(formula, table, **arguments)
 
 

@@ -6,9 +6,9 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+from identities.tables import simulated
 
 import mejax as mj
-from identities.tables import simulated
 from mejax.designs import Poisson
 from mejax.laws import Gumbel, Normal
 

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from identities.tables import simulated
 
 import mejax as mj
-from identities.tables import simulated
 from mejax import laws, storage
 from mejax.measurement import Measurement
 from mejax.storage.plain import from_plain, to_plain
@@ -166,4 +166,6 @@ def test_no_stored_file_holds_a_path():
     files = list(HERE.glob("v*/*.gz"))
     assert files
     for path in files:
-        assert not re.search(rb"/(tmp|home|work|Users|usr|opt)/", gzip.decompress(path.read_bytes()))
+        assert not re.search(
+            rb"/(tmp|home|work|Users|usr|opt)/", gzip.decompress(path.read_bytes())
+        )
