@@ -11,7 +11,7 @@ from typing import Any
 from .. import laws
 from .._doubts import Doubt
 from ..engine import Solution, Units
-from ..fitting.borrowing import Loan
+from ..fitting.borrowing import Loan, Uncertainty
 from ..fitting.coordinates import Coordinates
 from ..fitting.decisions import Decisions
 from ..fitting.options import Options
@@ -46,7 +46,7 @@ from ..measurement import (
     validated,
 )
 from ..measurement.berkson import Berkson
-from ..measurement.borrowed import Borrowed
+from ..measurement.borrowed import Borrowed, Lent
 from ..measurement.covariates import CovariateMoments, NormalCovariates
 from ..measurement.instrument import Instrumented
 from ..methods.model import Columns, Model, Record
@@ -111,6 +111,7 @@ FORMS: dict[str, Form] = LIBRARY_FORMS | {
     "model": by_fields(Model),
     "record": by_fields(Record),
     "loan": by_fields(Loan),
+    "loan_uncertainty": by_fields(Uncertainty),
     "solved_curve": by_fields(SolvedCurve),
     "curve_term": by_fields(CurveTerm),
     "curve_sample": by_fields(partially_linear.Sample),
@@ -122,7 +123,7 @@ FORMS: dict[str, Form] = LIBRARY_FORMS | {
     "map_basis": by_fields(thin_plate.Basis),
     "map_result": by_fields(spatial.Result),
     # The formula and its rows
-    "inputs": by_fields(Inputs, without=("validation_at_truth",)),
+    "inputs": by_fields(Inputs),
     "rows": by_fields(Rows),
     "units": by_fields(Units),
     "response": by_fields(Response),
@@ -174,6 +175,7 @@ FORMS: dict[str, Form] = LIBRARY_FORMS | {
     "known_matrix": by_fields(labels.KnownMatrix),
     "checked_labels": by_fields(labels.CheckedLabels),
     "borrowed": by_fields(Borrowed),
+    "lent": by_fields(Lent),
     "sample": by_fields(Sample),
     "evidence": by_fields(Evidence),
     "normal_covariates": by_fields(NormalCovariates),

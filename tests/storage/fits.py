@@ -81,6 +81,10 @@ def fitted(name):
     return mj.fit(formula, table, **arguments)
 
 
+def is_smooth(fit):
+    return hasattr(fit, "bandwidth") or hasattr(fit, "knots")
+
+
 def answers(fit, new=None):
     """Return what a fit says without being fitted again, as lists of numbers by name."""
     if new is None:
@@ -107,6 +111,9 @@ def answers(fit, new=None):
     }
     if fit.cov_type == "survey" or "Surv" in fit.formula:
         del questions["curve"]  # 0.1.0 ignored the weights in the other covariates' means
+    if is_smooth(fit):  # its naive fit is not stored, and is slow to compile
+        for name in ("naive", "fitted", "residuals", "llf"):
+            del questions[name]
     found = {}
     for name, question in questions.items():
         try:

@@ -13,5 +13,5 @@ def layout():
     for tag, form in FORMS.items():
         has_fields = dataclasses.is_dataclass(form.kind) or issubclass(form.kind, tuple)
         if has_fields and form.kind.__module__.startswith("mejax"):
-            fields[tag] = " ".join(sorted(set(field_names(form.kind)) - {"validation_at_truth"}))
+            fields[tag] = " ".join(sorted(field_names(form.kind)))
     return {"format": storage.FORMAT, "fields": fields}
