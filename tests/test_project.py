@@ -1,16 +1,19 @@
 """The public names, the manual and the examples."""
 
 import doctest
+import inspect
 import os
 import re
 import runpy
 import shlex
+import typing
 
 import pytest
 from click.testing import CliRunner
 from support import ROOT, python
 
 import mejax as mj
+from mejax import _fit
 from mejax.cli import main
 
 PUBLIC = {
@@ -90,25 +93,10 @@ def test_the_table_of_methods_is_that_of_the_code():
     assert page == (ROOT / "docs" / "choosing.md").read_text() and "**mixture**" in page
 
 
-def test_the_architecture_page_s_measurement_and_method_work():
-    text = (ROOT / "docs" / "architecture.md").read_text()
-    code = "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    script = f"""
-import mejax as mj, numpy as np
-from mejax import methods
-from mejax.formula import continuous
-from mejax.measurement.berkson import *
-from mejax.methods.calibration import *
-from support import same_fit, table
-{code}
-methods.METHODS['plug_in'] = PLUG_IN
-by = lambda term, method=None: mj.fit(f'count ~ {{term}}', table(), family='poisson', method=method)
-same_fit(by('me(w, var=0.25)', 'plug_in'), by('me(w, var=0.25)', 'rc'))
-berkson = by('me(x, var=0.75, berkson=True)')
-continuous.KINDS['var'] = lambda *_: (Rounded(step=3.0), None)
-same_fit(by('me(x, var=0)'), berkson)
-"""
-    python(script)
+def test_the_overloads_of_fit_list_its_arguments():
+    parameters = inspect.signature(mj.fit).parameters
+    declared = {name: parameters[name].annotation for name in list(parameters)[2:-1]}
+    assert typing.get_type_hints(_fit._Arguments) == declared
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Check a regression, and take every decision that needs no fit of its response."""
+"""Check a regression, and take the decisions that come before its fit."""
 
 from dataclasses import dataclass, replace
 
@@ -20,6 +20,7 @@ from .checks.signal import Signal, error_covs
 from .mixture import choose_mixture
 from .options import Options
 from .regression import Regression, lay_out
+from .solved import Solved
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,10 +90,24 @@ def decide(regression: Regression) -> Decided:
     if signal.weakest <= 0:
         return _with_signal_restored(decided, signal)
     model, notes = method.adapt(regression.model, regression.record, regression.rows, covs)
-    findings.doubts.extend(notes)
     if model.levelled_variance is not None:
-        regression = regression.deciding(levelled_variance=np.asarray(model.levelled_variance))
-    return replace(decided, regression=regression)
+        levelled = regression.deciding(levelled_variance=np.asarray(model.levelled_variance))
+        if not _differ(regression, levelled, runner):  # it would cost precision, and gain nothing
+            return decided
+        decided = replace(decided, regression=levelled)
+    findings.doubts.extend(notes)
+    return decided
+
+
+def _differ(usual: Regression, adapted: Regression, runner: BatchRunner) -> bool:
+    """Return whether two ways to fit the same rows differ by enough to matter, or either fails."""
+    estimates = []
+    for regression in (usual, adapted):
+        fitted = runner.fit(regression.stage)
+        if not fitted.solution.converged[0]:
+            return True
+        estimates.append(Solved.of(regression, runner, fitted).with_errors)
+    return bool(leverage.matters(*estimates))
 
 
 def _with_signal_restored(decided: Decided, signal: Signal) -> Decided:

@@ -19,7 +19,7 @@ from .regression import MAX_CURVES, Offset, RegressionFit
 class CoxFit(RegressionFit):
     """Cox's model. Its predictions are relative to the hazard at the covariates' means."""
 
-    def __init__(self, solved: Solved, naive: "CoxFit | None" = None) -> None:
+    def __init__(self, solved: Solved, naive: RegressionFit | None = None) -> None:
         super().__init__(solved, naive)
         regression = solved.regression
         assert isinstance(regression.outcome, CoxOutcome)
