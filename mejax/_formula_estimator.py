@@ -92,7 +92,8 @@ class FormulaEstimator(Estimator):
         """As `Estimator.fit`. On a plain table it gives what `mejax.fit` gives.
 
         Under `jit` or `vmap` it cannot see the data, so a formula with levels, knots or a mixture
-        takes them from the last plain table that this estimator fitted.
+        takes them from the last plain table that this estimator fitted. So it does the columns'
+        scales, without which a fit fails if a column is tiny or far from zero.
         """
         by_engine = weights is not None or cluster is not None
         request = self._asking(cov_type or ("HC0" if by_engine else None))
@@ -101,11 +102,12 @@ class FormulaEstimator(Estimator):
             if not by_engine and backend == "auto":
                 return _estimate(request, data)
         pilot = self._pilot(data)
-        if pilot is None:
+        is_blind = pilot is None
+        if is_blind:
             pilot = stand_in(request, list(data))
             warn_of(doubts_of_stand_in(request, pilot))
         with collected() if traced(data) else nullcontext():  # another table's warnings mislead
-            staged = _prepared(request, pilot, for_a_study=False)
+            staged = _prepared(request, pilot, is_blind=is_blind)
         if not isinstance(staged, Staged):
             raise InputError(
                 "This model is fitted one data set at a time, as mejax.fit does, so it takes a "
@@ -148,7 +150,7 @@ def _columns(data: Tree) -> dict[str, Any]:
     return {name: column for name, column in _as_mapping(data).items() if np.ndim(column) == 1}
 
 
-def _prepared(request: Request, pilot: Any, for_a_study: bool) -> Fitter:
+def _prepared(request: Request, pilot: Any, *, for_a_study: bool = False, is_blind: bool = False) -> Fitter:
     """Return what fits tables like the pilot: its equations if that can be, or else `fit`."""
     read = request.read(pilot)
     request = replace(request, transforms=read.inputs.recipe.memory.transforms)
@@ -162,7 +164,7 @@ def _prepared(request: Request, pilot: Any, for_a_study: bool) -> Fitter:
     if is_a_sum_over_rows(regression) and not needs_its_own_level:
         with suppress(InputError):  # some formulas are no function of one row
             formula = row_formula(read.inputs, read.scope, request.roles, regression.outcome.family)
-            return as_estimator(regression, formula, _rows_in_use(read, formula.names))
+            return as_estimator(regression, formula, _rows_in_use(read, formula.names), is_blind)
     if decisions.mixture is not None:
         request = request.choosing(components=decisions.mixture.size)
     names = tuple(regression.coordinates.names)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._errors import InputError, listed, whole_number
+from .._index import is_series
 from .._jax import pytree, traced
 from .._types import Array, Tree
 from ..engine import Estimator, Layout, Procedure, Truth, as_arrays, paths_as_written
@@ -38,6 +39,17 @@ def _names_of(truth: Tree) -> list[str]:
         block = jax.tree_util.keystr(path, simple=True, separator=".") or "beta"
         names += [f"{block}{i}" for i in range(leaf.size)] if leaf.ndim else [block]
     return names
+
+
+def _labels_in(truth: Tree, names: list[str]) -> tuple[str, ...] | None:
+    """Return `names` with the labels of each pandas Series in a truth, or None if it has none."""
+    labels: list[str] = []
+    for leaf in jax.tree.leaves(truth):
+        if is_series(leaf) and all(isinstance(label, str) for label in leaf.index):
+            labels += list(leaf.index)
+        else:
+            labels += names[len(labels) : len(labels) + np.size(leaf)]
+    return None if labels == names else tuple(labels)
 
 
 def _as_key(key: Array | int) -> Array:
@@ -139,15 +151,16 @@ class Custom(Design):
 
     Args:
         draw: `draw(key, *args)`, a pure JAX function that returns one row.
-        truth: The true values of what the estimators report. A dict is matched to them by name,
-            and may be a subset. An array is matched by position.
+        truth: The true values of what the estimators report. A dict or a Series is matched to them
+            by name, and may be a subset. An array is matched by position.
         sample: In place of `draw`, `sample(key, n, *args)` for a whole data set of dependent rows.
         args: Numbers for either, which can change with no new compilation.
         terms: A name for each true value. Those that are an estimator's own names are matched.
     """
 
-    _static = ("_row", "_whole", "_terms", "_written")
+    _static = ("_row", "_whole", "_terms", "_written", "_labels")
     _written: tuple[tuple[str, ...], ...] = ()  # the truth's blocks, before JAX sorted them
+    _labels: tuple[str, ...] | None = None  # the names of its numbers, if a Series gave any
     truth: Tree
 
     def __init__(
@@ -173,6 +186,7 @@ class Custom(Design):
         self.args = tuple(args)
         self.truth = jax.tree.map(lambda x: x if traced(x) else np.asarray(x), as_arrays(truth))
         self._written = paths_as_written(truth)
+        self._labels = _labels_in(truth, _names_of(self.truth))
         self._terms = None if terms is None else self._checked_terms(terms)
 
     def _checked_terms(self, given: list[str]) -> tuple[str, ...]:
@@ -197,7 +211,7 @@ class Custom(Design):
         return self._row is not None
 
     def _form_of_truth(self) -> Truth:
-        return Truth(Layout.of(self.truth), terms=self._terms, written=self._written)
+        return Truth(Layout.of(self.truth), terms=self._terms or self._labels, written=self._written)
 
     @property
     def terms(self) -> list[str]:

@@ -95,6 +95,7 @@ def with_covariance(backend: Backend, solution: Solution, covariance: Covariance
     with np.errstate(all="ignore"):
         if covariance.units is not None:
             solution = solution._replace(meat=_meat(backend, solution.last, covariance.units))
+            solution = _needing_several_clusters(backend, solution, covariance.units)
         inverse, _ = generalised_inverse(solution.jacobian, solution.meat)
         if covariance.kind == "HC3":
             solution = _with_jackknife(backend, solution, inverse, covariance.units)
@@ -104,6 +105,18 @@ def with_covariance(backend: Backend, solution: Solution, covariance: Covariance
             added = sandwich_product(inverse, covariance.outside)
             solution = solution._replace(cov=solution.cov + added)
     return solution
+
+
+def _needing_several_clusters(backend: Backend, solution: Solution, units: Units) -> Solution:
+    """Mark as failed a fit whose rows in use are all in one cluster, since its meat is zero."""
+    if units.stratum is not None:  # a survey's units were counted before any row was left out
+        return solution
+    xp = backend.xp
+    is_used = True if backend.weights is None else backend.weights != 0
+    lowest = xp.where(is_used, units.of_row, units.of_row.max()).min(axis=-1)
+    highest = xp.where(is_used, units.of_row, 0).max(axis=-1)
+    fails = (lowest >= highest) & solution.converged
+    return solution._replace(status=xp.where(fails, np.int8(Status.REFUSED), solution.status))
 
 
 def _one_step_moves(scores: Array, jacobians: Array, inverse: Array) -> Array:

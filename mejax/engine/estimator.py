@@ -10,7 +10,7 @@ import numpy as np
 
 from .._doubts import Doubt, warn_of
 from .._errors import InputError
-from .._jax import traced
+from .._jax import namespace, traced
 from .._types import Array, Tree
 from ..tracing import one_call
 from ..tracing.snapshot import snapshot
@@ -21,6 +21,7 @@ from .fitters import Fits, Fitter
 from .inputs import checked_data
 from .layout import Layout, flat_positions
 from .matching import Match, Path, Truth, match_layout, match_vector, paths_as_written
+from .newton import Status
 from .options import counts_copies
 from .report import Reported, default_branches, form_of, form_of_report, parameters_behind, report
 from .result import Estimate, estimate_of, standard_errors
@@ -196,6 +197,8 @@ class Staged(Estimator):
             reported = reported.at(flat_positions(branches))
             last = last.at(flat_positions(branches))
         solution = solution._replace(theta=reported.value, cov=reported.cov, last=last.value)
+        is_undefined = ~namespace(solution).isfinite(reported.value).all(axis=-1)
+        solution = solution.failing(is_undefined, Status.NON_FINITE)
         return estimate_of(solution, layout, fitted.ran_on)
 
     def doubts(self, fitted: Fitted, scale: float = 1.0) -> list[Doubt]:

@@ -141,7 +141,9 @@ def cluster_codes(cluster: Any, rows: int) -> Array:
     if labels.shape != (rows,):
         raise InputError(f"cluster has shape {labels.shape}, but the data have {rows} rows.")
     if traced(labels):
-        return jnp.unique(labels, return_inverse=True, size=rows)[1]
+        codes = jnp.unique(labels, return_inverse=True, size=rows)[1]
+        # Nothing can be raised here, but a fit fails if all its rows are in one cluster.
+        return jnp.where(jnp.isnan(labels).any(), 0, codes)
     code_of: dict[Hashable, int] = {}
     codes = np.array([code_of.setdefault(label, len(code_of)) for label in labels.tolist()])
     # pandas' missing value is neither equal nor unequal to itself.

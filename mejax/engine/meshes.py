@@ -5,6 +5,7 @@ differ from device to device. A trace can be run only on inputs of the very type
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -21,6 +22,15 @@ def _axes_of(leaf: Array) -> frozenset[str]:
 def is_in_mesh() -> bool:
     """Whether the caller is inside `shard_map` or `set_mesh`."""
     return not jax.sharding.get_abstract_mesh().empty
+
+
+def mesh_of(tree: Tree) -> AbstractContextManager[object]:
+    """Return the context of the mesh over which some arrays are split, if the caller is in none."""
+    if not is_in_mesh():
+        for leaf in jax.tree.leaves(tree):
+            if isinstance(leaf, jax.core.Tracer) and jax.typeof(leaf).sharding.mesh.explicit_axes:
+                return jax.sharding.use_abstract_mesh(jax.typeof(leaf).sharding.mesh)
+    return nullcontext()
 
 
 def varying_axes(tree: Tree) -> frozenset[str]:

@@ -53,7 +53,8 @@ _MESSAGES = (
     "one row or cluster alone determines a parameter (its leverage is 1), so HC3 is undefined; use "
     "cov_type='HC0'",
     "the error is at least as large as the variation in the readings, so no signal is left",
-    "these data cannot be fitted, as when a level is absent; mejax.fit on them names the cause",
+    "these data cannot be fitted, as when a level is absent, a cluster's label is missing or all "
+    "the rows are in one cluster; for a formula, mejax.fit on them names the cause",
 )
 
 

@@ -22,7 +22,7 @@ from .driver import find_solution
 from .equations import Coupled, Equations, EstimatingFunction, trace, trace_on
 from .inputs import DataSet
 from .layout import Layout
-from .meshes import is_in_mesh, vary_like, varying_axes, with_automatic_axes
+from .meshes import mesh_of, is_in_mesh, vary_like, varying_axes, with_automatic_axes
 from .newton import Sums
 from .options import BACKENDS, USUAL_LIMITS, USUAL_STRATEGY, Limits, Strategy
 from .result import Solution
@@ -139,9 +139,10 @@ def solve_one(
     equations = trace_on(psi, layout, data.data, args)
     if not stays_on_host or equations.captured:
         operands = operands_of(equations, data, args)
-        if is_in_mesh():
-            solution = _solve_in_mesh(psi, theta, equations, data, args, request)
-            return Fitted(solution, XlaBackend(equations, operands), theta, "xla")
+        with mesh_of((operands, theta)):
+            if is_in_mesh():
+                solution = _solve_in_mesh(psi, theta, equations, data, args, request)
+                return Fitted(solution, XlaBackend(equations, operands), theta, "xla")
         return _solve_traced(equations, theta, operands, request)
     rows: list[Array] = [np.asarray(leaf)[None] for leaf in jax.tree.leaves(data.data)]
     weights = None if data.weights is None else np.asarray(data.weights)[None]

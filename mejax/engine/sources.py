@@ -1,11 +1,13 @@
 """The two forms in which `estimate_batch` takes its data sets, cut into chunks."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._errors import InputError
+from .._index import aligned, index_of
 from .._jax import unmasked
 from .._types import Array, Tree
 from .inputs import checked_weights, cluster_codes, common_shape, numeric_tree
@@ -61,6 +63,10 @@ class Ragged:
                 )
         if weights is None:
             weights = map(np.ones, lengths)
+        indexes = [index_of(member) for member in data]
+        weights = map(partial(aligned, "weights"), weights, indexes)
+        if cluster is not None:
+            cluster = map(partial(aligned, "cluster"), cluster, indexes)
         self._weights = [
             checked_weights(given, [(rows,)]) for given, rows in zip(weights, lengths, strict=True)
         ]

@@ -11,7 +11,7 @@ from .. import methods
 from .._errors import InputError
 from .._jax import frozen_tree, namespace, static, traced
 from .._types import Array, Tree
-from ..engine import Fitted, Reported, Runner, Staged, at_rows, choose, standard_errors
+from ..engine import Fitted, Reported, Runner, Staged, Status, at_rows, choose, invert, standard_errors
 from ..formula.one_row import RowFormula
 from ..measurement.base import filled
 from ..methods.model import Model, Reader, Record
@@ -22,6 +22,8 @@ from .outcomes import OutcomeKind
 from .records import Converter
 from .regression import Regression, stage_of
 from .screen import screened
+
+MOST_INFLATION = 1e8  # of a variance, by the correlation of the solver's columns
 
 
 @frozen_tree
@@ -35,6 +37,7 @@ class FormulaReader(Reader):
         reporting: How the coefficients are reported.
         outcome: The kind of outcome.
         is_survey: Whether the weights are a survey's, in which each row is a unit.
+        is_blind: Whether the coordinates come from made-up rows, and so may suit the data badly.
     """
 
     formula: RowFormula
@@ -43,6 +46,7 @@ class FormulaReader(Reader):
     reporting: Reporting = static()
     outcome: type[OutcomeKind] = static()
     is_survey: bool = static()
+    is_blind: bool = static(default=False)
 
     def __call__(self, row: Tree, model: Model) -> Record:
         values = self.formula(row)
@@ -89,6 +93,8 @@ def _screen(runner: Runner, fitted: Fitted, model: Model) -> Fitted:
     reporting = _reader_of(model).reporting
     method = methods.METHODS[reporting.method]
     fitted = screened(runner, fitted, method, model)
+    if _reader_of(model).is_blind:
+        fitted = _unless_ill_conditioned(fitted)
     # A runner with weights of its own may hold a quadrature rule, which is no sample.
     may_allow = method.allows_for_leverage(model) and model.exact > 0 and not runner.is_weighted
     nobs = fitted.solution.count
@@ -97,6 +103,17 @@ def _screen(runner: Runner, fitted: Fitted, model: Model) -> Fitted:
     tally = reporting.tally(runner, fitted, model, nobs)
     fitted = fitted._replace(extras=_Extras(tally, np.array(False)))
     return _allowing_for_leverage(runner, fitted, model) if may_allow else fitted
+
+
+def _unless_ill_conditioned(fitted: Fitted) -> Fitted:
+    """Mark as failed a fit whose standard errors would lose their digits on the way to the user."""
+    solution = fitted.solution
+    xp = namespace(solution)
+    block = fitted.positions["beta"]
+    jacobian = solution.jacobian[..., block, :][..., block]
+    inverse, _ = invert(jacobian)
+    inflation = abs(xp.diagonal(jacobian * inverse, axis1=-2, axis2=-1)).max(axis=-1)
+    return fitted._replace(solution=solution.failing(inflation > MOST_INFLATION, Status.SINGULAR))
 
 
 def _allowing_for_leverage(runner: Runner, usual: Fitted, model: Model) -> Fitted:
@@ -168,7 +185,7 @@ def _require_same_records(
 
 
 def as_estimator(
-    regression: Regression, formula: RowFormula, rows: dict[str, np.ndarray]
+    regression: Regression, formula: RowFormula, rows: dict[str, np.ndarray], is_blind: bool
 ) -> Staged:
     """Return the estimator of rows like `rows`, from which the regression was laid out."""
     reader = FormulaReader(
@@ -179,6 +196,7 @@ def as_estimator(
         reporting=replace(Reporting.of(regression), allows_for_leverage=False),
         outcome=type(regression.outcome),
         is_survey=regression.rows.survey is not None,
+        is_blind=is_blind,
     )
     model = replace(regression.model, reader=reader)
     _require_same_records(regression, model, rows)

@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from .. import methods
 from .._doubts import Doubt
 from .._errors import FitError, InputError, collected
 from ..formula.functions import FACTORS, STATEFUL, SUMMARIES
@@ -21,7 +20,7 @@ from .decide import (
     with_law_of_covariates,
 )
 from .options import Options
-from .regression import Regression, model_of
+from .regression import Regression, lay_out
 from .request import Request
 
 STAND_IN_ROWS = 500
@@ -65,12 +64,12 @@ def stand_in(request: Request, names: list[str]) -> dict[str, np.ndarray]:
     learns = any(call_name(call) in (*FACTORS, *STATEFUL, *SUMMARIES) for call in calls)
     with suppress(InputError, FitError), collected():
         read = request.read(table)
-        method = methods.resolve(model_of(read.inputs, read.options), read.options.method)
-        if not learns and not method.needs_mixture:
+        regression, _ = lay_out(read.inputs, read.options)
+        if not learns and not regression.method.needs_mixture:
             return table
     raise InputError(
-        "This model takes levels, knots or a mixture from its data, which jit and vmap hide. Call "
-        "this estimator's fit() on one plain data set first."
+        "This model takes levels, knots, scales or a mixture from its data, which jit and vmap "
+        "hide. Call this estimator's fit() on one plain data set first."
     )
 
 

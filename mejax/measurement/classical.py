@@ -12,6 +12,7 @@ from .._errors import InputError
 from .._jax import frozen_tree, static
 from .._types import Array, Scalar, Tree
 from ..laws import Laplace, Law, Normal
+from ..laws.internals import is_normal
 from ..rows import Rows
 from ..scores.row import RowError
 from .base import Evidence, Measurement, Observed, Offer, side_by_side
@@ -116,7 +117,7 @@ class KnownLaw(Classical):
 
     @property
     def is_normal(self) -> bool:
-        return self.law._is_normal()
+        return is_normal(self.law)
 
     @property
     def varies_by_row(self) -> bool:

@@ -6,17 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import FitError, InputError
+from .._errors import FitError, InputError, collected, warn
 from ..designs import Design
-from ..designs.description import rebuild
+from ..designs.description import describe, rebuild
 from ..engine import Estimator
 from .asymptotics import ACM, integrate
-from .chunks import Results, Task
+from .chunks import Job, Results, Task
 from .plan import Label, Plan
+from .probe import probe_of, reproduces
 
 NOT_RUN = -1
 QUICK_RESOLUTION = 0.75  # of the quadrature behind a summary's column, which needs few digits
 LARGEST_ERROR = 0.05  # of integration, past which a summary leaves the cell empty
+
+
+def _runs_user_code(plan: Plan, label: Label) -> bool:
+    """Return whether a design or a method may hold a function of the user's."""
+    if not all(isinstance(method, str) for method in plan.methods.values()):
+        return True
+    try:
+        rebuild(describe(plan.designs[label]))
+    except InputError:
+        return True
+    return False
 
 
 class Ledger:
@@ -99,6 +111,27 @@ class Ledger:
             return self.plan.designs[label]
         return rebuild(self.designs[label]["design"])
 
+    def has_changed(self, label: Label, consequence: str) -> bool:
+        """Return whether a design's replicates no longer come out the same, and if so, warn.
+
+        A user's function may read a variable that has changed since, such as that of a loop.
+        """
+        plan = self.plan
+        if plan is None or not _runs_user_code(plan, label):
+            return False
+        condition = (label, self.description["n"][0])
+        results = self.results[self.conditions.index(condition)]
+        task = Task(plan.conditions.index(condition), 0, self.reps)
+        job = Job(plan, "xla" if self.backend == "xla" else "auto", self.reps)
+        with collected():
+            if reproduces(job, *probe_of(task, results)):
+                return False
+        warn(
+            f"A function of the design {label!r}, or of a method, reads a value that has changed "
+            f"since the study ran, so {consequence}. Pass such values through args=."
+        )
+        return True
+
     def _trusted_acm(self, label: Label, name: str, resolution: float) -> ACM | None:
         """Return the ACM of a method, or None if it has none that can be trusted."""
         method: str | Estimator = name if self.plan is None else self.plan.methods[name]
@@ -115,6 +148,8 @@ class Ledger:
         """Return the standard deviations for one row, by method and term; NaN where unknown."""
         if label not in self._asymptotic_sds:
             values = self._unknown_values(label)
+            if self.has_changed(label, "asymptotic_sd is left empty"):
+                return values
             if self.plan is not None:  # a loaded study shows only what was saved with it
                 for i, name in enumerate(self.methods):
                     result = self._trusted_acm(label, name, QUICK_RESOLUTION)
@@ -130,6 +165,8 @@ class Ledger:
     def predicted_bias(self, label: Label, n: int) -> np.ndarray:
         """Return the bias that theory gives for n rows, by method and term; NaN where unknown."""
         values = self._unknown_values(label)
+        if self.has_changed(label, "predicted_bias is left empty"):
+            return values
         truth = np.array(self.designs[label]["truth"])
         for i, name in enumerate(self.methods):
             result = self._trusted_acm(label, name, resolution=1.0)

@@ -130,6 +130,7 @@ class Study:
                 raise InputError(
                     "A saved study holds no code. Pass the custom design as source=."
                 ) from None
+            self._ledger.has_changed(label, "these may not be the replicate's data")
         index = whole_number("replicate", replicate, 0, self.reps - 1)
         return replicate_data(source, self.seed, n, index)
 

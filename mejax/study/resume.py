@@ -12,8 +12,7 @@ from . import store
 from .chunks import Job, Results, Task
 from .ledger import Ledger
 from .plan import PLAIN_SANDWICH, Plan
-
-PROBE = 3  # how many saved replicates of each condition are computed again
+from .probe import probe_of, reproduces
 
 
 def as_begun(plan: Plan, folder: Path) -> Plan:
@@ -38,30 +37,6 @@ def as_begun(plan: Plan, folder: Path) -> Plan:
     return replace(plan, designs=designs)
 
 
-def _probe_of(task: Task, saved: Results) -> tuple[Task, Results]:
-    """Return a few replicates of a chunk, from the first at which every method converged."""
-    first = int(np.argmax((saved.status == 0).all(axis=0)))
-    last = min(first + PROBE, task.stop - task.start)
-    probe = Task(task.condition, task.start + first, task.start + last)
-    return probe, Results(*(values[:, first:last] for values in saved))
-
-
-def _reproduces(job: Job, probe: Task, saved: Results) -> bool:
-    """Return whether a job gives these saved replicates, but for rounding."""
-    tolerance = 1e-6 if real() == np.float64 else 1e-2
-    fresh = job(probe).results
-    with np.errstate(invalid="ignore"):
-        allowed = tolerance * saved.se + 1e-9 * abs(saved.params)
-        has_moved = abs(fresh.params - saved.params) > allowed
-        has_moved |= abs(fresh.se - saved.se) > 100 * allowed
-    had_converged = saved.status == 0
-    differs = (fresh.status == 0) != had_converged
-    if differs.any():  # a saved failure may be one that the damped steps now rescue
-        unrescued = replace(job, rescue=False)(probe).results
-        differs &= (unrescued.status == 0) != had_converged
-    return not (has_moved.any() or differs.any())
-
-
 def _what_differs(job: Job, probe: Task, saved: Results) -> str:
     """Return a clause that says why a job does not give these saved replicates.
 
@@ -77,7 +52,7 @@ def _what_differs(job: Job, probe: Task, saved: Results) -> str:
     else:
         return changed
     try:
-        is_the_cause = _reproduces(
+        is_the_cause = reproduces(
             replace(job, plan=replace(job.plan, cov_type=cov_type)), probe, saved
         )
     except InputError:  # some method does not take that covariance
@@ -94,8 +69,8 @@ def resume(folder: Path, job: Job, ledger: Ledger) -> None:
     probed = set()
     for task, saved in store.read_chunks(folder, ledger.description, damaged):
         if task.condition not in probed:
-            probe, expected = _probe_of(task, saved)
-            if not _reproduces(job, probe, expected):
+            probe, expected = probe_of(task, saved)
+            if not reproduces(job, probe, expected):
                 raise store.different(folder, _what_differs(job, probe, expected))
             probed.add(task.condition)
         ledger.enter(task, saved)

@@ -126,6 +126,19 @@ def _reaches_outside(reads: _Reads, modules: list[ModuleType]) -> bool:
     return uses_numpy and not _OUTSIDE_NUMPY.isdisjoint(reads.attributes)
 
 
+def _is_a_way_outside(dotted_name: str) -> bool:
+    """Return whether a part of NumPy or SciPy reads files or a random state, by whatever alias."""
+    library, *parts = dotted_name.split(".")
+    return library in ("numpy", "scipy") and not _OUTSIDE_NUMPY.isdisjoint(parts)
+
+
+def _wraps_a_function(ufunc: Any) -> bool:
+    """Return whether `frompyfunc` made a ufunc, around a function that may read anything."""
+    if isinstance(ufunc, np.ufunc):
+        return ufunc.__name__.endswith("(vectorized)")
+    return getattr(jax.numpy, ufunc.__name__, None) is not ufunc
+
+
 def _module_numbers(reads: _Reads, modules: list[ModuleType]) -> list[Any]:
     """Return the numbers that code may read from modules, where one can set `np.shift = 1`."""
     numbers = []
@@ -177,7 +190,8 @@ class _Walk:
             return kind, self.states(value.items() if kind is dict else value)
         if isinstance(value, ModuleType | type):
             module_name = value.__name__ if isinstance(value, ModuleType) else value.__module__
-            return value if in_library(module_name) else self.unknown(value)
+            is_known = in_library(module_name) and not _is_a_way_outside(module_name)
+            return value if is_known else self.unknown(value)
         if in_library(kind.__module__):
             return self.library_object(value)
         return self.unknown(value)
@@ -187,7 +201,10 @@ class _Walk:
         code = SameObject(function.__code__)
         captured = [_contents(cell) for cell in function.__closure__ or ()]
         defaults = (function.__defaults__, function.__kwdefaults__)
-        if in_library(function.__globals__.get("__name__")):
+        module_name = function.__globals__.get("__name__")
+        if in_library(module_name):
+            if _is_a_way_outside(f"{module_name}.{function.__name__}"):
+                self.exact = False
             return code, self.states(captured), self.state(defaults)
         reads = _reads(function.__code__)
         named = [function.__globals__.get(name) for name in reads.names]
@@ -206,6 +223,8 @@ class _Walk:
             return value.dtype, value.shape, content
         if isinstance(value, jax.core.Tracer | np.ndarray):
             return self.unknown(value)
+        if isinstance(value, np.ufunc | jax.numpy.ufunc) and _wraps_a_function(value):
+            return self.unknown(value)
         if isinstance(value, jax.Array | np.ufunc | np.dtype | Enum | jax.numpy.ufunc):
             return SameObject(value)  # none of these can change
         if isinstance(value, partial):
@@ -213,6 +232,8 @@ class _Walk:
         if isinstance(value, MethodType):
             return self.state((value.__func__, value.__self__))
         if isinstance(value, BuiltinFunctionType):
+            if value.__name__ in _OUTSIDE_BUILTINS | _OUTSIDE_NUMPY:
+                return self.unknown(value)
             return value.__name__, self.state(value.__self__)
         if isinstance(value, _JITTED) and hasattr(value, "__wrapped__"):  # unless it was pickled
             return SameObject(value), self.state(value.__wrapped__)

@@ -188,3 +188,18 @@ def test_a_setting_reaches_the_threads_of_a_study():
         slopes.append(np.polyfit(data["x"], data["y"], 1)[0])
         close(study.params["estimator"][1, 1], slopes[-1])
     assert slopes[0] != slopes[1]
+
+
+def test_arrays_on_a_mesh_that_was_never_entered():
+    in_new_process(
+        """
+        from jax.sharding import NamedSharding, PartitionSpec as P
+        rows = np.arange(24.0).reshape(4, 6)
+        split = NamedSharding(jax.make_mesh((2,), ("b",)), P("b"))
+        mean = lambda y: mj.estimate(lambda t, r: r["y"] * r["k"] - t, 0.0, dict(y=y, k=np.ones(6)))
+        np.testing.assert_allclose(jax.jit(mean)(jax.device_put(rows[1], split)).params, 8.5)
+        means = jax.jit(jax.vmap(mean))(jax.device_put(rows, split))
+        np.testing.assert_allclose(means.params, rows.mean(1))
+        """,
+        JAX_NUM_CPU_DEVICES="2",
+    )

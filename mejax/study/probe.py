@@ -1,0 +1,34 @@
+"""Compute a few replicates again, to learn whether a user's functions have changed since."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._jax import real
+from .chunks import Job, Results, Task
+
+PROBE = 3  # how many replicates of a condition are computed again
+
+
+def probe_of(task: Task, saved: Results) -> tuple[Task, Results]:
+    """Return a few replicates of a chunk, from the first at which every method converged."""
+    first = int(np.argmax((saved.status == 0).all(axis=0)))
+    last = min(first + PROBE, task.stop - task.start)
+    probe = Task(task.condition, task.start + first, task.start + last)
+    return probe, Results(*(values[:, first:last] for values in saved))
+
+
+def reproduces(job: Job, probe: Task, saved: Results) -> bool:
+    """Return whether a job gives these saved replicates, but for rounding."""
+    tolerance = 1e-6 if real() == np.float64 else 1e-2
+    fresh = job(probe).results
+    with np.errstate(invalid="ignore"):
+        allowed = tolerance * saved.se + 1e-9 * abs(saved.params)
+        has_moved = abs(fresh.params - saved.params) > allowed
+        has_moved |= abs(fresh.se - saved.se) > 100 * allowed
+    had_converged = saved.status == 0
+    differs = (fresh.status == 0) != had_converged
+    if differs.any():  # a saved failure may be one that the damped steps now rescue
+        unrescued = replace(job, rescue=False)(probe).results
+        differs &= (unrescued.status == 0) != had_converged
+    return not (has_moved.any() or differs.any())
