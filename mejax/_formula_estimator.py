@@ -150,7 +150,9 @@ def _columns(data: Tree) -> dict[str, Any]:
     return {name: column for name, column in _as_mapping(data).items() if np.ndim(column) == 1}
 
 
-def _prepared(request: Request, pilot: Any, *, for_a_study: bool = False, is_blind: bool = False) -> Fitter:
+def _prepared(
+    request: Request, pilot: Any, *, for_a_study: bool = False, is_blind: bool = False
+) -> Fitter:
     """Return what fits tables like the pilot: its equations if that can be, or else `fit`."""
     read = request.read(pilot)
     request = replace(request, transforms=read.inputs.recipe.memory.transforms)

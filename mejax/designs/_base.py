@@ -211,7 +211,9 @@ class Custom(Design):
         return self._row is not None
 
     def _form_of_truth(self) -> Truth:
-        return Truth(Layout.of(self.truth), terms=self._terms or self._labels, written=self._written)
+        return Truth(
+            Layout.of(self.truth), terms=self._terms or self._labels, written=self._written
+        )
 
     @property
     def terms(self) -> list[str]:

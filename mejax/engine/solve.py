@@ -22,7 +22,7 @@ from .driver import find_solution
 from .equations import Coupled, Equations, EstimatingFunction, trace, trace_on
 from .inputs import DataSet
 from .layout import Layout
-from .meshes import mesh_of, is_in_mesh, vary_like, varying_axes, with_automatic_axes
+from .meshes import is_in_mesh, mesh_of, vary_like, varying_axes, with_automatic_axes
 from .newton import Sums
 from .options import BACKENDS, USUAL_LIMITS, USUAL_STRATEGY, Limits, Strategy
 from .result import Solution

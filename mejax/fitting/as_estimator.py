@@ -11,7 +11,17 @@ from .. import methods
 from .._errors import InputError
 from .._jax import frozen_tree, namespace, static, traced
 from .._types import Array, Tree
-from ..engine import Fitted, Reported, Runner, Staged, Status, at_rows, choose, invert, standard_errors
+from ..engine import (
+    Fitted,
+    Reported,
+    Runner,
+    Staged,
+    Status,
+    at_rows,
+    choose,
+    invert,
+    standard_errors,
+)
 from ..formula.one_row import RowFormula
 from ..measurement.base import filled
 from ..methods.model import Model, Reader, Record

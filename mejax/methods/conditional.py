@@ -19,10 +19,9 @@ from .calibration import calibrated_start
 from .corrected_score import NO_ROOT
 from .method import Method, always
 from .model import Model, Record
+from .related_variances import relation_to_outcome
 from .stacks import Blocks, error_stages, normal_law_stage, ordinary, stack
 from .view import View
-
-BEYOND_CHANCE = 1e-3  # a p-value
 
 
 def _at_one_level(view: View) -> Array:
@@ -47,20 +46,6 @@ def _suits(model: Model) -> bool:
     return is_logistic and bool(model.continuous) and model.offers(Offer.ERROR)
 
 
-def _chance_of_relation(variances: np.ndarray, table: Record, rows: Rows) -> float:
-    """Return the p-value of no relation of one term's error variances to y, given z."""
-    if np.ptp(variances) <= 1e-9 * variances.max():
-        return 1.0
-    exact = [columns for columns in (table.z, table.related) if columns is not None]
-    given = np.column_stack([np.ones(rows.size), *exact])
-    both = np.column_stack([variances, table.y])
-    root = np.sqrt(rows.shares)[:, None]
-    residuals = both - given @ np.linalg.lstsq(root * given, root * both)[0]
-    if abs(residuals[:, 0]).max() <= 1e-9 * variances.max():  # z gives the variance exactly
-        return 1.0
-    return rows.test_of_means(residuals.prod(axis=1, keepdims=True)).p_value
-
-
 def _common_level(error_covs: np.ndarray, is_related: np.ndarray) -> np.ndarray:
     """Return a covariance that no row's exceeds, with zeros for the terms that need none."""
     largest = np.diagonal(error_covs, axis1=1, axis2=2).max(axis=0)
@@ -82,8 +67,8 @@ def _adapt(
 ) -> tuple[Model, list[Doubt]]:
     """Level the error variances that are related to the outcome. That costs some precision."""
     variances = np.diagonal(error_covs, axis1=1, axis2=2)
-    chances = np.array([_chance_of_relation(column, table, rows) for column in variances.T])
-    is_related = chances < BEYOND_CHANCE
+    tests = [relation_to_outcome(column, table, rows) for column in variances.T]
+    is_related = np.array([test is not None for test in tests])
     if not is_related.any():
         return replace(model, levelled_variance=None), []
     note = Doubt(

@@ -12,6 +12,7 @@ from .._types import Array, Tree
 from ..engine import Staged
 from ..rows import Rows
 from .model import Model, Record
+from .related_variances import doubt_related_variances
 from .stacks import Blocks, pieces_of_stack
 from .view import View
 
@@ -162,6 +163,15 @@ class Method:
     def __post_init__(self) -> None:
         if self.pieces is _from_the_stack:
             object.__setattr__(self, "pieces", partial(pieces_of_stack, self.stack))
+
+    def for_these_errors(
+        self, model: Model, table: Record, rows: Rows, error_covs: np.ndarray
+    ) -> tuple[Model, list[Doubt]]:
+        """Return what `adapt` does, with the doubt that every structural method shares."""
+        model, doubts = self.adapt(model, table, rows, error_covs)
+        if self.is_structural:
+            doubts = doubts + doubt_related_variances(self.name, table, rows, error_covs)
+        return model, doubts
 
     @property
     def adapts(self) -> bool:

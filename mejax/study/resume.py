@@ -3,10 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from .._errors import InputError, warn
-from .._jax import real
 from ..designs.for_studies import as_saved
 from . import store
 from .chunks import Job, Results, Task

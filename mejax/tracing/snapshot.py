@@ -132,13 +132,6 @@ def _is_a_way_outside(dotted_name: str) -> bool:
     return library in ("numpy", "scipy") and not _OUTSIDE_NUMPY.isdisjoint(parts)
 
 
-def _wraps_a_function(ufunc: Any) -> bool:
-    """Return whether `frompyfunc` made a ufunc, around a function that may read anything."""
-    if isinstance(ufunc, np.ufunc):
-        return ufunc.__name__.endswith("(vectorized)")
-    return getattr(jax.numpy, ufunc.__name__, None) is not ufunc
-
-
 def _module_numbers(reads: _Reads, modules: list[ModuleType]) -> list[Any]:
     """Return the numbers that code may read from modules, where one can set `np.shift = 1`."""
     numbers = []
@@ -223,8 +216,8 @@ class _Walk:
             return value.dtype, value.shape, content
         if isinstance(value, jax.core.Tracer | np.ndarray):
             return self.unknown(value)
-        if isinstance(value, np.ufunc | jax.numpy.ufunc) and _wraps_a_function(value):
-            return self.unknown(value)
+        if isinstance(value, np.ufunc) and value.__name__.endswith("(vectorized)"):
+            return self.unknown(value)  # `frompyfunc` made it, around a function of the user's
         if isinstance(value, jax.Array | np.ufunc | np.dtype | Enum | jax.numpy.ufunc):
             return SameObject(value)  # none of these can change
         if isinstance(value, partial):

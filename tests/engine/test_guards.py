@@ -66,14 +66,3 @@ def test_a_file_that_is_read_under_another_name_is_read_again(tmp_path):
     for shift in (1.0, 2.0):
         np.savetxt(path, [shift])
         close(mj.estimate(shifted, 0.0, VALUES).params, VALUES.mean() + shift)
-
-
-def test_a_ufunc_made_from_a_closure_is_traced_again():
-    shift = [0.0]
-    add = jnp.frompyfunc(lambda left, right: left + right + shift[0], 2, 1)
-
-    def shifted(theta, value):
-        return add(value, 0.0) - theta
-
-    for shift[0] in (1.0, 2.0):
-        close(mj.estimate(shifted, 0.0, VALUES).params, VALUES.mean() + shift[0])

@@ -33,6 +33,8 @@ def test_the_conditional_score_is_right_when_only_cases_are_measured_twice(rng):
     fit = mj.fit("y ~ me(a, b)", rows, family="binomial")
     assert abs(fit.params["a"] - 1) < 3.3 * fit.bse["a"]
     assert "largest error variance" in " ".join(str(fit).split())
+    with pytest.warns(mj.MejaxWarning, match="related to the outcome.*'rc' is biased"):
+        mj.fit("y ~ me(a, b)", rows, family="binomial", method="rc")
 
 
 def test_a_mislabelled_response_is_predicted_as_it_truly_is(rng):
@@ -116,7 +118,9 @@ def weak_signal(key):
 def test_a_study_keeps_the_cause_of_each_failure(cluster):
     formula = "y ~ me(w, var=1)"
     design = mj.designs.Custom(weak_signal, truth={"w": 10.0})
-    study = mj.simulate(design, {"cs": mj.FormulaEstimator(formula, cluster=cluster)}, n=200, reps=12)
+    study = mj.simulate(
+        design, {"cs": mj.FormulaEstimator(formula, cluster=cluster)}, n=200, reps=12
+    )
     has_signal = np.array([study.data(i)["w"].var() > 1 for i in range(12)])
     assert 0 < has_signal.sum() < 12
     assert study.status["cs"].tolist() == np.where(has_signal, 0, mj.Status.NO_SIGNAL).tolist()

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from support import table
-from sweep.truth import Case, draw
+from support import read_data, table
 
 import mejax as mj
 
@@ -80,10 +79,12 @@ def test_the_corrected_naive_method_warns_of_an_offset_under_a_law(rng):
 
 def test_one_normal_is_not_kept_when_the_likelihood_ratio_rejects_it():
     """With two covariates, BIC alone would keep it here, and miss the curvature by a half."""
-    options = "inverse_gaussian", "cloglog", "plain", "covariance", "quadratic", "mixture"
-    study = draw(Case(*options, "none", False, "cluster", False), 3, 3000)
-    fit = mj.fit(study.formula, study.table, family=options[0], link=options[1], **study.options)
-    assert fit.components == 3 and covers(fit, fit.params.index[-1], study.truth[-1])
+    rows = read_data("two_skewed_covariates_simulated.csv")
+    options = {"family": "inverse_gaussian", "link": "cloglog", "cluster": "id"}
+    formula = "y ~ z + g + me(w, name='x') + me(v) + I(x**2)"
+    fit = mj.fit(formula, rows, error_cov=[[0.3, 0.15], [0.15, 0.3]], **options)
+    assert fit.components == 3
+    assert covers(fit, fit.params.index[-1], -0.1023)  # with which the table was drawn
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": "one", "weight_type": "sampling"}])
@@ -102,11 +103,12 @@ def test_a_group_says_when_a_few_rows_carry_it(rng, options):
 
 def test_a_point_where_one_row_explodes_is_not_taken_for_a_root():
     """A step overshoots to where the standard errors are a million, and any step looks small."""
-    options = "inverse_gaussian", "probit", "plain", "reliability", "linear", "rc", "sampling"
-    study = draw(Case(*options, False, "strata", True), 2, 6000)
-    model = {"family": options[0], "link": options[1], "method": "rc"}
-    fit = mj.fit(study.formula, study.table.query("b == 0"), **study.options | model | {"by": None})
-    assert fit.bse["x"] < 0.1 and covers(fit, "x", study.truth[-1])
+    rows = read_data("exploding_row_simulated.csv")
+    model = {"family": "inverse_gaussian", "link": "probit", "method": "rc"}
+    design = {"weights": "weight", "weight_type": "sampling", "cluster": "id", "strata": "g"}
+    fit = mj.fit("y ~ z + g + me(w, reliability=0.7408, name='x')", rows, **model, **design)
+    assert fit.bse["x"] < 0.1
+    assert covers(fit, "x", 0.7277)  # with which the table was drawn
 
 
 def test_simex_is_refused_where_its_noise_crosses_the_pole_of_the_inverse_link(rng):

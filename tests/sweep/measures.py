@@ -113,11 +113,14 @@ def measures_of(quantity, truth, table):
     # By the delta method, which allows for heavy tails and for standard errors that vary.
     influence = ((estimates - estimates.mean()) / spread) ** 2 - se**2 / mean_variance
     ratio_error = influence.std() / 2 / root_count
+    # A fit that comes near a breakdown rightly has a huge standard error, which would swamp the
+    # mean variance. So they are too large only if the typical one is.
+    typical_excess = np.log(typical_se / spread)
     return [
         Measure(quantity, Fault.TOO_HIGH, bias, bias_error),
         Measure(quantity, Fault.TOO_LOW, -bias, bias_error),
         Measure(quantity, Fault.SE_TOO_SMALL, log_ratio, ratio_error),
-        Measure(quantity, Fault.SE_TOO_LARGE, -log_ratio, ratio_error),
+        Measure(quantity, Fault.SE_TOO_LARGE, typical_excess, ratio_error),
         _misses(quantity, ~((lower <= truth) & (truth <= upper))),
     ]
 

@@ -202,7 +202,7 @@ def _is_beyond_doubt(
     except InputError:
         return False
     signal = Signal.of(regression, table, rows, error_covs)
-    if signal.doubts() or method.adapt(model, table, rows, error_covs)[1]:
+    if signal.doubts() or method.for_these_errors(model, table, rows, error_covs)[1]:
         return False
     if method.allows_for_leverage(model):
         return True
