@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import InputError, listed
 from .conform import is_labels, is_numbers, is_ordered, without_unused_levels
 from .functions import FUNCTIONS, IS_MISSING, SPLINES, STATEFUL, SUMMARIES, TO_NUMBERS
+from .inner_factors import in_order_of_the_fit, levels_to_label
 from .learn import (
     SCALES,
     Moments,
@@ -44,6 +45,8 @@ def call(scope: "Scope", node: ast.Call, args: list[Any], options: dict[str, Any
     if name == IS_MISSING:
         return function(*args, **options) | ~scope.present(node.args[0])[scope.rows]
     if name in TO_NUMBERS:
+        if args:
+            args[0] = in_order_of_the_fit(scope, node.args[0], args[0])
         if args and is_ordered(args[0]):
             levels = listed(args[0].cat.categories)
             scope.note(f"{scope.formula.label(node)} counts these levels from 1: {levels}.")
@@ -51,7 +54,12 @@ def call(scope: "Scope", node: ast.Call, args: list[Any], options: dict[str, Any
     if name == "relevel":
         state = scope.memory.transforms.setdefault(ast.unparse(node), {})
         return function(*args, **options, _state=state)
+    if name == "I":
+        return function(*args, **options)
     args = [without_unused_levels(value) for value in args]
+    has_only_labels = len(args) == 1 and "labels" in options and "levels" not in options
+    if name in ("factor", "as_factor") and has_only_labels:
+        options["levels"] = levels_to_label(scope, node, args[0])
     if name in STATEFUL:
         return _transform(scope, node, name, args, options)
     return function(*args, **options)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from formulaic.materializers import FactorValues
+from formulaic.parser.types import Factor
 
 from .._errors import InputError
 
@@ -34,6 +35,13 @@ def is_numbers(values: np.ndarray | pd.Series | pd.Index) -> bool:
 def is_labels(value: Any) -> bool:
     """Whether a value is a column of categories."""
     return isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+
+
+def is_declared_factor(value: Any) -> bool:
+    """Whether C() or factor() made this value."""
+    if not isinstance(value, FactorValues):
+        return False
+    return value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
 
 
 def is_ordered(value: Any) -> bool:

@@ -10,7 +10,7 @@ from .._doubts import warn_of
 from .._errors import InputError
 from .._jax import numbers
 from ..laws import Normal
-from ..laws._base import as_law
+from ..laws.internals import as_law
 from ..measurement import Measurement, Observed
 from ..measurement.berkson import Berkson
 from ..measurement.classical import KnownLaw, Reliability, RowVariance, Unknown

@@ -58,7 +58,8 @@ class Memory:
     Attributes:
         transforms: Such as the centre of scale() or a median, by the text of the call.
         kinds: How each column was read, by its name and whether a factor asked for labels.
-        context: A copy of each value that the formula took from `context=`.
+        context: A copy of each value that the formula took from `context=`, unless it has an
+            entry for each row.
     """
 
     transforms: dict[str, Any] = field(default_factory=dict)
@@ -177,14 +178,27 @@ class Scope:
             return self.table.column(name, labels)
         if name in self.context:
             # A vector belongs to the fit's rows, so new data must bring their own.
-            if self.is_new and (name, labels) in self.memory.kinds:
-                return None
-            return self.table.vector(name, self.context[name], labels)
+            return None if self.is_new else self.table.vector(name, self.context[name], labels)
         # A column in another letter case must not hide a constant such as TRUE or pi.
         is_constant = name in FUNCTIONS and not (name.islower() and callable(FUNCTIONS[name]))
         if self.table.find(name) and not is_constant:
             return self.table.column(name, labels)
         return None
+
+    def kind_in_the_fit(self, name: str) -> Kind | None:
+        """Return how the fit read the column of this name, or None if it read no such column."""
+        return self.memory.kinds.get((name, False)) or self.memory.kinds.get((name, True))
+
+    def context_for_other_tables(self) -> dict[str, Any]:
+        """Return the context without the values that belong to this table's rows."""
+        return {name: value for name, value in self.context.items() if not self._is_by_row(value)}
+
+    def _is_by_row(self, value: Any) -> bool:
+        """Whether a value, such as a matrix, has an entry for each row of the fit's table."""
+        shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+        if self.is_new or not isinstance(shape, tuple):
+            return False
+        return shape[:1] in ((len(self.table),), (self.count,))
 
     def _as_in_the_fit(self, name: str, values: pd.Series, kind: Kind) -> pd.Series:
         if kind.levels is not None:
@@ -294,7 +308,7 @@ class Scope:
             case ast.Compare() if len(node.ops) == 1 and type(node.ops[0]) in COMPARISONS:
                 left = self._value(node.left)
                 right = self._value(node.comparators[0])
-                return compare(self.formula.label(node), type(node.ops[0]), left, right)
+                return compare(self, node, left, right)
             case ast.Call() if call_name(node) == COMPLETE and len(node.args) == 1:
                 return self._complete(node.args[0])[self.rows]
             case ast.Call():
@@ -309,6 +323,8 @@ class Scope:
         name = self.formula.label(node)
         if (column := self.variable(name, labels)) is not None:
             return self._in_use(column, labels)
+        if self.is_new and self.kind_in_the_fit(name) is not None:
+            raise unknown("column", name, self.table.names)  # nothing else may stand in for it
         if name in self.context:
             return self._from_context(name)
         if name in FUNCTIONS and name not in (
@@ -333,6 +349,8 @@ class Scope:
         """Return the fit's copy of a value in the context, which the caller may later change."""
         if name not in self.memory.context:
             value = self.context[name]
+            if self._is_by_row(value):
+                return value  # it is not kept, since it says nothing of the rows of new data
             self.memory.context[name] = (
                 copy.deepcopy(value) if isinstance(value, _MUTABLE) else value
             )

@@ -13,7 +13,7 @@ from formulaic.transforms import TRANSFORMS
 
 from .. import laws
 from ..rows import Rows
-from .conform import as_levels, is_labels, is_numbers, is_ordered, unwrapped
+from .conform import as_levels, is_declared_factor, is_labels, is_numbers, is_ordered, unwrapped
 
 NUMPY = (
     "abs absolute arccos arcsin arcsinh arctan cbrt ceil clip cos exp exp2 expm1 floor log log10 "
@@ -96,10 +96,11 @@ def strata(*columns: Any) -> pd.Series:
 
 def as_numeric(values: Any) -> np.ndarray:
     """Return booleans as 0 and 1, and ordered labels as their positions, counted from 1."""
+    is_factor = is_declared_factor(values)
     values = unwrapped(values)
     if is_ordered(values) and not is_numbers(values.cat.categories):
         return np.where(values.isna(), np.nan, values.cat.codes + 1.0)
-    if is_labels(values) or not is_numbers(np.asarray(values)):
+    if is_factor or is_labels(values) or not is_numbers(np.asarray(values)):
         raise ValueError(
             "these labels have no clear numbers. Compare them with a level, as in sex == 'male', "
             "or convert the column first"

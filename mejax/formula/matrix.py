@@ -14,7 +14,7 @@ from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 
 from .._errors import InputError, listed, warn
-from .conform import is_numbers, unwrapped
+from .conform import is_declared_factor, is_numbers, unwrapped
 from .evaluate import Scope
 
 MAX_COLUMNS = 1000
@@ -158,7 +158,7 @@ class Matrix:
         is_array = isinstance(inner, np.ndarray | pd.Series)
         if not is_array or inner.shape[:1] != shape or inner.ndim > 2:
             raise InputError(f"The term {label} is not a column with a value for each row.")
-        if is_numbers(inner) and not _is_declared_factor(value):
+        if is_numbers(inner) and not is_declared_factor(value):
             numbers = np.asarray(inner, float)
             scope.require_finite(numbers, label)
             return _Evaluated(numbers, 1) if inner.ndim == 1 else _Evaluated(value, inner.shape[1])
@@ -174,7 +174,7 @@ class Matrix:
                 f"{label} makes categories of a noisy covariate. That is a step function, which "
                 "no method here corrects. Use a spline, or a hinge such as maximum(x - 2, 0)."
             )
-        is_declared = _is_declared_factor(value)
+        is_declared = is_declared_factor(value)
         labels = pd.Series(unwrapped(value)).astype("category")
         if factor not in self.levels and not is_declared:
             _warn_of_lookalikes(label, labels.cat.categories)
@@ -197,13 +197,6 @@ class Matrix:
 def _is_one_column(value: Any) -> bool:
     """Whether an evaluated factor is one column of numbers, which needs no coding."""
     return isinstance(value, np.ndarray) and value.ndim == 1 and not isinstance(value, FactorValues)
-
-
-def _is_declared_factor(value: Any) -> bool:
-    """Whether C() or factor() made this value."""
-    if not isinstance(value, FactorValues):
-        return False
-    return value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
 
 
 def _spec(terms: list[tuple[str, ...]], intercept: bool) -> ModelSpec:

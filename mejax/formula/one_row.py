@@ -30,7 +30,7 @@ from .recipe import Covariates
 from .response import counts_in, is_outside, range_of
 from .roles import Roles
 from .selection import needed_parts
-from .survival import arguments, holds_dates
+from .survival import arguments, holds_dates, rounded
 
 Product = tuple[tuple[int, int], ...]  # each factor is a source of columns, and one of them
 
@@ -176,6 +176,10 @@ class RowFormula:
 
         covariates = self._covariates(values)
         faults = [rule(values)[0] != 0 for rule in self.faults]
+        times = [rounded(source(values)[0]) for source in self.times]
+        if len(times) == 2:
+            stop, start = times
+            faults.append(stop <= start)
         if self.response_range is not None:
             faults.append(is_outside(self.response_range, y))
         if faults:
@@ -190,7 +194,7 @@ class RowFormula:
             prior=prior,
             trials=trials,
             chance=_number(self.chance, values),
-            times=[source(values)[0] for source in self.times],
+            times=times,
             present=present,
         )
 
@@ -341,8 +345,6 @@ class _Builder:
         self.faults.append(_is_none_of(event, (0, 1)))
         if not holds_dates(self.scope, stop):
             self.faults.append(_compared(times[-1], ast.Lt(), 0))
-        if start is not None:
-            self.faults.append(_compared(stop, ast.LtE(), start))
         return (self.expression(event),), tuple(map(self.expression, times))
 
     def weight(self, given: Any) -> Source | None:

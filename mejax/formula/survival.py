@@ -2,9 +2,11 @@
 
 import ast
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, listed
+from .._types import Array
 from .categorical import values_in_table
 from .conform import is_labels
 from .evaluate import Scope
@@ -35,6 +37,19 @@ def without_rounding(times: np.ndarray) -> np.ndarray:
     starts_group = np.r_[True, np.diff(distinct) > TIED * size]
     group = np.cumsum(starts_group) - 1
     return distinct[starts_group][group][places]
+
+
+def rounded(time: Array) -> Array:
+    """Return a time to nine or ten digits, which is `without_rounding` for a row on its own.
+
+    The grid is decimal, so a short decimal lies on it, and errors on either side come back to it.
+    For the same reason the step changes at 4.2658... times a power of ten, and not at the power.
+    Whole numbers are never merged.
+    """
+    size = jnp.where(time == 0, 1.0, jnp.abs(time))
+    exponent = jnp.floor(jnp.log10(size) + 0.37) - 9
+    step = 10.0 ** jnp.clip(exponent, -300, 0)
+    return jnp.round(time / step) * step
 
 
 def _is_coded_1_and_2(scope: Scope, node: ast.expr, event: np.ndarray) -> bool:

@@ -71,6 +71,14 @@ class Table:
             return pd.api.types.infer_dtype(values.dropna()) in ("date", "datetime")
         return values.dtype.kind == "M"
 
+    def has_time_zone(self, name: str) -> bool:
+        """Whether the table has this column, and it holds times with a time zone."""
+        found = self.find(name)
+        if found is None:
+            return False
+        first_cells = self._as_stored(found).dropna().head(1)
+        return any(getattr(cell, "tzinfo", None) is not None for cell in first_cells)
+
     # Columns
 
     def column(self, name: str, labels: bool = False) -> pd.Series:
@@ -175,11 +183,11 @@ class Table:
         if is_labels(values) or (labels and kind in "iufmM"):
             return values
         if isinstance(values.dtype, pd.PeriodDtype) and not labels:
-            return _in_days(values.dt.to_timestamp())
+            return in_days(values.dt.to_timestamp())
         if kind in "iuf":
             return pd.Series(values.to_numpy(float, na_value=np.nan), copy=False)
         if kind in "mM":
-            return _in_days(values)
+            return in_days(values)
         if kind == "c":
             raise InputError(f"Column '{name}' holds complex numbers.")
         inferred = "boolean" if kind == "b" else pd.api.types.infer_dtype(values.dropna())
@@ -216,7 +224,7 @@ class Table:
         return factor
 
 
-def _in_days(values: pd.Series) -> pd.Series:
+def in_days(values: pd.Series) -> pd.Series:
     """Return durations in days, and dates as their days since 1970."""
     if values.dtype.kind == "M":
         values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")

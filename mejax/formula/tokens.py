@@ -28,6 +28,7 @@ _TOKEN = re.compile(
     """,
     re.DOTALL | re.VERBOSE,
 )
+_BRACKET = re.compile(r"(?<!\\)[][(){}`]")
 _EQUALS_SIGN = re.compile(r"\s*=(?!=)")
 
 
@@ -107,6 +108,9 @@ class _Speller:
         return name
 
     def _symbol(self, token: str) -> str:
+        if token[0] in "\"'":
+            # Formulaic counts brackets even inside quotes, so they pass it as Python's escapes.
+            return _BRACKET.sub(lambda match: f"\\x{ord(match[0]):02x}", token)
         if token in ("(", "[", "{"):
             self._open(token)
         elif token in (")", "]", "}"):

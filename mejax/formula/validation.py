@@ -55,7 +55,7 @@ class ValidationTable:
         with _naming_the_table():
             self.scope = recipe.scope(Table(given.validation))
             # The fit has not yet read, and so remembered, all that it needs from the context.
-            self.scope.context = main_scope.context
+            self.scope.context = main_scope.context_for_other_tables()
             table = self.scope.table
             self.columns = {role: given.columns_by_name(table, role) for role in _ASSUMED}
             if given.sampled is not None and not (

@@ -44,20 +44,71 @@ def test_the_order_holds_for_a_level_that_does_not_occur_and_for_new_text():
 @pytest.mark.parametrize(
     ("term", "words"),
     [
-        ("I(group > 'a')", "no known order"),
+        ("as.numeric(factor(rank * 10))", "no clear numbers"),
+        ("as.integer(C(round(rank)))", "no clear numbers"),
         ("I(grade > 'bad')", "'bad' is not among the ordered levels"),
         ("cut(grade, 2)", "needs numbers"),
         ("I(x * (grade == max(grade)))", "needs numbers"),
     ],
 )
-def test_labels_are_never_compared_by_spelling(term, words):
+def test_labels_are_not_given_numbers_that_they_lack(term, words):
     with pytest.raises(mj.InputError, match=words):
         mj.fit(f"y ~ {term}", FRAME)
 
 
-def test_dates_that_are_text_can_be_compared():
-    rows = FRAME.assign(day=[f"2020-0{rank + 1}-15" for rank in FRAME["rank"]])
-    same_fit(mj.fit("y ~ I(day > '2020-04-01')", rows), mj.fit("y ~ bad", rows))
+@pytest.mark.parametrize("rest", ["", "-15", "-15T10:00:00", "-15 10:00:00.5Z"])
+def test_dates_that_are_text_can_be_compared(rest):
+    rows = FRAME.assign(day=[f"2020-0{rank + 1}{rest}" for rank in FRAME["rank"]])
+    same_fit(mj.fit("y ~ I(day >= '2020-04')", rows), mj.fit("y ~ bad", rows))
+
+
+def test_a_column_of_dates_can_be_compared_with_text():
+    rows = FRAME.assign(day=pd.to_datetime([f"2020-0{rank + 1}-01" for rank in FRAME["rank"]]))
+    expected = mj.fit("y ~ bad", rows)
+    fit = mj.fit("y ~ I(day >= '2020-04-01')", rows)
+    same_fit(fit, expected)
+    close(fit.predict({"day": ["2020-04-01"]}), [expected.params.sum()])
+    same_fit(mj.fit("y ~ I(day %in% c('2020-04-01', '2020-05-01'))", rows), expected)
+
+
+@pytest.mark.parametrize("dtype", ["str", "category"])
+def test_labels_with_no_order_are_compared_by_spelling_with_a_warning(dtype):
+    codes = pd.Series(np.array(["C10", "J10", "I26", "I20", "I25"])[FRAME["rank"]], dtype=dtype)
+    rows = FRAME.assign(icd=codes.where(FRAME.index > 0))
+    with pytest.warns(mj.MejaxWarning, match="by their spelling.*ordered=True") as caught:
+        fit = mj.fit("y ~ I(icd >= 'I20' & icd < 'I26')", rows)
+    assert len(caught) == 2
+    same_fit(fit, mj.fit("y ~ bad", rows[1:]))
+
+
+@pytest.mark.parametrize("label", ["(0,1]", "[0,1)", "a) yes", "{`"])
+def test_a_quoted_label_may_hold_any_bracket(label):
+    rows = FRAME.assign(band=np.where(FRAME["bad"], label, "other"))
+    fit = mj.fit(f"y ~ I(band == '{label}')", rows)
+    same_fit(fit, mj.fit("y ~ bad", rows))
+    assert label in fit.params.index[1]
+    same_fit(mj.fit(f"y ~ relevel(band, ref='{label}')", rows), mj.fit("y ~ I(!bad)", rows))
+
+
+@pytest.mark.parametrize(
+    ("term", "plain"),
+    [
+        ("as.numeric(factor(grade))", "I(rank + 1)"),
+        ("as.integer(as.factor(grade))", "I(rank + 1)"),
+        ("as.numeric(C(grade))", "I(rank + 1)"),
+        ("as.numeric(I(grade))", "I(rank + 1)"),
+        ("I(factor(grade) > 'moderate')", "bad"),
+        ("factor(bad, labels=c('well', 'ill'))", "bad"),
+    ],
+)
+def test_a_factor_keeps_the_levels_of_the_fit_in_new_rows(term, plain):
+    expected = mj.fit(f"y ~ {plain}", FRAME).predict(FRAME[3:5])
+    close(mj.fit(f"y ~ {term}", FRAME).predict(FRAME[3:5]), expected)
+
+
+def test_the_codes_of_a_factor_count_the_levels_of_dropped_rows_as_in_r():
+    rows = FRAME[FRAME["rank"] > 0].assign(y=lambda rows: rows["y"].where(rows["rank"] != 2))
+    same_fit(mj.fit("y ~ as.numeric(factor(grade))", rows), mj.fit("y ~ rank", rows))
 
 
 def test_censored_rows_stay_censored_when_every_death_lacks_a_covariate():
