@@ -2,7 +2,7 @@
 
 from ..engine import Staged
 from ..scores import poisson
-from .method import Method
+from .method import Method, always
 from .model import Model
 from .stacks import Blocks, merged, ordinary, recorded_pieces, stack, structural_stages
 from .structural import STRUCTURAL
@@ -58,6 +58,7 @@ CORRECTED_NAIVE = Method(
     suits=_suits,
     stack=_stack,
     is_structural=True,
+    uses_law_of_errors=always,
     caveat=_caveat,
     exponentiates="reading",
     whole_law_stack=from_naive,

@@ -66,6 +66,7 @@ CORRECTED = Method(
     title="corrected score",
     assumes="nothing about the true covariates",
     suits=_suits,
+    uses_law_of_errors=lambda model: not (model.has_linear_mean and model.is_linear),
     stack=_stack,
     keeps_correlation=lambda model: _has_closed_form(model) and model.has_only_continuous_errors,
     allows_for_leverage=_allows_for_leverage,

@@ -77,6 +77,8 @@ class Method:
         models_the_error: Whether it rests on what the measurements assume.
         is_structural: Whether it rests on a model of the true covariates.
         needs_normal_errors: Whether it is only approximate when the errors have another law.
+        uses_law_of_errors: Whether it rests on the whole law that is given for the errors, which
+            without `law=` is the normal.
         approximation: A sentence for the summary that says how it is approximate in this model,
             or "" where it is consistent.
         caveat: A warning for a model that it may get wrong, or "".
@@ -132,6 +134,7 @@ class Method:
     models_the_error: bool = True
     is_structural: bool = False
     needs_normal_errors: Callable[[Model], bool] = never
+    uses_law_of_errors: Callable[[Model], bool] = never
     approximation: Callable[[Model], str] = _no_remark
     caveat: Callable[[Model], str] = _no_remark
 
@@ -181,6 +184,23 @@ class Method:
     def build(self, model: Model) -> Staged:
         """Return the stack for this model, with the model as its argument."""
         return self.stack(model).given(model)
+
+    def assumptions(self, model: Model) -> list[str]:
+        """Return all that it and the measurements take for granted in this model."""
+        if not self.models_the_error:
+            return [self.assumes]
+        assumed = []
+        # Without classical error, the measurements themselves give the true covariates' mean.
+        has_own_line = any(measurement.exclusive for measurement in model.continuous)
+        needs_more_than_a_mean = has_own_line and self.needs_normal_errors(model)
+        if model.classical or needs_more_than_a_mean or not self.is_structural:
+            assumed.append(self.assumes)
+        elif model.labels:
+            assumed.append("a multinomial logit for the true levels")
+        if model.classical and self.uses_law_of_errors(model):
+            assumed.append("normal errors" if model.normal_errors else "errors of the stated law")
+        assumed += dict.fromkeys(measurement.assumes for measurement in model.measurements)
+        return assumed
 
     def is_approximate(self, model: Model) -> bool:
         """Return whether some bias remains in this model, however many rows there are."""

@@ -12,15 +12,8 @@ from ..fitting.solved import Solved
 def method_line(solved: Solved) -> str:
     """Return the sentences that name a correction and say what it assumes."""
     method = solved.regression.method
-    model = solved.regression.model
-    assumed = []
-    if model.classical or not (method.is_structural and method.models_the_error):
-        assumed.append(method.assumes)
-    elif model.labels:
-        assumed.append("a multinomial logit for the true levels")
-    if method.models_the_error:
-        assumed += dict.fromkeys(measurement.assumes for measurement in model.measurements)
-    return f"Method: {method.title} ({method.name}). It assumes {'; '.join(assumed)}."
+    assumed = "; ".join(method.assumptions(solved.regression.model))
+    return f"Method: {method.title} ({method.name}). It assumes {assumed}."
 
 
 def _worth_of_unchecked_rows(solved: Solved) -> str:

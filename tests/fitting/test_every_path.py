@@ -132,3 +132,17 @@ def test_a_tiny_column_under_jit_fails_until_a_plain_table_has_given_its_scale()
     assert not jax.jit(lambda rows: estimator.fit(rows).converged)(rows)
     plain = estimator.fit(rows)
     close(jax.jit(lambda rows: estimator.fit(rows).se)(rows), plain.se)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "needs_it"),
+    [
+        ("y ~ me(w, var=0.25)", {}, False),
+        ("y ~ me(w, var=0.25, degree=2)", {}, True),
+        ("count ~ me(w, var=0.25)", {"family": "poisson"}, True),
+        ("count ~ me(w, var=0.25)", {"family": "poisson", "method": "cpn"}, True),
+    ],
+)
+def test_the_summary_says_when_a_variance_alone_is_not_enough(formula, options, needs_it):
+    summary = " ".join(str(mj.fit(formula, table(), **options)).split())
+    assert ("normal errors" in summary) == needs_it
