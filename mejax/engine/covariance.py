@@ -30,11 +30,14 @@ class Covariance:
         units: The clusters or a survey's design. Without them the rows are independent.
         outside: The variance that something outside these rows, such as another study, adds to the
             sum of the equations.
+        leverages: For the jackknife of rows whose Jacobians have rank one, as in a GLM, each row's
+            leverage. It gives the same answer without a matrix to solve for each row.
     """
 
     kind: str = field(default="HC0", metadata={"static": True})
     units: Units | None = None
     outside: Array | None = None
+    leverages: Array | None = None
 
     @classmethod
     def checked(cls, cov_type: str, cluster: Array | None = None) -> "Covariance":
@@ -98,7 +101,7 @@ def with_covariance(backend: Backend, solution: Solution, covariance: Covariance
             solution = _needing_several_clusters(backend, solution, covariance.units)
         inverse, _ = generalised_inverse(solution.jacobian, solution.meat)
         if covariance.kind == "HC3":
-            solution = _with_jackknife(backend, solution, inverse, covariance.units)
+            solution = _with_jackknife(backend, solution, inverse, covariance)
         else:
             solution = solution._replace(cov=sandwich_product(inverse, solution.meat))
         if covariance.outside is not None:
@@ -134,12 +137,13 @@ def _one_step_moves(scores: Array, jacobians: Array, inverse: Array) -> Array:
 
 
 def _with_jackknife(
-    backend: Backend, solution: Solution, inverse: Array, units: Units | None
+    backend: Backend, solution: Solution, inverse: Array, covariance: Covariance
 ) -> Solution:
     """Give the solution the one-step jackknife's covariance, Σ m m' over the units' moves m."""
     xp = backend.xp
+    units = covariance.units
     is_wanted = solution.status == 0
-    if units is None:
+    if units is None and covariance.leverages is None:
         meat = backend.quick_jackknife_meat(solution.last, inverse, LEAST_DETERMINANT)
         if meat is not None:
             solution = solution._replace(cov=sandwich_product(inverse, meat))
@@ -152,8 +156,13 @@ def _with_jackknife(
     if units is None and backend.frequency and backend.weights is not None:
         copies = backend.weights  # only one copy of a row is left out at a time
         backend = backend.reweighted(xp.where(copies != 0, 1.0, 0.0))
-    unit_of_row = None if units is None else units.of_row
-    moves = backend.map_units(_one_step_moves, solution.last, unit_of_row, inverse, is_wanted)
+    if covariance.leverages is None:
+        unit_of_row = None if units is None else units.of_row
+        moves = backend.map_units(_one_step_moves, solution.last, unit_of_row, inverse, is_wanted)
+    else:
+        rest = 1 - covariance.leverages[..., None]
+        rest = xp.where(xp.abs(rest) > LEAST_DETERMINANT, rest, np.nan)
+        moves = backend.values(solution.last) @ inverse.mT / rest
     counted = moves if copies is None else moves * copies[..., None]
     is_lone = xp.isnan(moves).any(axis=-1)
     first_lone = xp.argmax(is_lone, axis=-1).astype(solution.fault.dtype)

@@ -136,12 +136,15 @@ def _pearson_square(params: Tree, row: Tree, model: Model) -> Array:
     return jnp.where(record.weight != 0, record.weight * square, 0.0)
 
 
-def with_engine_covariance(regression: Regression, fitted: Fitted, kind: CovType) -> Fitted:
+def with_engine_covariance(
+    regression: Regression, fitted: Fitted, kind: CovType, leverages: np.ndarray | None = None
+) -> Fitted:
     """Give fits to a regression's own rows the covariance that allows for how those were drawn."""
     covariance = Covariance(
         kind=kind.engine_kind,
         units=_units(regression.rows, kind),
         outside=_meat_of_loans(regression, fitted),
+        leverages=leverages,
     )
     solution = with_covariance(fitted.backend, fitted.solution, covariance.shared())
     return fitted._replace(solution=solution.masked())

@@ -89,7 +89,9 @@ def decide(regression: Regression) -> Decided:
         return decided
     if signal.weakest <= 0:
         return _with_signal_restored(decided, signal)
-    model, notes = method.for_these_errors(regression.model, regression.record, regression.rows, covs)
+    model, notes = method.for_these_errors(
+        regression.model, regression.record, regression.rows, covs
+    )
     if model.levelled_variance is not None:
         levelled = regression.deciding(levelled_variance=np.asarray(model.levelled_variance))
         if not _differ(regression, levelled, runner):  # it would cost precision, and gain nothing

@@ -52,7 +52,10 @@ class Solved:
     @classmethod
     def of(cls, regression: Regression, runner: BatchRunner, fitted: Fitted) -> "Solved":
         """Give a fit that converged the covariance that was decided."""
-        fitted = with_engine_covariance(regression, fitted, regression.cov_type)
+        leverages = None
+        if regression.cov_type.is_jackknife and regression.rows.cluster is None:
+            leverages = regression.outcome.leverages(regression, fitted.params_of(0))
+        fitted = with_engine_covariance(regression, fitted, regression.cov_type, leverages)
         solution = fitted.solution.of_member(0)
         if solution.status == Status.LONE_ROW:
             raise _lone_unit(regression, int(solution.fault[0]))

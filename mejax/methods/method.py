@@ -202,10 +202,6 @@ class Method:
         assumed += dict.fromkeys(measurement.assumes for measurement in model.measurements)
         return assumed
 
-    def is_approximate(self, model: Model) -> bool:
-        """Return whether some bias remains in this model, however many rows there are."""
-        return bool(self.approximation(model))
-
     def working_pieces(self, view: View, beta: Array) -> Tree:
         """Return the pieces of one row from which a GEE's working correlation is reported."""
         pieces = self.correlation_pieces or self.pieces

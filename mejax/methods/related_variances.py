@@ -39,9 +39,9 @@ def doubt_related_variances(
 ) -> list[Doubt]:
     """Doubt the structural method of this name, if such a relation is likely to bias it.
 
-    In a linear model, calibration's bias in standard errors is at most about t s r / √(1 - r²). Here
-    t is the statistic of the relation, s the spread of the error variances over the variance of the
-    readings, and r the correlation of the readings with the outcome.
+    In a linear model, calibration's bias in standard errors is at most about t s r / √(1 - r²).
+    Here t is the statistic of the relation, s the spread of the error variances over the variance
+    of the readings, and r the correlation of the readings with the outcome.
     """
     for term, variances in enumerate(np.diagonal(error_covs, axis1=1, axis2=2).T):
         test = relation_to_outcome(variances, table, rows)

@@ -8,7 +8,7 @@ import pandas as pd
 from .._errors import InputError, one_of
 from .._tables import test_result
 from ..fitting.covariance import pearson_dispersion
-from ..fitting.outcomes.glm import Moments, null_means
+from ..fitting.outcomes.glm import Moments, hat_values, null_means, whitened_basis
 from ..fitting.regression import Regression
 from . import likelihood
 from .fit import Fit, Plots, figures
@@ -88,8 +88,7 @@ class OrdinaryFit(GlmFit):
     @property
     def leverage(self) -> pd.Series:
         """The diagonal of the hat matrix."""
-        basis = self._whitened_basis(self._regression.observed)
-        return self._by_row((basis**2).sum(axis=1) / self._inputs.rows.copies, "leverage")
+        return self._by_row(hat_values(self._regression, self._moments), "leverage")
 
     def compare(self, other: Fit, test: str = "deviance") -> pd.Series:
         one_of("test", test, ("deviance", "wald", "score"))
@@ -107,7 +106,8 @@ class OrdinaryFit(GlmFit):
                 "sandwich or a GEE, use test='wald'."
             )
         if test == "score":
-            basis = small._whitened_basis(large._regression.observed)
+            weights = small._inputs.rows.weights
+            basis = whitened_basis(large._regression.observed, small._moments, weights)
             explained = basis.T @ (small._pearson * np.sqrt(small._inputs.rows.copies))
             statistic = explained @ explained
         elif self._outcome.is_dispersed:
@@ -137,11 +137,6 @@ class OrdinaryFit(GlmFit):
     def _deviances(self, means: np.ndarray) -> np.ndarray:
         each = likelihood.unit_deviance(self._glm.family, self._inputs.y, means, self._glm.theta)
         return self._prior * np.maximum(each, 0)
-
-    def _whitened_basis(self, columns: np.ndarray) -> np.ndarray:
-        """Return an orthonormal basis of ∂μ/∂β over the standard deviation, for these columns."""
-        precision = self._inputs.rows.weights / self._moments.variance
-        return np.linalg.qr(columns * (self._moments.slope * np.sqrt(precision))[:, None])[0]
 
     def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
         restore = self._regression.restore

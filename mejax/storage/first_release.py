@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._doubts import Doubt
+from ..engine import sandwich_product
 from ..fitting.covariance import with_engine_covariance
 from ..fitting.solved import Solved
 from .form import Fields
@@ -243,7 +244,7 @@ def _sample(fields: Fields) -> None:
 
 def _loan(fields: Fields) -> None:
     inverse = np.linalg.inv(fields.pop("jacobian"))
-    fields["cov"] = inverse @ fields["meat"] @ inverse.T
+    fields["cov"] = sandwich_product(inverse, fields["meat"])
 
 
 def _converter(fields: Fields) -> None:

@@ -49,7 +49,9 @@ def test_curves_and_maps():
     curve = mj.fit(
         "y ~ x1 + x2 + x3 + s(me(t, law=Laplace(sd=0.5)))", read_data("curve_simulated.csv")
     )
-    close(line(curve.plot(), "corrected"), curve.curve()[["at", "estimate"]])
+    drawn = line(curve.plot(), "corrected")
+    close(drawn, curve.curve()[["at", "estimate"]], equal_nan=True)  # a thin tail has no curve
+    assert np.isfinite(drawn).mean() > 0.9
     figure = mj.fit("y ~ me(w) + spatial(east, north)", read_data("spatial_simulated.csv")).plot()
     assert [axis.get_title() for axis in figure.axes[:2]] == [
         "Smoothed w",

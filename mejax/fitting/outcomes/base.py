@@ -134,6 +134,10 @@ class OutcomeKind(ABC):
         """Return why a corrected fit ended with this status, though the ordinary one converged."""
         return status.message
 
+    def leverages(self, regression: "Regression", params: Tree) -> np.ndarray | None:
+        """Return the leverage of one copy of each independent row, if it has a closed form."""
+        return None
+
     def working_correlation(
         self, regression: "Regression", params: Tree
     ) -> tuple[float | np.ndarray | None, list[Doubt]]:

@@ -10,6 +10,7 @@ import numpy as np
 from ... import methods
 from ..._errors import FitError, InputError, with_status
 from ..._jax import numbers, require
+from ..._types import Tree
 from ...engine import Batch, BatchRunner, Fitted, Status, at_rows
 from ...formula.inputs import Inputs
 from ...formula.recipe import Recipe
@@ -49,6 +50,18 @@ class Moments(NamedTuple):
         if regression.record.offset is not None:
             predictor = predictor + np.asarray(regression.record.offset)
         return cls.at(regression.model.glm, predictor)
+
+
+def whitened_basis(columns: np.ndarray, moments: Moments, weights: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis of ∂μ/∂β over the standard deviation, for these columns."""
+    scale = moments.slope * np.sqrt(weights / moments.variance)
+    return np.linalg.qr(columns * scale[:, None])[0]
+
+
+def hat_values(regression: "Regression", moments: Moments) -> np.ndarray:
+    """Return the diagonal of an ordinary fit's hat matrix, for one copy of each row."""
+    basis = whitened_basis(regression.observed, moments, regression.rows.weights)
+    return (basis**2).sum(axis=1) / regression.rows.copies
 
 
 def null_means(regression: "Regression") -> np.ndarray:
@@ -178,6 +191,11 @@ class GlmOutcome(OutcomeKind):
         if family.link.name not in ("log", "logit") or family.domain == "unit":
             message += " The means may be at the edge of the family's range; try another link."
         return with_status(FitError(message), status)
+
+    def leverages(self, regression: "Regression", params: Tree) -> np.ndarray | None:
+        if regression.method.corrects:
+            return None
+        return hat_values(regression, Moments.of(regression, params["beta"]))
 
     def cause_of_failure(self, status: Status) -> str:
         link = self.family.link.name
