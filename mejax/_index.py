@@ -21,11 +21,12 @@ def aligned(what: str, value: Any, index: Any) -> Any:
     """A Series in the order of `index`. Anything else is returned as it is."""
     if index is None or not is_series(value) or value.index.equals(index):
         return value
-    own = value.index
-    if own.is_unique and index.isin(own).all():
+    labels = value.index
+    if labels.is_unique and index.isin(labels).all():
         return value.reindex(index)
     # An index that only counts from zero names no rows, so there is nothing to contradict.
-    if len(own) == len(index) and any(x.tolist() == list(range(len(x))) for x in (own, index)):
+    only_counts = any(rows.tolist() == list(range(len(rows))) for rows in (labels, index))
+    if len(labels) == len(index) and only_counts:
         return value
     raise InputError(
         f"{what} is a Series whose index does not match the table's, so its rows cannot be paired "

@@ -55,10 +55,12 @@ def _arg_extreme(
     beats: Callable[[Node, Node], Node], out: Any, x: Nodes, axes: Any, **_: Any
 ) -> Nodes:
     def position(values: list[Node]) -> Node:
-        best, where = values[0], const(0, out.dtype)
+        best = values[0]
+        where = const(0, out.dtype)
         for i, value in enumerate(values[1:], 1):
             wins = beats(value, best) | (apply("ne", value, value) & apply("eq", best, best))
-            best, where = select(wins, value, best), select(wins, i, where)
+            best = select(wins, value, best)
+            where = select(wins, i, where)
         return where
 
     return _over(x, axes, position)
@@ -88,7 +90,8 @@ def _dot_general(
     if isinstance(precision, DotAlgorithm | DotAlgorithmPreset):
         raise Unsupported("a matrix product that names its own algorithm")
     summed, batch = dimension_numbers
-    a, b = arrange(a, summed[0], batch[0]), arrange(b, summed[1], batch[1])
+    a = arrange(a, summed[0], batch[0])
+    b = arrange(b, summed[1], batch[1])
     return build(
         (*a.shape[:2], b.shape[1]),
         lambda k, i, j: total(map(operator.mul, a[k, i], b[k, j]), out.dtype),

@@ -37,7 +37,8 @@ def _near_tie(node: Node) -> Node | None:
 
 def doubt(roots: Iterable[Node], in_loop: bool = False) -> Node | None:
     """Whether a near tie in some loop decided any of these values. None if that cannot be."""
-    roots, never = list(roots), const(False, BOOL)
+    roots = list(roots)
+    never = const(False, BOOL)
     flags: dict[Node, Node] = {}
     for node in in_order(roots):
         found = [flags[arg] for arg in node.args if arg in flags]

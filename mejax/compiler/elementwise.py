@@ -38,7 +38,8 @@ def _divide(op: str, a: Node, b: Node) -> Node:
     """Integer division must not trap; the results for a zero divisor are XLA's."""
     if a.dtype.kind == "f":
         return apply(op, a, b)
-    zero, all_ones = apply("eq", b, 0), ~const(0, a.dtype)
+    zero = apply("eq", b, 0)
+    all_ones = ~const(0, a.dtype)
     flips = apply("eq", b, all_ones) if a.dtype.kind == "i" else const(False, BOOL)
     value = apply(op, a, select(zero | flips, 1, b))
     if op == "rem":
@@ -69,7 +70,8 @@ def _select_n(which: Node, *cases: Node) -> Node:
     return value
 
 
-maximum, minimum = partial(_extreme, operator.gt), partial(_extreme, operator.lt)
+maximum = partial(_extreme, operator.gt)
+minimum = partial(_extreme, operator.lt)
 _LIBM = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt exp2 lgamma".split()
 _SPECIAL = "exp expm1 log log1p logistic tanh erf erfc erf_inv digamma polygamma".split()
 

@@ -34,7 +34,8 @@ class Emitter:
 
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
-        self.real, self.flags = self.type(F64), self.type(BOOL)
+        self.real = self.type(F64)
+        self.flags = self.type(BOOL)
         self.block = "entry"
         self.live = "splat (i1 true)"  # the lanes that hold a row
         self.values: ChainMap[Node, str] = ChainMap()
@@ -104,7 +105,8 @@ class Emitter:
         The caller emits the test with `leave_unless`. After the loop the state holds its last
         value.
         """
-        name, before = f"loop{len(self._lines)}", self.block
+        name = f"loop{len(self._lines)}"
+        before = self.block
         self.do(f"br label %{name}")
         self.label(name)
         first = len(self._lines)
@@ -156,7 +158,8 @@ class Emitter:
         return self.values[root]
 
     def instruction(self, node: Node, args: list[str]) -> str:
-        op, kind = node.op, self.type(node.dtype)
+        op = node.op
+        kind = self.type(node.dtype)
         if op == "const":
             return f"splat ({_scalar_type(node.dtype)} {_literal(node)})"
         if op == "select":
@@ -229,7 +232,8 @@ class Emitter:
 
     def _while(self, node: Node, args: list[str]) -> str:
         """Run until every lane has finished; a finished lane keeps its state."""
-        body, outer = node.value, self.live
+        body = node.value
+        outer = self.live
         kinds = [self.type(x.dtype) for x in body.state]
         with self.loop(list(zip(kinds, args, strict=False))) as (state, following, name):
             self.values.update(zip(body.state, state, strict=True))

@@ -10,12 +10,17 @@ from typing import Any
 
 import numpy as np
 
-F64, F32, BOOL = np.dtype("float64"), np.dtype("float32"), np.dtype("bool")
+F64 = np.dtype("float64")
+F32 = np.dtype("float32")
+BOOL = np.dtype("bool")
 I32 = np.dtype("int32")
-I64, U64, U32 = np.dtype("int64"), np.dtype("uint64"), np.dtype("uint32")
+I64 = np.dtype("int64")
+U64 = np.dtype("uint64")
+U32 = np.dtype("uint32")
 
 # What a node depends on. A node with neither bit is computed once for a data set.
-ROW, TANGENT = 1, 2
+ROW = 1
+TANGENT = 2
 
 # Past this size LLVM takes longer than XLA would.
 MAX_NODES = 80_000
@@ -54,8 +59,12 @@ class Node:
     def __init__(
         self, op: str, dtype: np.dtype, args: tuple[Node, ...], value: Any, level: int, id: int
     ) -> None:
-        self.op, self.dtype, self.args = op, dtype, args
-        self.value, self.level, self.id = value, level, id
+        self.op = op
+        self.dtype = dtype
+        self.args = args
+        self.value = value
+        self.level = level
+        self.id = id
 
     def equals(self, number: float) -> bool:
         return self.op == "const" and bool(self.value == number)
@@ -168,7 +177,8 @@ def apply(op: str, *operands: Operand, value: Any = None) -> Node:
             return const(fold(*(x.value for x in args)), result)
     if op in _COMMUTATIVE:
         args = tuple(sorted(args, key=lambda x: (x.op == "const", x.id)))
-    a, b = args[0], args[-1]
+    a = args[0]
+    b = args[-1]
     if op in ("add", "sub", "or", "xor", "shl", "lshr", "ashr") and b.equals(0):
         return a
     if (op in ("mul", "div") or (op == "and" and dtype == BOOL)) and b.equals(1):
@@ -247,7 +257,9 @@ class Loop:
     """While `condition`, replace `state` by `update`. Each row stops on its own."""
 
     def __init__(self, state: list[Node], condition: Node, update: Sequence[Node]) -> None:
-        self.state, self.condition, self.update = state, condition, update
+        self.state = state
+        self.condition = condition
+        self.update = update
         self.doubt: int | None = None  # the place in the state of the flag that `doubt` keeps
 
 

@@ -67,11 +67,13 @@ def _looked_up(
     x: Nodes, table: Any, starts: Sequence[Node | int], sizes: Sequence[int], fill: Node | None
 ) -> Nodes:
     """As `_read`, with one load for each element of the window."""
-    inside, corner = const(True, BOOL), const(0, I64)
+    inside = const(True, BOOL)
+    corner = const(0, I64)
     for start, size, length in zip(starts, sizes, x.shape, strict=True):
         at = convert(start, I64) if isinstance(start, Node) else const(start, I64)
         within = minimum(maximum(at, const(0, I64)), const(length - size, I64))
-        inside, corner = inside & apply("eq", at, within), corner * length + within
+        inside = inside & apply("eq", at, within)
+        corner = corner * length + within
 
     def element(*index: int) -> Node:
         place = corner + int(np.ravel_multi_index(index, x.shape))
@@ -92,7 +94,9 @@ def _read(x: Nodes, starts: Sequence[Node | int], sizes: Sequence[int], fill: No
     ]
     if len(windows) > SHORT and any(getattr(v, "level", 0) & TANGENT for v in x.flat):
         # A chain of selections would mask each earlier tangent again at every link.
-        return build(sizes, lambda *i: total(select(hit, own[i], 0.0) for hit, own in windows))
+        return build(
+            sizes, lambda *i: total(select(hit, window[i], 0.0) for hit, window in windows)
+        )
     result = windows.pop(0)[1] if fill is None else np.full(tuple(sizes), fill, object)
     for hit, window in windows:
         result = each(partial(select, hit), window, result)

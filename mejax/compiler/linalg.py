@@ -22,7 +22,8 @@ def _batched(function: Callable[..., Any], *matrices: Nodes) -> Any:
 
 def _cholesky(a: Nodes) -> Nodes:
     dtype = a.flat[0].dtype
-    root, fine = np.full(a.shape, const(0, dtype), object), const(True, BOOL)
+    root = np.full(a.shape, const(0, dtype), object)
+    fine = const(True, BOOL)
     for i, j in zip(*np.tril_indices(len(a)), strict=True):
         rest = a[i, j] - total(map(operator.mul, root[i, :j], root[j, :j]), dtype)
         root[i, j] = apply("sqrt", rest) if i == j else rest / root[j, j]
@@ -34,12 +35,15 @@ def _lu(matrix: Nodes) -> tuple[Nodes, Nodes, Nodes]:
     """The factors, pivots and permutation, with LAPACK's partial pivoting."""
     height, width = matrix.shape
     order = np.array([const(i, I32) for i in range(height)], object)
-    a, pivots = np.column_stack([matrix, order]), []
+    a = np.column_stack([matrix, order])
+    pivots = []
     for k in range(min(height, width)):
-        largest, pivot = apply("fabs", a[k, k]), const(k, I32)
+        largest = apply("fabs", a[k, k])
+        pivot = const(k, I32)
         for i in range(k + 1, height):
             wins = apply("fabs", a[i, k]) > largest
-            largest, pivot = select(wins, apply("fabs", a[i, k]), largest), select(wins, i, pivot)
+            largest = select(wins, apply("fabs", a[i, k]), largest)
+            pivot = select(wins, i, pivot)
         pivots.append(pivot)
         for i in range(k + 1, height):
             swap = partial(select, apply("eq", pivot, i))
@@ -62,7 +66,8 @@ def _triangular_solve(
     **_: Any,
 ) -> Nodes:
     if transpose_a == left_side:
-        a, lower = a.T, not lower
+        a = a.T
+        lower = not lower
     x = (b if left_side else b.T).copy()
     order = list(range(len(a)))[:: 1 if lower else -1]
     for step, i in enumerate(order):

@@ -80,7 +80,8 @@ class Code:
 
             def compile_() -> bytes:
                 module = llvm.parse_assembly(source)
-                module.triple, module.data_layout = machine.triple, str(machine.target_data)
+                module.triple = machine.triple
+                module.data_layout = str(machine.target_data)
                 module.verify()
                 if not in_order:
                     return machine.emit_object(module)

@@ -73,10 +73,12 @@ class Plan:
             ]
             for i in range(0, len(left), height):
                 for j in range(0, len(right), width):
-                    a, b = left[i : i + height], list(right[j : j + width])
+                    a = left[i : i + height]
+                    b = list(right[j : j + width])
                     if all(_key(x, y) in slots for x in a for y in b):
                         continue
-                    a, b = a + [plain] * (height - len(a)), b + [plain] * (width - len(b))
+                    a = a + [plain] * (height - len(a))
+                    b = b + [plain] * (width - len(b))
                     for k, key in enumerate(_key(x, y) for x in a for y in b):
                         slots.setdefault(key, len(self.tiles) * height * width + k)
                     self.tiles.append([f.varying for f in (*a, *b)])

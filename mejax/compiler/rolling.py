@@ -57,16 +57,17 @@ def rolled(
 
     values, slopes = step([_unknown(carry[i]) for i in kept], [_unknown(x) for x in table[0]])
     sources = {direction.value: x for x, direction in entering.items()}
-    own = {(i, direction.value) for i, direction in summed.items()}
-    pairs = [pair for pair in slopes if pair not in own]
-    only_sums = all(pair in slopes and slopes[pair].equals(1) for pair in own) and all(
+    diagonal = {(i, direction.value) for i, direction in summed.items()}
+    pairs = [pair for pair in slopes if pair not in diagonal]
+    only_sums = all(pair in slopes and slopes[pair].equals(1) for pair in diagonal) and all(
         source in sources for _, source in pairs
     )
     if not only_sums or any(x.level & TANGENT for x in values):
         return None
 
     def advance(state: list[Node]) -> list[Node]:
-        counter, sums = state[0], state[1 + len(kept) :]
+        counter = state[0]
+        sums = state[1 + len(kept) :]
         entries = [make("table", F64, (counter,), _as_bytes(column)) for column in table.T]
         values, slopes = step(state[1 : 1 + len(kept)], entries)
         return [counter + 1, *values, *(s + slopes[p] for s, p in zip(sums, pairs, strict=True))]

@@ -34,7 +34,8 @@ def _sorted(items: list[list[Node]], keys: int) -> list[list[Node]]:
     """By the first `keys` entries of each. Only neighbours are exchanged, so it is stable."""
     for step in range(len(items)):
         for i in range(step % 2, len(items) - 1, 2):
-            low, high = items[i], items[i + 1]
+            low = items[i]
+            high = items[i + 1]
             swap = _comes_before(high[:keys], low[:keys])
             items[i] = [select(swap, b, a) for a, b in zip(low, high, strict=True)]
             items[i + 1] = [select(swap, a, b) for a, b in zip(low, high, strict=True)]

@@ -30,7 +30,8 @@ def outer_products(outputs: Sequence[Node]) -> list[Outer]:
 
 def _form(node: Node, forms: list[Form]) -> Form:
     """The form of a node from its operands'. An operand free of the direction is a zero tangent."""
-    op, args = node.op, node.args
+    op = node.op
+    args = node.args
     linear = [bool(arg.level & TANGENT) for arg in args]
     if op == "tangent":
         return {((node.value, const(1)),): const(1)}
@@ -109,7 +110,8 @@ def woodbury(
     # The matrix is near the identity unless one row carries the fit, so it needs no pivoting.
     determinant = const(1)
     for k in range(len(system)):
-        determinant, scale = determinant * system[k][k], 1.0 / system[k][k]
+        determinant = determinant * system[k][k]
+        scale = 1.0 / system[k][k]
         pivot = [x * scale for x in system[k][k + 1 :]]
         for a, row in enumerate(system):
             row[k + 1 :] = (

@@ -23,12 +23,14 @@ class Key:
         """Threefry-2x32 of a counter. Splitting a key and drawing bits count from zero."""
         schedule = (self.high, self.low, self.high ^ self.low ^ 0x1BD11BDA)
         count = convert(counter, U32) if isinstance(counter, Node) else const(counter, U32)
-        a, b = self.high, self.low + count
+        a = self.high
+        b = self.low + count
         for i in range(1, 6):
             for rotation in _ROTATIONS[(i - 1) % 2]:
                 a = a + b
                 b = a ^ apply("fshl", b, b, rotation)
-            a, b = a + schedule[i % 3], b + (schedule[(i + 1) % 3] + i)
+            a = a + schedule[i % 3]
+            b = b + (schedule[(i + 1) % 3] + i)
         return Key(a, b)
 
     def bits(self, counter: int, dtype: np.dtype) -> Node:

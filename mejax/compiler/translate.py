@@ -96,7 +96,8 @@ def _check_type(aval: Any) -> None:
 
 
 def _equation(equation: Any, args: list[Nodes]) -> Any:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     out = equation.outvars[0].aval
     if name in ELEMENTWISE:
         if name == "mul":
@@ -129,7 +130,8 @@ def _scan(
 ) -> list[Nodes]:
     carried = sum(a.ndim == b.ndim for a, b in zip(outs, jaxpr.out_avals, strict=True))
     fixed = sum(a.ndim == b.ndim for a, b in zip(args, jaxpr.in_avals, strict=True)) - carried
-    carry, stacked = list(args[fixed : fixed + carried]), args[fixed + carried :]
+    carry = list(args[fixed : fixed + carried])
+    stacked = args[fixed + carried :]
     steps = [x for array in stacked for x in array.ravel()]
     if carried == len(outs) and length > 4 and steps and all(map(_is_plain_constant, steps)):
         table = np.hstack([x.reshape(length, -1) for x in stacked])[:: -1 if reverse else 1]
@@ -206,7 +208,8 @@ def _while(
         return translate(cond_jaxpr, [*args[:cond_nconsts], *arrays(state)])[0]
 
     def body(state: list[Node]) -> list[Node]:
-        old, flags = arrays(state), going(state)
+        old = arrays(state)
+        flags = going(state)
         new = translate(body_jaxpr, [*args[cond_nconsts:fixed], *old])
         if flags.ndim:  # under vmap each element has its own condition, along the leading axes
             new = [
@@ -261,8 +264,9 @@ def _platform_index(out: Any, platforms: Any) -> Node:
 
 def _linear_solve(out: Any, *args: Nodes, const_lengths: Any, jaxprs: Any) -> list[Nodes]:
     first = const_lengths.matvec + const_lengths.vecmat
-    own, right = args[first : first + const_lengths.solve], args[sum(const_lengths) :]
-    return translate(jaxprs.solve, [*own, *right])
+    constants = args[first : first + const_lengths.solve]
+    right = args[sum(const_lengths) :]
+    return translate(jaxprs.solve, [*constants, *right])
 
 
 _RULES: dict[str, Callable[..., Any]] = {

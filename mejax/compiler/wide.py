@@ -32,7 +32,8 @@ class WideSums:
         def place(nodes: Sequence[Node]) -> np.ndarray:
             return np.array([places.setdefault(x, len(places)) for x in nodes])
 
-        self._values, self._columns = place(values), columns
+        self._values = place(values)
+        self._columns = columns
         self._products: list[tuple[Any, ...]] = [
             (
                 np.ix_(*([i for i, _ in side] for side in outer)),
@@ -53,7 +54,8 @@ class WideSums:
         self, operands: Sequence[np.ndarray], member: int, rows: int
     ) -> tuple[np.ndarray, np.ndarray]:
         operands = [x[member : member + 1] if len(x) > 1 else x for x in operands]
-        sums, matrix = np.zeros(len(self._values)), np.zeros((len(self._values), self._columns))
+        sums = np.zeros(len(self._values))
+        matrix = np.zeros((len(self._values), self._columns))
         buffer = machine.aligned(1, self._factors, BLOCK + 8)  # off each other's cache sets
         for start in range(0, rows, BLOCK):
             out = buffer[..., : min(BLOCK, rows - start)]

@@ -89,6 +89,15 @@ def _approximation(model: Model) -> str:
     return "SIMEX is approximate: its quadratic extrapolation leaves some bias."
 
 
+def _caveat(model: Model) -> str:
+    if model.normal_errors or (model.has_linear_mean and model.is_linear):
+        return ""
+    return (
+        "Method 'simex' adds normal noise, and takes only the mean and variance from law=. Outside "
+        "the linear model it is biased, and under heavy tails it may remove little of the bias."
+    )
+
+
 SIMEX = Method(
     name="simex",
     title="SIMEX",
@@ -97,6 +106,7 @@ SIMEX = Method(
     stack=_stack,
     keeps_correlation=_errors_are_alike,
     approximation=_approximation,
+    caveat=_caveat,
     uses_nodes=lambda model: model.columns.monomials is None,
     is_differentiable_at_zero_error=False,
     signal_stage=normal_law_stage,

@@ -146,3 +146,8 @@ def test_a_tiny_column_under_jit_fails_until_a_plain_table_has_given_its_scale()
 def test_the_summary_says_when_a_variance_alone_is_not_enough(formula, options, needs_it):
     summary = " ".join(str(mj.fit(formula, table(), **options)).split())
     assert ("normal errors" in summary) == needs_it
+
+
+def test_simex_warns_that_it_ignores_the_tails_of_a_law():
+    with pytest.warns(mj.MejaxWarning, match="adds normal noise"):
+        mj.fit("count ~ me(w, law=Laplace(var=0.25))", table(), family="poisson", method="simex")
