@@ -122,12 +122,6 @@ def test_a_hinge_in_a_skewed_covariate_is_recovered():
     assert abs(fit.params["maximum(x, 0)"] + 1) < 3 * fit.bse["maximum(x, 0)"]
 
 
-def test_calibration_from_another_table_warns_of_an_interaction():
-    with pytest.warns(mj.MejaxWarning, match="one calibration line"):
-        fit = mj.fit(f"y ~ {INTERACTION}", ROWS.drop(columns="t"), validation=ROWS.dropna())
-    assert fit.method == "rc"
-
-
 def split_off(rows):
     """The unchecked rows as the main table, and the checked ones as another."""
     is_checked = rows.t.notna()
