@@ -89,9 +89,14 @@ def _approximation(model: Model) -> str:
 
 
 def _caveat(model: Model) -> str:
-    """Warn where the true values are in another table, whose rows may be unlike these."""
+    """Warn of a curve that has only an instrument, or of one line from another table."""
     if not _stretches_one_line(model):
         return ""
+    if not model.offers(Offer.LAW) and not model.is_linear:
+        return (
+            "An instrument gives the mean of the true covariate and not its spread, so method 'rc' "
+            "puts that mean into the curve. The curve is biased, usually toward a straight line."
+        )
     if not model.offers(Offer.LAW) or model.offers(Offer.TRUTH):
         return ""
     return (

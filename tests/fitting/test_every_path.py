@@ -151,3 +151,8 @@ def test_the_summary_says_when_a_variance_alone_is_not_enough(formula, options, 
 def test_simex_warns_that_it_ignores_the_tails_of_a_law():
     with pytest.warns(mj.MejaxWarning, match="adds normal noise"):
         mj.fit("count ~ me(w, law=Laplace(var=0.25))", table(), family="poisson", method="simex")
+
+
+def test_a_curve_that_has_only_an_instrument_draws_a_warning():
+    with pytest.warns(mj.MejaxWarning, match="The curve is biased"):
+        mj.fit("y ~ me(w, instrument=w2) + maximum(w, 0)", table())
