@@ -197,6 +197,10 @@ class Method:
             assumed.append(self.assumes)
         elif model.labels:
             assumed.append("a multinomial logit for the true levels")
+        calibrates_the_covariate = self.is_structural and self.stage_of_checked_rows is None
+        is_stretched = has_own_line and calibrates_the_covariate and not model.columns.is_plain
+        if is_stretched and not self.approximation(model):  # or that sentence says as much
+            assumed.append("one calibration line for all rows, and so one spread of the truth")
         if model.classical and self.uses_law_of_errors(model):
             assumed.append("normal errors" if model.normal_errors else "errors of the stated law")
         assumed += dict.fromkeys(measurement.assumes for measurement in model.measurements)
