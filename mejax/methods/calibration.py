@@ -78,7 +78,9 @@ def _assumption_of_one_line(model: Model) -> str:
 
 def _approximation(model: Model) -> str:
     sentences = []
-    if not model.has_linear_mean:
+    # A fitted line suits least squares whatever the true regression, but not weights that vary.
+    has_varying_weights = has_calibration_line(model) and not model.is_("gaussian")
+    if not model.has_linear_mean or has_varying_weights:
         sentences.append("Regression calibration is approximate outside the linear model.")
     if _stretches_one_line(model):
         sentences.append(

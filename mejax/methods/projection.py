@@ -98,7 +98,7 @@ def _suits(model: Model) -> bool:
 
 
 def _approximation(model: Model) -> str:
-    if model.has_linear_mean:
+    if model.is_("gaussian"):
         return ""
     return "Projection of the columns is approximate outside the linear model."
 
