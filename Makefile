@@ -11,10 +11,10 @@ test: .venv/installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # A part of the tests that touches every package, in about two minutes on two cores.
-QUICK := tests/engine/test_estimate.py tests/engine/test_guards.py tests/engine/test_batch.py \
+QUICK := tests/engine/test_estimate.py tests/engine/test_guards.py \
 	tests/study/test_simulate.py tests/compiler/test_native.py tests/fitting/test_glm.py \
 	tests/fitting/test_every_path.py tests/methods/test_corrections.py tests/measurement \
-	tests/formula/test_reading.py tests/cli tests/storage tests/laws tests/tracing tests/io \
+	tests/formula/test_reading.py tests/cli tests/laws tests/tracing tests/io \
 	tests/test_rows.py
 
 quick: .venv/installed-dev
