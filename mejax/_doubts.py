@@ -9,6 +9,10 @@ from typing import NamedTuple
 
 from ._errors import warn
 
+# What the checks share: when a finding is more than chance, and when it is large enough to matter.
+BEYOND_CHANCE = 1e-3  # a p-value
+MATTERS = 0.25  # a move or a likely bias of a coefficient, in standard errors
+
 
 class Doubt(NamedTuple):
     """One reason to distrust a result.

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._doubts import MATTERS
 from .._jax import namespace
 from .._types import Array, Scalar
 from ..engine import Fitted, invert
 
-MATTERS = 0.25  # a move of a coefficient, in standard errors
 # Past this mean leverage, the allowance is also tried where no signal seems to be left.
 MANY = 0.1
 

@@ -159,11 +159,11 @@ def read_continuous(scope: Scope, node: ast.Call) -> Term:
             "one kind."
         )
     measurement: Measurement = Unknown()
-    beside = None
+    extra_columns = None
     if kinds:
-        measurement, beside = KINDS[kinds[0]](scope, name, given[kinds[0]])
+        measurement, extra_columns = KINDS[kinds[0]](scope, name, given[kinds[0]])
     elif len(node.args) > 1:
-        measurement, beside = _repeated(scope, name, node, readings)
+        measurement, extra_columns = _repeated(scope, name, node, readings)
     if is_berkson(scope, node):
         measurement = Berkson.of(name, measurement)
-    return Term(name=name, observed=Observed(readings, beside), measurement=measurement)
+    return Term(name=name, observed=Observed(readings, extra_columns), measurement=measurement)

@@ -6,12 +6,9 @@ variance takes it to say nothing of the outcome.
 
 import numpy as np
 
-from .._doubts import Doubt
+from .._doubts import BEYOND_CHANCE, MATTERS, Doubt
 from ..rows import Rows, Test
 from .model import Record
-
-BEYOND_CHANCE = 1e-3  # a p-value
-MATTERS = 0.25  # a likely bias, in standard errors
 
 
 def _given_exact_columns(values: np.ndarray, table: Record, rows: Rows) -> np.ndarray:

@@ -3,14 +3,12 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from ..._doubts import Doubt
+from ..._doubts import BEYOND_CHANCE, Doubt
 from ..._errors import InputError, counted, listed
 from ..._linalg import residual_cov
 from ...measurement import Offer
 from ..records import evidence_of
 from ..regression import Regression
-
-BEYOND_CHANCE = 1e-3  # a p-value
 
 
 def checked_rows(regression: Regression) -> np.ndarray | None:

@@ -1,8 +1,7 @@
 """Whether there are enough rows and clusters for the coefficients."""
 
-from ..._doubts import Doubt
+from ..._doubts import MATTERS, Doubt
 from ...rows import Rows
-from .. import leverage
 from ..regression import Regression
 
 FEW_CLUSTERS = 10
@@ -60,7 +59,7 @@ def mean_leverage(regression: Regression, rows: Rows) -> float:
 def doubt_overcorrection(regression: Regression, likely_move: float) -> list[Doubt]:
     """Doubt a method that cannot allow for the leverage of many exact columns."""
     count = count_absorbing(regression)
-    if not likely_move > leverage.MATTERS or count <= 1:
+    if not likely_move > MATTERS or count <= 1:
         return []
     what = "exact columns" if count == regression.undecided.exact else "strata and columns"
     message = (

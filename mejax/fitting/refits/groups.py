@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._doubts import Doubt
+from ..._doubts import MATTERS, Doubt
 from ..._errors import FitError, InputError
 from ...engine import Batch
 from ...formula.inputs import Inputs
@@ -207,4 +207,4 @@ def _is_beyond_doubt(
     if method.allows_for_leverage(model):
         return True
     move = leverage.likely_move(model.exact / rows.nobs, correction, signal.weakest, se)
-    return bool(move <= leverage.MATTERS)
+    return bool(move <= MATTERS)
