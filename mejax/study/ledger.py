@@ -11,7 +11,8 @@ from ..designs import Design
 from ..designs.description import describe, rebuild
 from ..engine import Estimator
 from .asymptotics import ACM, integrate
-from .chunks import Job, Results, Task
+from .chunks import Results, Task
+from .job import Job
 from .plan import Label, Plan
 from .probe import probe_of, reproduces
 

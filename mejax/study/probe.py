@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._jax import real
-from .chunks import Job, Results, Task
+from .chunks import Results, Task
+from .job import Job
 
 PROBE = 3  # how many replicates of a condition are computed again
 

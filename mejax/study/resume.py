@@ -6,7 +6,8 @@ from pathlib import Path
 from .._errors import InputError, warn
 from ..designs.for_studies import as_saved
 from . import store
-from .chunks import Job, Results, Task
+from .chunks import Results, Task
+from .job import Job
 from .ledger import Ledger
 from .plan import PLAIN_SANDWICH, Plan
 from .probe import probe_of, reproduces

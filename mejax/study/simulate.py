@@ -17,8 +17,10 @@ from ..engine import BACKENDS, Estimator
 from ..parallel import run_tasks, thread_count, worth_a_thread
 from ..tracing import one_call
 from . import store
-from .chunks import Condition, Job, Outcome, Task
+from .chunks import Condition, Outcome, Task
+from .job import Job
 from .ledger import Ledger
+from .on_devices import device_chunk
 from .plan import Plan
 from .result import Study
 from .resume import as_begun, resume
@@ -35,7 +37,7 @@ def _task_size(job: Job, condition: Condition, threads: int) -> int:
     """Return how many replicates of a condition make one task."""
     if not job.is_hosted(condition):
         chunks = 1 if condition.fitters[0].takes_batches else PROCEDURE_CHUNKS
-        return chunks * job.device_chunk(condition)
+        return chunks * device_chunk(job, condition)
     share = math.ceil(job.reps * len(job.plan.conditions) / (TASKS_PER_THREAD * threads))
     share = max(share, worth_a_thread(condition.n, len(condition.design.terms)))
     return max(min(share, TASK_ROWS // condition.n, TASK_REPLICATES), 1)
