@@ -1,7 +1,8 @@
 """JAX as mejax needs it: 64-bit floats, and a few helpers for pytrees."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import MISSING, dataclass, field
 from typing import Any, TypeVar, dataclass_transform, overload
 
@@ -27,6 +28,20 @@ def setting(name: str) -> Any:
 def real() -> np.dtype:
     """Return the type of float that JAX now computes in."""
     return np.dtype("float64" if setting("jax_enable_x64") else "float32")
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Keep all the digits in mejax's own matrix products. It serves as a decorator too.
+
+    A GPU would otherwise multiply 32-bit floats as TF32, which has three digits. In 64 bits the
+    setting is left alone, since it is part of the key of everything that has been compiled.
+    """
+    if setting("jax_enable_x64"):
+        yield
+        return
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def traced(*trees: Tree) -> bool:

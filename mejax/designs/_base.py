@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import InputError, listed, whole_number
 from .._index import is_series
-from .._jax import pytree, traced
+from .._jax import full_precision, pytree, traced
 from .._types import Array, Tree
 from ..engine import Estimator, Layout, Procedure, Truth, as_arrays, paths_as_written
 from ..tracing import explained
@@ -141,6 +141,7 @@ class Design:
 
 
 @partial(jax.jit, static_argnums=2)
+@full_precision()
 def _compiled_sample(design: Design, key: Array, n: int) -> Tree:
     return design._sample(key, n)
 

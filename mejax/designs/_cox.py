@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import InputError, whole_number
-from .._jax import numbers, pytree, require
+from .._jax import full_precision, numbers, pytree, require
 from .._types import Array
 from ..laws import Law
 from ..laws.internals import as_law, draw_vector
@@ -70,6 +70,7 @@ class Cox(Corrected):
     def methods(self) -> tuple[str, ...]:
         return tuple(name for name in suitable(self._model()) if not METHODS[name].needs_pilot)
 
+    @full_precision()
     def draw(self, key: Array) -> DesignRow:
         keys = jax.random.split(key, 2 + self.readings)
         x = draw_vector(self.x, keys[0])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, one_of
-from .._jax import numbers, pytree, require
+from .._jax import full_precision, numbers, pytree, require
 from .._types import Array, Tree
 from ..engine import Staged
 from ..laws import Independent, Law, Zero
@@ -167,6 +167,7 @@ class GLM(Regression):
         row["z"] = w[np.array(self._exact, int)]
         return {name: value for name, value in row.items() if value.size}
 
+    @full_precision()
     def draw(self, key: Array) -> DesignRow:
         if not self._error_varies_by_row:
             return super().draw(key)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, one_of, whole_number
-from .._jax import numbers, pytree, require
+from .._jax import full_precision, numbers, pytree, require
 from .._linalg import square_root
 from .._types import Array, Tree
 from ..engine import Staged
@@ -88,6 +88,7 @@ class Longitudinal(Design):
         powers = lags if self.corr == "ar1" else np.minimum(lags, 1)
         return jnp.array([[self.alpha**power for power in row] for row in powers.tolist()])
 
+    @full_precision()
     def draw(self, key: Array) -> dict[str, Array]:
         keys = jax.random.split(key, self.visits + 1)
         x = jax.vmap(partial(draw_vector, self.x))(keys[1:])

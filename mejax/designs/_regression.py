@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import InputError, whole_number
-from .._jax import numbers, pytree, require
+from .._jax import full_precision, numbers, pytree, require
 from .._linalg import solve_definite, symmetric, upper
 from .._types import Array, Scalar, Tree
 from ..laws import Law, Normal
@@ -91,6 +91,7 @@ class Regression(Corrected):
         y = _outcomes.DRAWS[self._family.law](keys[1], self._mean(x), self._dispersion)
         return x, y, keys[2]
 
+    @full_precision()
     def draw(self, key: Array) -> DesignRow:
         x, y, key = self._draw_truth(key)
         if self.readings == 1:

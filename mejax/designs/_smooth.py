@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, one_of, whole_number
-from .._jax import numbers, pytree, require
+from .._jax import full_precision, numbers, pytree, require
 from .._types import Array, Tree
 from ..engine import Procedure, Status
 from ..laws import Laplace, Law, Normal
@@ -86,6 +86,7 @@ class PartiallyLinear(Design):
         """The true g."""
         return 0.2 * z**3 + 0.3 * jnp.cos(z)
 
+    @full_precision()
     def draw(self, key: Array) -> dict[str, Array]:
         keys = jax.random.split(key, 5)
         z = draw_vector(self.z, keys[0])[0]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._doubts import warn_of
 from .._errors import FitError
-from .._jax import traced
+from .._jax import full_precision, traced
 from .._types import Array, Tree
 from ..tracing import Arguments
 from .backends import XlaBackend
@@ -68,6 +68,7 @@ def estimate(
     return estimate_of(fitted.solution, fitted.psi.layout, fitted.ran_on)
 
 
+@full_precision()
 def sandwich(
     psi: Callable[..., Tree],
     params: Tree,
@@ -83,6 +84,7 @@ def sandwich(
     return jnp.asarray(_without_solving(psi, params, rows, args, codes).solution.cov)
 
 
+@full_precision()
 def influence(
     psi: Callable[..., Tree],
     params: Tree,
@@ -120,8 +122,7 @@ def _without_solving(
     def describe(theta: Array, operands: Operands, units: Units | None) -> Solution:
         backend = XlaBackend(equations, operands)
         sums = sums_by_units(backend, theta, units)
-        with jax.default_matmul_precision("highest"):
-            cov, regular = sandwich_of(sums.jacobian, sums.meat)
+        cov, regular = sandwich_of(sums.jacobian, sums.meat)
         solution = Solution.unsolved(theta, equations.count)._replace(
             cov=cov, jacobian=sums.jacobian, meat=sums.meat, count=backend.count
         )

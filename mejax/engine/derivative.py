@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from .._jax import full_precision
 from .._types import Array
 from . import gmm, primitive
 from .backends import XlaBackend
@@ -48,14 +49,14 @@ def traced_solver(psi: Equations, strategy: Strategy, on_host: bool = False) -> 
     fixed = _Fixed(psi, strategy, on_host)
 
     def solve(start: Array, operands: Operands, covariance: Covariance, limits: Limits) -> Solution:
-        with jax.default_matmul_precision("highest"):
-            solution = _solution(fixed, start, operands, covariance, limits)
+        solution = _solution(fixed, start, operands, covariance, limits)
         return solution._replace(last=jax.lax.stop_gradient(solution.last)).masked()
 
     return psi.once(("solve", strategy, on_host), lambda: jax.jit(solve))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@full_precision()
 def _solution(
     fixed: _Fixed, start: Array, operands: Operands, covariance: Covariance, limits: Limits
 ) -> Solution:
@@ -65,6 +66,7 @@ def _solution(
     return vary_like(find_solution(backend, start, fixed.strategy, limits, covariance), operands)
 
 
+@full_precision()
 def _solution_and_slope(fixed: _Fixed, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     """Differentiate a solution in the data, the arguments and the weights."""
     _, operands, covariance, _ = primals

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import confidence_level
-from .._jax import namespace, real
+from .._jax import full_precision, namespace, real
 from .._types import Array, Tree
 from .layout import Layout, as_arrays
 from .linalg import diagonal, namespace_of, sandwich_product, zeros_beside
@@ -243,6 +243,7 @@ class Estimate:
         layout = Layout.of(self.params, len(batch))
         return parameter_table(names, layout.flatten(self.params), layout.flatten(self.se), alpha)
 
+    @full_precision()
     def transform(self, function: Callable[[Tree], Tree]) -> "Estimate":
         """The estimate of `function(params)`, with its covariance by the delta method."""
         if jnp.ndim(self.status):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._jax import namespace
+from .._jax import full_precision, namespace
 from .._types import Array
 
 
@@ -45,6 +45,7 @@ class Law:
         """The covariance, always as a matrix."""
         return self._cumulant(2).reshape(1, 1)
 
+    @full_precision()
     def cgf(self, t: ArrayLike) -> Array:
         """The cumulant generating function, log E exp(t'X). It is NaN where that is infinite."""
         points = jnp.asarray(t) + 0.0
@@ -52,6 +53,7 @@ class Law:
             return self._cgf(points.reshape(self.dim))
         return self._at_each_point(self._cgf, points)
 
+    @full_precision()
     def cf(self, t: ArrayLike) -> Array:
         """The characteristic function, E exp(it'X)."""
         return self._at_each_point(self._cf, jnp.asarray(t) + 0.0)
@@ -65,6 +67,7 @@ class Law:
             moments.append(sum(terms[1:], start=terms[0]))
         return moments[order].reshape(self.shape)
 
+    @full_precision()
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws, in an array of shape `shape + self.shape`."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
@@ -73,6 +76,7 @@ class Law:
         keys = jax.random.split(key, math.prod(shape))
         return jax.vmap(self._draw)(keys).reshape(*shape, *self.shape)
 
+    @full_precision()
     def nodes(self, count: int = 20) -> tuple[Array, Array]:
         """Quadrature points and weights, as accurate as `count` Gauss-Hermite nodes a side."""
         if self._effort() is None:

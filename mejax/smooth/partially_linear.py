@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax import full_precision
 from .._types import Array, Scalar, Tree
 from ..engine import invert
 from .kernels import Error, Kernels, nodes, over_blocks
@@ -83,6 +84,7 @@ def _grid(method: str, limits: Array, count: int, key: Array) -> tuple[Array, Ar
 
 
 @partial(jax.jit, static_argnames=("method", "count", "units"))
+@full_precision()
 def coefficients(
     sample: Sample[Array], h: Scalar, limits: Array, key: Array, method: str, count: int, units: int
 ) -> tuple[Array, Array, Array]:
@@ -123,6 +125,7 @@ def coefficients(
 
 
 @partial(jax.jit, static_argnames=("count", "units"))
+@full_precision()
 def steady_profile(
     sample: Sample[Array], h: Scalar, limits: Array, key: Array, count: int, units: int
 ) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -161,6 +164,7 @@ class Curve(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("count", "debias"))
+@full_precision()
 def curve(
     sample: Sample[Array],
     beta: Array,
@@ -217,6 +221,7 @@ def signal_var(sample: Sample[Array]) -> Array:
 
 
 @jax.jit
+@full_precision()
 def bandwidth(sample: Sample[Array]) -> Array:
     """Return the h of least asymptotic integrated squared error for a normal density of Z."""
     sd = jnp.sqrt(signal_var(sample))
@@ -233,6 +238,7 @@ def bandwidth(sample: Sample[Array]) -> Array:
 
 
 @partial(jax.jit, static_argnames="count")
+@full_precision()
 def curve_bandwidth(sample: Sample[Array], beta: Array, h: Scalar, count: int) -> Array:
     """Return the bandwidth from h/2 to 2h that suits the curve best.
 

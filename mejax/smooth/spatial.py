@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax import full_precision
 from .._types import Array, Scalar
 from .thin_plate import Basis, Split, place_knots, reml
 
@@ -30,6 +31,7 @@ class Map(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="count")
+@full_precision()
 def knots_for(sites: Array, count: int) -> Array:
     """Return `count` knots, placed among evenly thinned sites if there are many."""
     rows = np.linspace(0, len(sites) - 1, min(len(sites), MAX_KNOT_SITES)).astype(int)
@@ -37,6 +39,7 @@ def knots_for(sites: Array, count: int) -> Array:
 
 
 @jax.jit
+@full_precision()
 def prepare(y: Array, w: Array, sites: Array, exact: Array, first: Array, second: Array) -> Map:
     """Return the data with their two bases, on the knots `first` and `second`."""
     return Map(y=y, w=w, first=Basis.of(sites, exact, first), second=Basis.of(sites, exact, second))
@@ -285,6 +288,7 @@ def corrected(data: Map, penalties: Array, start: Result[Array], last: _Round) -
 
 
 @partial(jax.jit, static_argnames="method")
+@full_precision()
 def estimate(
     data: Map, penalties: Array, key: Array, method: str, floor: bool | Array
 ) -> tuple[Result[Array], Array]:

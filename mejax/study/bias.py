@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import InputError
-from .._jax import real
+from .._jax import full_precision, real
 from .._types import Array
 from ..engine import (
     Coupled,
@@ -73,6 +73,7 @@ def _of_the_stack(psi: Equations, solution: Solution, operands: Operands) -> tup
     return -inverse @ jax.lax.map(along, (axes, duals)).sum(axis=0), axes
 
 
+@full_precision()
 def bias_of(estimator: Staged, root: Root) -> Array:
     """Return n × the bias of the values that stand for the truth."""
     psi = root.fitted.psi

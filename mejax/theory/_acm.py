@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import InputError, one_of
-from .._jax import traced
+from .._jax import full_precision, traced
 from ..laws import Normal
 from ..laws.internals import is_normal
 from . import poisson, polynomial
@@ -53,6 +53,7 @@ def acm(design: Any, method: str, *, nuisance: str = "estimated") -> ClosedForm:
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
+@full_precision()
 def _compute(design: Any, model: str, method: str, estimated: bool) -> ClosedForm:
     """Return the closed form, for a design and a method that are known to have one."""
     module: Any = polynomial if model == "Polynomial" else poisson

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax import full_precision
 from .._types import Array, Scalar
 from ..laws.internals import is_normal, mean_vector, vector_cgf
 from ._result import sandwich
@@ -89,6 +90,7 @@ class _Normal(NamedTuple):
         return jnp.linalg.inv(self.w), d, jnp.column_stack([k @ self.mu + d / 2, -k])
 
 
+@full_precision()
 def naive_limit(design: Any) -> Array:
     """For any laws: (s0, s) with ∇K_X(s) + ∇K_U(s) - E U = ∇K_X(b), s0 + K_W(s) = β0 + K_X(b)."""
     beta = jnp.asarray(design.beta)
@@ -110,6 +112,7 @@ def naive_limit(design: Any) -> Array:
     return jnp.append(beta[0] + k_x(beta[1:]) - k_x(s) - k_u(s), s)
 
 
+@full_precision()
 def naive_acm(design: Any) -> Array:
     """Σ_N = [q1 J(m_1, Σ_W), B_S]."""
     model = _Normal.of(design)
@@ -117,12 +120,14 @@ def naive_acm(design: Any) -> Array:
     return sandwich(model.tilted(1, model.w, shift), model.meat(shift))
 
 
+@full_precision()
 def structural_acm(design: Any) -> Array:
     """Σ_S = [q1 J(m_1, Σ_X), B_S]. It is the ACM of CPN too."""
     model = _Normal.of(design)
     return sandwich(model.tilted(1, model.x), model.meat())
 
 
+@full_precision()
 def quasi_acm(design: Any) -> Array:
     """Σ_Q = (E (m²/v) g g')⁻¹, which needs one scalar integral in any dimension."""
     model = _Normal.of(design)
@@ -147,6 +152,7 @@ def quasi_acm(design: Any) -> Array:
     )
 
 
+@full_precision()
 def corrected_acm(design: Any) -> Array:
     """Σ_C for any laws. It is NaN where K_X(2b) or K_U(2b) is infinite."""
     beta0 = design.beta[0]
@@ -166,12 +172,14 @@ def corrected_acm(design: Any) -> Array:
     return sandwich(q1 * _j(m1, v1), q1 * _j(m1, v1 + s0) + q2 * from_error)
 
 
+@full_precision()
 def nuisance_term(design: Any) -> Array:
     """F = H' {(d'Pd) P + P d d' P} H + (d'Pd) e0 e0', the same for every score (y - m) a(W)."""
     p, d, h = _Normal.of(design).nuisance_factors()
     return (h.T @ (d @ p @ d * p + jnp.outer(p @ d, p @ d)) @ h).at[0, 0].add(d @ p @ d)
 
 
+@full_precision()
 def nuisance_parts(design: Any) -> tuple[Array, Array]:
     """G and Σ_γ, for γ = (μ, the upper triangle of P = Σ_W⁻¹)."""
     model = _Normal.of(design)
@@ -187,6 +195,7 @@ def nuisance_parts(design: Any) -> tuple[Array, Array]:
     return jnp.concatenate([by_mean, by_precision]), jax.scipy.linalg.block_diag(model.w, wishart)
 
 
+@full_precision()
 def replicate_cost(design: Any) -> Array:
     """What estimating Σ_U, the error covariance of the mean reading, adds to Σ_C."""
     model = _Normal.of(design)

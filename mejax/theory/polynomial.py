@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax import full_precision
 from .._types import Array, Scalar
 from ..laws import Law
 from ..laws.internals import mean_vector
@@ -141,6 +142,7 @@ def _recorded(design: Any, x: Array) -> Array:
     return pseudo_powers(x + mean_vector(design.error)[0], 0.0, len(design.beta) - 1)
 
 
+@full_precision()
 def naive_limit(design: Any) -> Array:
     """The coefficients of μ(x)'β as a polynomial in x."""
     model = _Setting.of(design)
@@ -156,6 +158,7 @@ def naive_limit(design: Any) -> Array:
     )
 
 
+@full_precision()
 def naive_acm(design: Any) -> Array:
     """Σ_N = (E zz')⁻¹ E(v zz') (E zz')⁻¹."""
     model = _Setting.of(design)
@@ -164,6 +167,7 @@ def naive_acm(design: Any) -> Array:
     return sandwich(_outer_mean(weights, z), _outer_mean(weights * model.mu_and_v(x)[1], z))
 
 
+@full_precision()
 def structural_acm(design: Any, form: int = 1) -> Array:
     """Σ_S: form 1 is ET⁻¹ E(v tt') ET⁻¹, and form 2 is (E μμ')⁻¹ E(v μμ') (E μμ')⁻¹."""
     model = _Setting.of(design)
@@ -174,6 +178,7 @@ def structural_acm(design: Any, form: int = 1) -> Array:
     return sandwich(_outer_mean(weights, mu), _outer_mean(weights * v, mu))
 
 
+@full_precision()
 def quasi_acm(design: Any) -> Array:
     """Σ_Q = (E μμ'/v)⁻¹, by the trapezoid rule, since 1/v has poles near the real axis."""
     model = _Setting.of(design)
@@ -182,6 +187,7 @@ def quasi_acm(design: Any) -> Array:
     return jnp.linalg.inv(_outer_mean(np.exp(-z * z / 2) / np.exp(-z * z / 2).sum() / v, mu))
 
 
+@full_precision()
 def corrected_acm(design: Any, form: int = 1) -> Array:
     """Σ_C = ET⁻¹ B ET⁻¹.
 
@@ -217,6 +223,7 @@ def _g(model: _Setting) -> tuple[jax.Array, jax.Array]:
     return g1, g2
 
 
+@full_precision()
 def nuisance_parts(design: Any) -> tuple[Array, Array]:
     """G and Σ_γ, for γ = (μ, 1/σx²)."""
     model = _Setting.of(design)
@@ -226,6 +233,7 @@ def nuisance_parts(design: Any) -> tuple[Array, Array]:
     return g, sigma_gamma
 
 
+@full_precision()
 def nuisance_term(design: Any) -> Array:
     """F = σδ⁴ (g1 g1'/σx² + 2 g2 g2'/σξ⁴), the same for QS and SS."""
     model = _Setting.of(design)
@@ -235,6 +243,7 @@ def nuisance_term(design: Any) -> Array:
     )
 
 
+@full_precision()
 def replicate_cost(design: Any) -> Array:
     """What estimating the mean reading's error variance σδ² adds to Σ_C: 2 σδ⁴ s s' for a pair."""
     model = _Setting.of(design)
@@ -245,6 +254,7 @@ def replicate_cost(design: Any) -> Array:
     return 2 * model.var_delta**2 * jnp.outer(derivative, derivative) / max(design.readings - 1, 1)
 
 
+@full_precision()
 def small_error_acm(design: Any) -> Array:
     """Σ_Q to first order in σδ²."""
     model = _Setting.of(design)

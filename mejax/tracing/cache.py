@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
+from .._jax import full_precision
 from .once import Turns
 from .settings import JaxSettings
 from .snapshot import snapshot
@@ -69,11 +70,12 @@ def current_call() -> str | None:
 def one_call(name: str | None = None) -> Iterator[None]:
     """Mark one call by the user, during which nothing that their functions read can change.
 
-    A worker passes the `name` of the call that it serves.
+    Its matrix products keep all their digits. A worker passes the `name` of the call it serves.
     """
     token = _call.set(name or _call.get() or uuid.uuid4().hex)
     try:
-        yield
+        with full_precision():
+            yield
     finally:
         _call.reset(token)
 

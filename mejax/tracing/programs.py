@@ -102,7 +102,9 @@ class Program:
 
 def _make_jaxpr(function: Callable[..., Tree], avals: Sequence[Aval]) -> tuple[Any, Tree]:
     """Return a jaxpr and the shapes of its result. The new lambda escapes JAX's own cache."""
-    return jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*avals)
+    # A product keeps the precision that it was traced with, and a GPU's default has three digits.
+    with jax.default_matmul_precision("highest"):
+        return jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*avals)
 
 
 def _with_forward_mode(function: Callable[..., Tree]) -> Callable[..., Tree]:

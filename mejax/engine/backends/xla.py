@@ -9,7 +9,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from ..._jax import real
+from ..._jax import full_precision, real
 from ..._types import Array, Tree
 from .. import newton
 from ..data import Operands, count_of
@@ -96,6 +96,7 @@ class XlaBackend(Backend):
     def _traced_once(self) -> Callable[[Operands, Array], Sums]:
         psi = self.psi
 
+        @full_precision()
         def sums(operands: Operands, theta: Array) -> Sums:
             return XlaBackend(psi, operands)._sums_in_blocks(theta)
 
