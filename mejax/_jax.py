@@ -18,6 +18,7 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 C = TypeVar("C", bound=type)
+_NEVER_TRACED = {np.ndarray, np.float64, float, int}
 
 
 def setting(name: str) -> Any:
@@ -46,7 +47,9 @@ def full_precision() -> Iterator[None]:
 
 def traced(*trees: Tree) -> bool:
     """Return whether JAX is tracing any leaf, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    # It is asked dozens of times in a small fit, where most leaves are of one or two types.
+    kinds = set(map(type, jax.tree_util.tree_leaves(trees)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds - _NEVER_TRACED)
 
 
 def namespace(*trees: Tree) -> Any:
@@ -93,8 +96,12 @@ def pytree(cls: C) -> C:
 
     def flatten(instance: object) -> tuple[list[Any], Any]:
         names = tuple(name for name in vars(instance) if name not in static)
-        children = [(jax.tree_util.GetAttrKey(name), getattr(instance, name)) for name in names]
+        children = [getattr(instance, name) for name in names]
         return children, (names, tuple(getattr(instance, name) for name in static))
+
+    def flatten_with_keys(instance: object) -> tuple[list[Any], Any]:
+        children, fixed = flatten(instance)
+        return list(zip(map(jax.tree_util.GetAttrKey, fixed[0]), children, strict=True)), fixed
 
     def unflatten(fixed: Any, leaves: Any) -> object:
         names, static_values = fixed
@@ -103,7 +110,7 @@ def pytree(cls: C) -> C:
         vars(instance).update(zip(static, static_values, strict=True))
         return instance
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
 
 

@@ -58,8 +58,10 @@ class Layout:
         for leaf, shape in zip(jax.tree.leaves(params), self.shapes, strict=True):
             batch = leaf.shape[: leaf.ndim - len(shape)]
             parts.append(xp.reshape(xp.asarray(leaf, real()), (*batch, math.prod(shape))))
-        batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        parts = [xp.broadcast_to(part, (*batch, part.shape[-1])) for part in parts]
+        batches = {part.shape[:-1] for part in parts}
+        if len(batches) > 1:
+            batch = np.broadcast_shapes(*batches)
+            parts = [xp.broadcast_to(part, (*batch, part.shape[-1])) for part in parts]
         return xp.concatenate(parts, axis=-1)
 
     def unflatten(self, flat: Array) -> Tree:

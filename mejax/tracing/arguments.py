@@ -39,6 +39,8 @@ def _working_aval(shape: tuple[int, ...], dtype: Any, float_dtype: np.dtype) -> 
 
 def _as_array(value: Any) -> Array | None:
     """Return a float or an array of numbers as an array, and None for anything else."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":  # most are, and JAX's tests are slow
+        return value
     if isinstance(value, jax.core.Tracer):
         return value
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):

@@ -1,7 +1,7 @@
 """When a trace may be used again."""
 
 import itertools
-import uuid
+import os
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -72,7 +72,7 @@ def one_call(name: str | None = None) -> Iterator[None]:
 
     Its matrix products keep all their digits. A worker passes the `name` of the call it serves.
     """
-    token = _call.set(name or _call.get() or uuid.uuid4().hex)
+    token = _call.set(name or _call.get() or os.urandom(16).hex())
     try:
         with full_precision():
             yield

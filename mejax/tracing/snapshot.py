@@ -7,6 +7,7 @@ part of a numerical library. Anything else, such as a user's module, class or da
 have changed unseen.
 """
 
+import dataclasses
 import dis
 import hashlib
 from collections.abc import Hashable, Iterable
@@ -97,15 +98,45 @@ def in_library(module: Any) -> bool:
     return isinstance(module, str) and module.partition(".")[0] in LIBRARIES
 
 
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "mejax"
+
+
+def _is_constant(value: Any) -> bool:
+    """Return whether one of our static fields can never change, and is equal to its like."""
+    kind: Any = type(value)
+    if kind in _VALUES or kind is float:
+        return bool(value == value)  # NaN is not
+    if kind is tuple or (isinstance(value, tuple) and _is_ours(kind)):
+        return all(map(_is_constant, value))
+    if kind is _JITTED:
+        return hasattr(value, "__wrapped__") and _is_constant(value.__wrapped__)
+    if kind is FunctionType:
+        library = str(value.__globals__.get("__name__")).partition(".")[0]
+        is_made_once = "<locals>" not in value.__code__.co_qualname
+        defaults = (value.__defaults__, *(value.__kwdefaults__ or {}).values())
+        is_closed = value.__closure__ is None and _is_constant(defaults)
+        return library in ("mejax", "jax") and is_made_once and is_closed
+    if not (_is_ours(kind) and dataclasses.is_dataclass(kind)):
+        return False
+    options = vars(kind).get("__dataclass_params__")
+    is_a_value = options is not None and options.frozen and options.eq
+    return is_a_value and all(map(_is_constant, vars(value).values()))
+
+
 @lru_cache(maxsize=1024)
-def _is_builtin_structure(tree: Any) -> bool:
-    """Return whether a pytree's structure is only lists, tuples and dicts with text keys."""
-    kind, keys = tree.node_data() or (list, None)
-    return (
-        kind in (list, tuple, dict, type(None))
-        and all(type(key) is str for key in keys or ())
-        and all(map(_is_builtin_structure, tree.children()))
-    )
+def _stands_for_itself(tree: Any) -> bool:
+    """Return whether a pytree's structure holds nothing that could change, so it needs no visit.
+
+    So it is with lists, tuples and dicts that have text keys, and with a built-in model. To visit
+    one of those would cost as much as to solve it for a thousand rows.
+    """
+    kind, static = tree.node_data() or (list, None)
+    if kind in (list, tuple, dict, type(None)):
+        is_fixed = all(type(key) is str for key in static or ())
+    else:
+        is_fixed = _is_ours(kind) and _is_constant(static)
+    return is_fixed and all(map(_stands_for_itself, tree.children()))
 
 
 def _contents(cell: Any) -> Any:
@@ -138,7 +169,7 @@ def _module_numbers(reads: _Reads, modules: list[ModuleType]) -> list[Any]:
     for module in modules:
         for name in reads.attributes:
             value = vars(module).get(name)
-            if isinstance(value, int | float | np.ndarray):
+            if isinstance(value, (int, float, np.ndarray)):
                 numbers.append(value)
     return numbers
 
@@ -168,9 +199,9 @@ class _Walk:
         if kind is float or kind is complex:
             return kind, repr(value)  # so that NaN equals itself, and 0.0 differs from -0.0
         if kind is tuple and len(value) <= MAX_ITEMS:
-            return self.states(value)
+            return tuple(map(self.state, value))
         if kind is jax.tree_util.PyTreeDef:
-            if _is_builtin_structure(value):
+            if _stands_for_itself(value):
                 return value
             return self.state((value.node_data(), *value.children()))
         if id(value) in self.seen:
@@ -181,7 +212,7 @@ class _Walk:
             return self.function(value)
         if kind in (dict, list, set, frozenset) and len(value) <= MAX_ITEMS:
             return kind, self.states(value.items() if kind is dict else value)
-        if isinstance(value, ModuleType | type):
+        if isinstance(value, (ModuleType, type)):
             module_name = value.__name__ if isinstance(value, ModuleType) else value.__module__
             is_known = in_library(module_name) and not _is_a_way_outside(module_name)
             return value if is_known else self.unknown(value)
@@ -193,7 +224,9 @@ class _Walk:
         """Visit a function's closure and defaults, and if it is a user's, the globals it names."""
         code = SameObject(function.__code__)
         captured = [_contents(cell) for cell in function.__closure__ or ()]
-        defaults = (function.__defaults__, function.__kwdefaults__)
+        defaults = None
+        if function.__defaults__ or function.__kwdefaults__:
+            defaults = (function.__defaults__, function.__kwdefaults__)
         module_name = function.__globals__.get("__name__")
         if in_library(module_name):
             if _is_a_way_outside(f"{module_name}.{function.__name__}"):
@@ -233,7 +266,7 @@ class _Walk:
         if isinstance(value, tuple) and hasattr(value, "_fields"):
             return type(value), self.states(value)
         kind: Any = type(value)
-        is_ours = kind.__module__.partition(".")[0] == "mejax"
+        is_ours = _is_ours(kind)
         if is_ours and isinstance(value, dict):
             return kind, self.states(value.items()), self.state(vars(value))
         if is_ours or isinstance(value, jax.custom_jvp | jax.custom_vjp):
