@@ -1,5 +1,6 @@
 """Wald intervals and tests, as tables."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,16 @@ import pandas as pd
 from scipy import special
 
 from ._errors import confidence_level
+
+
+@lru_cache(maxsize=128)
+def _shared_index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(names))
+
+
+def text_index(names: tuple[str, ...]) -> pd.Index:
+    """Return an index of these names. To make one afresh takes a tenth of a small fit's time."""
+    return _shared_index(names).view()  # whose name can be set apart from the others'
 
 
 def critical_value(alpha: float, df: Any) -> Any:
@@ -33,17 +44,19 @@ def wald_columns(estimate: Any, se: Any, df: Any, alpha: float, null: Any = 0.0)
 def test_result(statistic: float, df: int, df_resid: float) -> pd.Series:
     """Return the test of a chi-squared statistic, as an F test if the dispersion was estimated."""
     if np.isinf(df_resid):
-        return pd.Series(
-            {"statistic": statistic, "df": df, "p_value": special.chdtrc(df, statistic)},
-            name="chi-squared",
-        )
+        p_value = special.chdtrc(df, statistic)
+        return _series({"statistic": statistic, "df": df, "p_value": p_value}, "chi-squared")
     values = {
         "statistic": statistic / df,
         "df": df,
         "df_resid": df_resid,
         "p_value": special.fdtrc(df, df_resid, statistic / df),
     }
-    return pd.Series(values, name="F")
+    return _series(values, "F")
+
+
+def _series(values: dict[str, float], name: str) -> pd.Series:
+    return pd.Series(np.array(list(values.values()), float), text_index(tuple(values)), name=name)
 
 
 def parameter_table(names: list[str], estimate: Any, se: Any, alpha: float) -> pd.DataFrame:

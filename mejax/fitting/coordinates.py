@@ -71,7 +71,7 @@ def coordinates_of(inputs: Inputs, reference: np.ndarray | None) -> Coordinates:
     x = inputs.covariates.x
     rows, exact = x.shape
     names = recipe.names
-    _require_sound_columns(inputs)
+    _require_sound_columns(inputs, names)
 
     # A shift needs an intercept, a full set of dummies or the outcome itself to absorb it.
     ones = None
@@ -82,6 +82,8 @@ def coordinates_of(inputs: Inputs, reference: np.ndarray | None) -> Coordinates:
     may_shift = ones is not None or reference is not None
 
     def centre_of(values: np.ndarray) -> np.ndarray:
+        if reference is None:
+            return values.sum(axis=0) / rows * may_shift
         return np.average(values, axis=0, weights=reference) * may_shift
 
     shift = centre_of(x) if recipe.matrix.intercept else np.zeros(exact)
@@ -122,6 +124,7 @@ def coordinates_of(inputs: Inputs, reference: np.ndarray | None) -> Coordinates:
     rotation = to_user[:exact, :exact].copy()
     if ones is not None:
         to_user[:exact] += np.outer(ones, constants)
+    order = recipe.order
     return Coordinates(
         z=(rotation.T @ centred.T).T,  # so that each column is contiguous, as kernels want
         shift=shift,
@@ -129,19 +132,24 @@ def coordinates_of(inputs: Inputs, reference: np.ndarray | None) -> Coordinates:
         centres=centres,
         columns=columns,
         constant=None if ones is None else exact_triangle @ ones / np.sqrt(rows),
-        names=[names[i] for i in recipe.order],
-        to_user=to_user[recipe.order],
+        names=[names[i] for i in order],
+        to_user=to_user[order],
     )
 
 
-def _require_sound_columns(inputs: Inputs) -> None:
+def _require_sound_columns(inputs: Inputs, names: list[str]) -> None:
     recipe = inputs.recipe
     covariates = inputs.covariates
-    require_names(recipe.names, inputs.n)
-    named = list(zip(recipe.names, (*covariates.x.T, *covariates.recorded.T), strict=True))
-    if not isinstance(inputs.columns, Products):  # powers are taken after centring
-        named[covariates.x.shape[1] :] = [(term.name, term.mean) for term in inputs.continuous]
-    require_spread(named[int(recipe.has_constant) :], recipe.matrix.intercept)
+    require_names(names, inputs.n)
+    has_intercept = recipe.matrix.intercept
+    first = int(recipe.has_constant)
+    exact = covariates.x.shape[1]
+    require_spread(names[first:exact], covariates.x[:, first:], has_intercept)
+    if isinstance(inputs.columns, Products):
+        require_spread(names[exact:], covariates.recorded, has_intercept)
+    else:  # powers are taken after centring
+        for term in inputs.continuous:
+            require_spread([term.name], term.mean[:, None], has_intercept)
 
 
 def _combination_that_is_one(x: np.ndarray) -> np.ndarray | None:
@@ -155,8 +163,8 @@ def _combination_that_is_one(x: np.ndarray) -> np.ndarray | None:
 
 def _whitening(triangle: np.ndarray, rows: int) -> np.ndarray:
     """Return what turns columns with this R into uncorrelated ones with a mean square of 1."""
-    lengths = np.linalg.norm(triangle, axis=0)
-    return np.linalg.inv(triangle / lengths) / lengths[:, None] * np.sqrt(rows)
+    lengths = np.sqrt((triangle**2).sum(axis=0))
+    return np.linalg.inv(triangle / lengths) / lengths[:, None] * math.sqrt(rows)
 
 
 def _powers(columns: Columns, readings: list[np.ndarray], centres: np.ndarray) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ from .. import methods
 from .._doubts import Doubt
 from .._errors import FitError, InputError
 from .._types import Tree
-from ..engine import BatchRunner
+from ..engine import BatchRunner, Fitted
 from ..formula.inputs import Inputs
 from ..methods.stacks import error_stages
 from . import leverage
@@ -32,12 +32,21 @@ class Decided:
         runner: A runner on its rows, which holds the fits made so far.
         findings: What its measurements found, and the doubts about its rows.
         signal: The signal in its covariates with classical error, if it has any.
+        tried: The regressions that had to be solved in order to decide.
     """
 
     regression: Regression
     runner: BatchRunner
     findings: Findings
     signal: Signal | None
+    tried: tuple[Solved, ...] = ()
+
+    def solved(self, regression: Regression, fitted: Fitted) -> Solved:
+        """Return a regression with its covariance, from the runner's fit of it."""
+        for solved in self.tried:
+            if solved.regression is regression:
+                return solved
+        return Solved.of(regression, self.runner, fitted)
 
 
 def checked_model(inputs: Inputs, options: Options) -> tuple[Regression, list[Doubt]]:
@@ -94,22 +103,24 @@ def decide(regression: Regression) -> Decided:
     )
     if model.levelled_variance is not None:
         levelled = regression.deciding(levelled_variance=np.asarray(model.levelled_variance))
-        if not _differ(regression, levelled, runner):  # it would cost precision, and gain nothing
-            return decided
+        decided = replace(decided, tried=_those_that_converge([regression, levelled], runner))
+        estimates = [solved.with_errors for solved in decided.tried]
+        if len(estimates) == 2 and not leverage.matters(*estimates):
+            return decided  # levelling would cost precision, and gain nothing
         decided = replace(decided, regression=levelled)
     findings.doubts.extend(notes)
     return decided
 
 
-def _differ(usual: Regression, adapted: Regression, runner: BatchRunner) -> bool:
-    """Return whether two ways to fit the same rows differ by enough to matter, or either fails."""
-    estimates = []
-    for regression in (usual, adapted):
+def _those_that_converge(regressions: list[Regression], runner: BatchRunner) -> tuple[Solved, ...]:
+    """Solve several ways to fit the same rows, up to the first that fails."""
+    solved = []
+    for regression in regressions:
         fitted = runner.fit(regression.stage)
         if not fitted.solution.converged[0]:
-            return True
-        estimates.append(Solved.of(regression, runner, fitted).with_errors)
-    return bool(leverage.matters(*estimates))
+            break
+        solved.append(Solved.of(regression, runner, fitted))
+    return tuple(solved)
 
 
 def _with_signal_restored(decided: Decided, signal: Signal) -> Decided:

@@ -1,6 +1,6 @@
 """Refuse columns whose coefficients cannot be estimated, and say which they are."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,22 @@ NamedColumn = tuple[str, np.ndarray]
 # A column is collinear if the others leave less than this share of its length.
 COLLINEAR = 1e-9
 ROWS_IN_BLOCK = 8192
+# If no combination of unit columns is shorter than the root of this, then their products lose no
+# more than four digits.
+WELL_APART = 1e-4
+
+
+def _triangle_by_products(columns: np.ndarray) -> np.ndarray | None:
+    """Return the R of a QR factorisation the quick way, or None unless that is accurate."""
+    products = columns.T @ columns
+    squares = products.diagonal()
+    if not ((squares > 1e-250) & (squares < 1e250)).all():
+        return None
+    try:
+        np.linalg.cholesky(products - np.diag(WELL_APART * squares))
+    except np.linalg.LinAlgError:
+        return None
+    return np.linalg.cholesky(products, upper=True)
 
 
 def _triangle(columns: np.ndarray) -> np.ndarray:
@@ -28,6 +44,8 @@ def _triangle(columns: np.ndarray) -> np.ndarray:
 def full_rank_triangle(columns: np.ndarray, names: list[str]) -> np.ndarray:
     """Return the R of the columns' QR factorisation, or refuse them if they are collinear."""
     with np.errstate(all="ignore"):
+        if (triangle := _triangle_by_products(columns)) is not None:
+            return triangle
         triangle = _triangle(columns)
         lengths = np.linalg.norm(triangle, axis=0)
     if not np.isfinite(lengths).all() or not lengths.all():
@@ -58,11 +76,11 @@ def require_names(names: list[str], rows: int) -> None:
         raise InputError(f"The model has more parameters ({len(names)}) than rows ({rows}).")
 
 
-def require_spread(columns: Iterable[NamedColumn], has_intercept: bool) -> None:
+def require_spread(names: Sequence[str], columns: np.ndarray, has_intercept: bool) -> None:
     """Refuse a column that an intercept would absorb, or that is too large or small to square."""
-    for name, values in columns:
-        low = values.min()
-        high = values.max()
+    lows = columns.min(axis=0).tolist()
+    highs = columns.max(axis=0).tolist()
+    for name, low, high in zip(names, lows, highs, strict=True):
         is_constant = high - low <= 4e-16 * abs(high)
         if is_constant and (has_intercept or high == 0):
             raise InputError(
@@ -96,6 +114,7 @@ def require_estimable(inputs: Inputs, of_smooth_term: Sequence[NamedColumn]) -> 
     columns = [*named, *of_smooth_term]
     names = ["Intercept", *(name for name, _ in columns)]
     require_names(names, inputs.n)
-    require_spread(columns, has_intercept=True)
+    for name, values in columns:
+        require_spread([name], values[:, None], has_intercept=True)
     centred = [values - values.mean() for _, values in columns]
     full_rank_triangle(np.column_stack([exact[:, 0], *centred]), names)

@@ -47,8 +47,10 @@ class Related:
     def beyond(cls, z: np.ndarray, candidates: np.ndarray) -> "Related":
         """Return the map for a table whose exact columns `z` are orthonormal."""
         rows = len(z)
-        shift = np.r_[0.0, candidates[:, 1:].mean(axis=0)]
-        varies = np.r_[True, np.ptp(candidates[:, 1:], axis=0) > 0]
+        shift = candidates.mean(axis=0)
+        varies = np.ptp(candidates, axis=0) > 0
+        shift[0] = 0.0  # the constant stays as it is
+        varies[0] = True
         centred = (candidates - shift) * varies
         lengths = np.linalg.norm(centred, axis=0)
         scale = np.where(lengths > 0, 1 / np.maximum(lengths, 1e-300), 0.0)
@@ -96,7 +98,9 @@ class Converter:
         related = None
         if inputs.terms:
             candidates = np.asarray(_candidates(covariates, observed, measurements))
-            related = Related.beyond(coordinates.z, candidates)
+            # An intercept spans the constant, which is most often the only candidate.
+            if candidates.shape[1] > 1 or not inputs.recipe.has_constant:
+                related = Related.beyond(coordinates.z, candidates)
         offset_shift = 0.0
         if reference is not None and covariates.offset is not None:
             offset_shift = float(np.average(covariates.offset, weights=reference))
@@ -105,7 +109,7 @@ class Converter:
             exact=coordinates.z.shape[1],
             shift=coordinates.shift,
             rotation=coordinates.rotation,
-            centres=np.r_[coordinates.centres, np.zeros(uncentred)],
+            centres=np.concatenate([coordinates.centres, np.zeros(uncentred)]),
             offset_shift=offset_shift,
             related=related if related and related.count else None,
         )

@@ -87,7 +87,7 @@ def _corrected(decided: Decided, naive: Solved, naive_fit: Fitted) -> Solved:
         doubts.append(doubt)
         fitted = _converged(regression, runner, naive.facts)
     doubts += doubts_of_method(regression)
-    solved = Solved.of(regression, runner, fitted)
+    solved = decided.solved(regression, fitted)
     if decided.signal is not None:
         solved, of_signal = _with_signal_checked(solved, fitted, naive, naive_fit, decided.signal)
         doubts += of_signal

@@ -51,9 +51,32 @@ def is_ordered(value: Any) -> bool:
 
 def without_unused_levels(value: Any) -> Any:
     """Return a column of categories with only the levels that occur, and all else as it is."""
-    if type(value) is pd.Series and is_labels(value):
-        return value.cat.remove_unused_categories()
-    return value
+    if type(value) is not pd.Series or not is_labels(value):
+        return value
+    labels = value.array
+    counts = np.bincount(labels.codes[labels.codes >= 0], minlength=len(labels.categories))
+    return value if counts.all() else value.cat.remove_unused_categories()
+
+
+def as_categories(values: Any) -> pd.Series:
+    """Return any column as a column of categories."""
+    values = unwrapped(values)
+    if type(values) is pd.Series and is_labels(values):
+        return values
+    return pd.Series(values).astype("category")
+
+
+def holds_everywhere(mask: np.ndarray) -> bool:
+    """Return `mask.all()`, which on a small table takes several times as long."""
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
+def has_value(column: pd.Series) -> np.ndarray:
+    """Return a mask of the rows of a column that are not gaps."""
+    values = column.values
+    if type(values) is np.ndarray and values.dtype.kind == "f":  # pandas takes longer to ask
+        return ~np.isnan(values)
+    return np.asarray(pd.notna(values))
 
 
 def _number(value: Any) -> float | None:

@@ -17,8 +17,11 @@ from . import calls
 from .compare import COMPARISONS, compare
 from .conform import (
     Kind,
+    as_categories,
     as_levels,
     as_numbers,
+    has_value,
+    holds_everywhere,
     is_labels,
     is_numbers,
     is_ordered,
@@ -113,7 +116,7 @@ class Scope:
     @property
     def count(self) -> int:
         """The number of rows in use."""
-        return len(self.table) if isinstance(self.rows, slice) else int(self.rows.sum())
+        return len(self.table) if isinstance(self.rows, slice) else int(np.count_nonzero(self.rows))
 
     @property
     def counts_in_use(self) -> np.ndarray | None:
@@ -133,7 +136,7 @@ class Scope:
     def present(self, root: ast.expr) -> np.ndarray:
         """Return a mask of all the table's rows, which is true where an expression has a value."""
         complete = self._complete(root)
-        if complete.all() or (rule := presence_rule(self, root)) is None:
+        if holds_everywhere(complete) or (rule := presence_rule(self, root)) is None:
             return complete
         with self.using(ALL_ROWS):
             return complete | self.value(rule)
@@ -142,7 +145,7 @@ class Scope:
         """Return a mask of the rows that have every column that an expression reads."""
         complete = np.ones(len(self.table), bool)
         for values in self.variables(root).values():
-            complete &= pd.notna(values.values)
+            complete &= has_value(values)
         return complete
 
     # Names
@@ -167,7 +170,7 @@ class Scope:
         if not self.is_new:
             levels = None
             if labels or is_labels(values):
-                levels = values.astype("category").cat.categories
+                levels = as_categories(values).dtype.categories
                 self.note(self.table.merged_codes(name))
             dates = self.table.holds_dates(name)
             self.memory.kinds[name, labels] = Kind(levels, dates, is_ordered(values))
@@ -209,7 +212,10 @@ class Scope:
 
     def variable_nodes(self, root: ast.AST) -> list[tuple[ast.Name, pd.Series]]:
         """Return each name in an expression that stands for a column, with that column."""
-        nodes = [root] if isinstance(root, ast.Name) else list(ast.walk(root))
+        if isinstance(root, ast.Name):  # most factors are, and there is then no tree to walk
+            column = None if root.id in self.noisy else self.variable(self.formula.label(root))
+            return [] if column is None else [(root, column)]
+        nodes = list(ast.walk(root))
         call_nodes = [node for node in nodes if isinstance(node, ast.Call)]
         functions = [node.func for node in call_nodes]
         factors = [node.args[0] for node in call_nodes if call_name(node) in FACTORS and node.args]
@@ -338,9 +344,9 @@ class Scope:
     def _in_use(self, column: pd.Series, labels: bool) -> pd.Series | np.ndarray:
         """Return a column's rows in use: a Series of labels, or an array of numbers or booleans."""
         if labels or is_labels(column):
-            return column.astype("category")[self.rows].reset_index(drop=True)
+            return pd.Series(as_categories(column).array[self.rows], name=column.name, copy=True)
         if column.dtype == np.float64:
-            return column.to_numpy()[self.rows]
+            return np.asarray(column.values)[self.rows]
         if column.dtype.kind == "b" and not column[self.rows].hasnans:
             return column[self.rows].to_numpy(bool)
         return column.to_numpy(float, na_value=np.nan)[self.rows]
@@ -396,7 +402,7 @@ class Scope:
     def require_finite(self, values: np.ndarray, label: str) -> None:
         """Refuse values, with a first axis of the rows in use, if any is NaN or infinite."""
         finite = np.isfinite(values)
-        if not finite.all():
+        if not holds_everywhere(finite):
             self.refuse_rows(
                 ~finite.reshape(len(values), -1).all(axis=1),
                 f"{label} is not finite",

@@ -13,7 +13,15 @@ from formulaic.transforms import TRANSFORMS
 
 from .. import laws
 from ..rows import Rows
-from .conform import as_levels, is_declared_factor, is_labels, is_numbers, is_ordered, unwrapped
+from .conform import (
+    as_categories,
+    as_levels,
+    is_declared_factor,
+    is_labels,
+    is_numbers,
+    is_ordered,
+    unwrapped,
+)
 
 NUMPY = (
     "abs absolute arccos arcsin arcsinh arctan cbrt ceil clip cos exp exp2 expm1 floor log log10 "
@@ -29,11 +37,6 @@ STATEFUL = [*SPLINES, *"center cut poly scale standardize".split()]
 FACTORS = ("C", "factor", "as_factor", "relevel")  # their first argument is read as labels
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _LAWS = ("Normal", "Laplace", "Gumbel", "Gamma", "Uniform", "Zero")
-
-
-def as_categories(values: Any) -> pd.Series:
-    """Return any column as a column of categories."""
-    return pd.Series(unwrapped(values)).astype("category")
 
 
 def factor(

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .._errors import InputError, listed
-from .conform import as_levels, is_declared_factor, is_ordered, unwrapped
-from .functions import as_categories
+from .conform import as_categories, as_levels, is_declared_factor, is_ordered, unwrapped
 
 if TYPE_CHECKING:
     from .evaluate import Scope

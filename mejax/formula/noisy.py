@@ -149,7 +149,7 @@ def _calls_by_name(formula: Formula) -> dict[str, ast.Call]:
     """Return the me() and mc() calls outside s(), by the name of each term."""
     found: dict[str, ast.Call] = {}
     for root in formula.factors.values():
-        if call_name(root) == "s":
+        if isinstance(root, ast.Name) or call_name(root) == "s":
             continue
         for node in ast.walk(root):
             if not isinstance(node, ast.Call) or call_name(node) not in NOISY:
@@ -214,6 +214,11 @@ def _aliased_factor(
     root = formula.factors[factor]
     if call_name(root) == "s":
         return factor, root
+    if isinstance(root, ast.Name) and formula.label(root) not in alias_of:
+        return factor, root
+    if isinstance(root, ast.Call) and call_name(root) in NOISY:  # it needs no copy to be edited
+        alias = alias_of[term_name(formula, root)]
+        return alias, ast.Name(alias)
     node = _Aliased(formula, alias_of).visit(copy.deepcopy(root))
     assert isinstance(node, ast.expr)
     if ast.dump(node) == ast.dump(root):

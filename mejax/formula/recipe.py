@@ -124,7 +124,7 @@ class Recipe:
     @property
     def order(self) -> np.ndarray:
         """The positions that take the coefficients from the solver's order to the formula's."""
-        return np.argsort(self.exact + self.noisy)
+        return np.array(self.exact + self.noisy, int).argsort()
 
     def term_of(self, column: int) -> tuple[str, ...]:
         """Return the factors of the term that a column of the matrix belongs to."""

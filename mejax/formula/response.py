@@ -13,9 +13,9 @@ from ..measurement.validated import CheckedResponse
 from ..rows import Selection
 from ..scores.families import Family
 from .categorical import dropped_levels, read_categorical
+from .conform import as_categories
 from .continuous import read_continuous
 from .evaluate import Scope
-from .functions import as_categories
 from .noisy import Term, true_values
 from .parse import call_name, keywords_of
 

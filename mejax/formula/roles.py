@@ -9,7 +9,7 @@ import pandas as pd
 from .._errors import InputError, counted, listed, one_of
 from ..engine import Units
 from ..rows import Rows
-from .conform import is_labels, is_ordered
+from .conform import has_value, is_labels, is_ordered
 from .evaluate import Scope
 from .table import Table
 
@@ -164,8 +164,11 @@ def read_chances(scope: Scope, columns: Columns, checked: np.ndarray) -> np.ndar
 
 def _codes(columns: Columns, keep: np.ndarray) -> np.ndarray:
     """Return the position of each kept row's combination of labels, among those that occur."""
-    frame = pd.DataFrame(columns)[keep]
-    return frame.groupby(list(columns), observed=True, sort=True).ngroup().to_numpy()
+    first, *others = (pd.factorize(column.values[keep], sort=True) for column in columns.values())
+    codes, _ = first
+    for within, labels in others:
+        codes, _ = pd.factorize(codes * len(labels) + within, sort=True)
+    return codes
 
 
 def survey_units(cluster: Columns, strata: Columns, keep: np.ndarray) -> Units:
@@ -176,7 +179,7 @@ def survey_units(cluster: Columns, strata: Columns, keep: np.ndarray) -> Units:
     """
     placed = np.ones(len(keep), bool)
     for column in (*cluster.values(), *strata.values()):
-        placed &= column.notna().to_numpy()
+        placed &= has_value(column)
     size = int(placed.sum())
     stratum = _codes(strata, placed) if strata else np.zeros(size, int)
     nested = {f"stratum {name}": column for name, column in strata.items()} | cluster

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listed
+from .conform import has_value, holds_everywhere
 from .continuous import instruments_in
 from .evaluate import ALL_ROWS, Scope
 from .noisy import term_name
@@ -69,10 +70,10 @@ def _needs(scope: Scope, root: ast.expr) -> list[tuple[str, np.ndarray]]:
                 some_reading = np.any([scope.present(arg) for arg in node.args], axis=0)
                 needs.append((f"every reading of {name}", some_reading))
     for part in needed_parts(root):
-        columns = {name: pd.notna(column.values) for name, column in scope.variables(part).items()}
-        if not all(mask.all() for mask in columns.values()):
-            has_value = scope.present(part)  # a gap in a branch that is not taken does no harm
-            columns = {name: mask | has_value for name, mask in columns.items()}
+        columns = {name: has_value(column) for name, column in scope.variables(part).items()}
+        if not all(map(holds_everywhere, columns.values())):
+            is_present = scope.present(part)  # a gap in a branch that is not taken does no harm
+            columns = {name: mask | is_present for name, mask in columns.items()}
         needs += columns.items()
         for inner in () if isinstance(part, ast.Name) else ast.walk(part):
             if isinstance(inner, ast.Call) and _cuts_exact_column(scope, inner):
@@ -108,12 +109,13 @@ def select_rows(
     needs = presence(scope, roots)
     for role, role_columns in columns.items():
         if role != "sampled":  # a row that was not checked may leave its chance out
-            needs |= {name: column.notna().to_numpy() for name, column in role_columns.items()}
+            needs |= {name: has_value(column) for name, column in role_columns.items()}
     keep = np.ones(len(scope.table), bool)
     dropped = {}
     for name, present in needs.items():
-        dropped[f"missing {name}"] = int((keep & ~present).sum())
-        keep &= present
+        if not holds_everywhere(present):
+            dropped[f"missing {name}"] = int((keep & ~present).sum())
+            keep &= present
 
     scope.rows = keep  # which sees the changes to `keep` below
     if trial_counts and keep.any():
@@ -133,5 +135,5 @@ def select_rows(
     if not keep.any():
         reasons = listed(f"{count} with {reason}" for reason, count in dropped.items())
         raise InputError(f"No rows are left to fit: of {len(keep)}, {reasons} were dropped.")
-    scope.rows = ALL_ROWS if keep.all() else keep  # a slice spares each column a copy
+    scope.rows = ALL_ROWS if holds_everywhere(keep) else keep  # a slice spares each column a copy
     return Selected(keep, weights, dropped)

@@ -30,16 +30,18 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         self.frame = as_frame(data)
-        self.names = [str(name).replace("\xa0", " ").strip() for name in self.frame.columns]
+        self._keys = self.frame.columns.tolist()
+        self._size = len(self.frame)
+        self.names = [_trimmed(str(key)) for key in self._keys]
         # A file's rows are numbered as pandas would number them.
         self.index = self.frame.index if isinstance(data, str | os.PathLike) else index_of(data)
         self._origin = Origin.of(self.frame)
         self._columns: dict[tuple[str, bool], pd.Series] = {}
         self._raw: dict[str, pd.Series] = {}
-        self._is_numbered = self.frame.index.equals(pd.RangeIndex(len(self.frame)))
+        self._is_numbered = _counts_from_zero(self.frame.index)
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return self._size
 
     def row(self, position: int) -> str:
         """Return what a message calls the row at this position."""
@@ -123,7 +125,7 @@ class Table:
         """Return a column as the frame has it. Of several with this name, it is the first."""
         if name not in self._raw:
             position = self.names.index(name)
-            key = self.frame.columns[position]
+            key = self._keys[position]
             if isinstance(key, str) and self.frame.columns.is_unique:  # the quicker way
                 self._raw[name] = self.frame[key]
             else:
@@ -177,7 +179,8 @@ class Table:
         dtype = getattr(values, "dtype", None)
         if isinstance(dtype, np.dtype) and dtype.kind in "iuf" and not labels:
             return pd.Series(np.asarray(values, float), copy=False)
-        values = pd.Series(values).reset_index(drop=True)
+        values = pd.Series(values)
+        values.index = pd.RangeIndex(len(values))
         values.attrs = {}
         kind = values.dtype.kind
         if is_labels(values) or (labels and kind in "iufmM"):
@@ -190,38 +193,76 @@ class Table:
             return in_days(values)
         if kind == "c":
             raise InputError(f"Column '{name}' holds complex numbers.")
-        inferred = "boolean" if kind == "b" else pd.api.types.infer_dtype(values.dropna())
+        inferred = _inferred_kind(values)
         if inferred == "boolean":
             return values.astype("boolean")
         if inferred in ("date", "datetime"):
             return self._typed(name, pd.to_datetime(values, utc=True), labels)
-        text = values.astype("str").str.replace("\xa0", " ").str.strip()
-        text = text.mask(values.isna() | (text == ""))
-        return text.astype("category") if labels else self._numbers_or_labels(name, text)
+        factor = pd.Series(_text_as_labels(values), name=values.name, copy=False)
+        return factor if labels else self._numbers_or_labels(name, factor)
 
-    def _numbers_or_labels(self, name: str, text: pd.Series) -> pd.Series:
+    def _numbers_or_labels(self, name: str, factor: pd.Series) -> pd.Series:
         """Return text as numbers if all of it is, and else as labels. Refuse what is in between."""
-        factor = text.astype("category")
-        levels = pd.Series(factor.cat.categories, dtype="str")
-        codes = factor.cat.codes.to_numpy()  # a gap is -1, which picks what is appended below
-        is_number = pd.to_numeric(levels, errors="coerce").notna().to_numpy()
-        is_gap = levels.isin(MISSING).to_numpy()
+        levels = factor.array.categories
+        spellings = levels.to_numpy(object)
+        codes = factor.array.codes  # a gap is -1, which picks what is appended below
+        is_number = pd.notna(pd.to_numeric(spellings, errors="coerce"))
+        is_gap = np.array([spelling in MISSING for spelling in spellings], bool)
         if (is_number | is_gap).all():
             return pd.Series(np.append(levels.where(is_number).astype(float), np.nan)[codes])
 
-        counts = factor.value_counts(sort=False).to_numpy()
+        counts = np.bincount(codes[codes >= 0], minlength=len(levels))
         most_cells = 2 * counts[is_number].sum() >= counts[~is_gap].sum()
         most_levels = 2 * is_number.sum() > max((~is_gap).sum(), 6)
-        is_decorated = levels.str.fullmatch(_DECORATED_NUMBER).to_numpy(bool) | is_number
-        if most_cells or most_levels or (is_decorated.mean() > 0.9 and len(levels) > 6):
+        if most_cells or most_levels or _are_decorated_numbers(levels, is_number):
             strays = np.flatnonzero(np.append(~is_number & ~is_gap, False)[codes])
             more = f" ({len(strays)} such cells in all)" if len(strays) > 1 else ""
             raise InputError(
                 f"Column '{name}' looks like numbers, but {self.row(strays[0])} holds the text "
-                f"{text[strays[0]]!r:.60}{more}. "
+                f"{factor[strays[0]]!r:.60}{more}. "
                 f"Correct it or leave it empty. If the values are categories, write C({name})."
             )
         return factor
+
+
+def _trimmed(text: str) -> str:
+    return text.replace("\xa0", " ").strip()
+
+
+def _counts_from_zero(index: pd.Index) -> bool:
+    """Return whether an index is 0, 1, 2 and so on."""
+    if isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1):
+        return True
+    return index.equals(pd.RangeIndex(len(index)))
+
+
+def _inferred_kind(values: pd.Series) -> str:
+    """Return pandas' name for what a column holds, apart from its gaps."""
+    if isinstance(values.dtype, pd.StringDtype):
+        return "string"
+    return "boolean" if values.dtype.kind == "b" else pd.api.types.infer_dtype(values.dropna())
+
+
+def _text_as_labels(values: pd.Series) -> pd.Categorical:
+    """Return cells as sorted labels without stray spaces. An empty cell is a gap.
+
+    Each spelling is trimmed once, since a column has far fewer of them than it has rows.
+    """
+    if not isinstance(values.dtype, pd.StringDtype):
+        values = values.astype("str").mask(values.isna())
+    codes, written = values.array.factorize()  # a gap has the code -1, before and after
+    spellings = [_trimmed(text) for text in written.tolist()]
+    levels = sorted(set(spellings) - {""})
+    place_of = {level: place for place, level in enumerate(levels)}
+    places = np.array([*(place_of.get(text, -1) for text in spellings), -1])
+    return pd.Categorical.from_codes(places[codes], pd.Index(levels, dtype="str"))
+
+
+def _are_decorated_numbers(levels: pd.Index, is_number: np.ndarray) -> bool:
+    """Return whether there are many levels, and nearly all are numbers such as $1,200 or <5."""
+    if len(levels) <= 6:
+        return False
+    return bool((levels.str.fullmatch(_DECORATED_NUMBER) | is_number).mean() > 0.9)
 
 
 def in_days(values: pd.Series) -> pd.Series:

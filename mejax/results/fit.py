@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listed, one_of
-from .._tables import wald_columns
+from .._tables import text_index, wald_columns
 from ..engine import standard_errors
 from ..formula.inputs import Inputs
 from . import wald
@@ -138,13 +138,18 @@ class Fit:
         self._inputs = inputs
         self._cov = cov
         self._df = df  # of its t and F tests
-        self.params = pd.Series(params, names, float, "estimate")
+        self._names = tuple(names)
+        self._estimates = np.array(params, float)
         self.nobs = inputs.rows.nobs
         self.df_resid = self.nobs - len(names)
         self.dropped = dict(inputs.dropped)
         self.formula = inputs.recipe.text
         self.method = method
         self.cov_type = cov_type
+
+    @cached_property
+    def params(self) -> pd.Series:
+        return pd.Series(self._estimates, text_index(self._names), name="estimate", copy=False)
 
     @cached_property
     def errors(self) -> pd.DataFrame:
@@ -173,7 +178,7 @@ class Fit:
 
     @property
     def bse(self) -> pd.Series:
-        return pd.Series(standard_errors(self._cov), self.params.index, name="se")
+        return pd.Series(standard_errors(self._cov), self.params.index, name="se", copy=False)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -193,7 +198,7 @@ class Fit:
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         """A tidy table by term: estimate, se, statistic, p_value, lower and upper."""
-        columns = wald_columns(self.params.to_numpy(), self.bse.to_numpy(), self._df, alpha)
+        columns = wald_columns(self.params.to_numpy(), standard_errors(self._cov), self._df, alpha)
         return pd.DataFrame(columns, self.params.index.rename("term"))
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:

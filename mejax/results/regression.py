@@ -47,12 +47,15 @@ class RegressionFit(Fit):
         self._regression = regression
         self._naive = naive
         self.backend = solved.ran_on
-        if solved.facts:
-            self.errors = pd.DataFrame(list(solved.facts.values()), list(solved.facts))
         if solved.confusions:
             self.confusion = dict(solved.confusions)
         if regression.decisions.mixture is not None:
             self.components = regression.decisions.mixture.size
+
+    @cached_property
+    def errors(self) -> pd.DataFrame:
+        facts = self._solved.facts
+        return pd.DataFrame(list(facts.values()), list(facts)) if facts else super().errors
 
     @property
     def naive(self) -> "RegressionFit":
