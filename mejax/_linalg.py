@@ -59,12 +59,21 @@ def symmetric(entries: Array) -> Array:
 
 
 def residuals(values: np.ndarray, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return what weighted least squares on the columns z leaves of a table's columns."""
-    weighted = z.T * (weights / weights.sum())
+    """Return what weighted least squares on the columns z leaves of a table's columns.
+
+    All three may have a leading axis of tables.
+    """
+    weighted = z.mT * _shares(weights)[..., None, :]
+    if z.ndim > 2:  # `lstsq` is the quicker, but it takes no batch
+        return values - z @ (np.linalg.pinv(weighted @ z, rcond=1e-12) @ (weighted @ values))
     return values - z @ np.linalg.lstsq(weighted @ z, weighted @ values, rcond=1e-12)[0]
 
 
 def residual_cov(values: np.ndarray, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the covariance of a table's columns given the columns z, which span a constant."""
-    rest = residuals(values, z, weights) * np.sqrt(weights / weights.sum())[:, None]
-    return rest.T @ rest
+    rest = residuals(values, z, weights) * np.sqrt(_shares(weights))[..., None]
+    return rest.mT @ rest
+
+
+def _shares(weights: np.ndarray) -> np.ndarray:
+    return weights / weights.sum(axis=-1, keepdims=True)

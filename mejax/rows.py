@@ -267,7 +267,7 @@ class Rows:
         if survey is not None:
             survey = replace(survey, of_row=survey.of_row[chosen])
         return Rows(
-            size=len(np.broadcast_to(0, self.size)[chosen]),
+            size=len(np.empty((self.size, 0))[chosen]),
             counts=part(self.counts),
             sampling=part(self.sampling),
             precisions=part(self.precisions),

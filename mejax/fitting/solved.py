@@ -106,7 +106,8 @@ class Solved:
             return []
         fitted = regression.runner().restored(regression.stage, self.params, self.solution)
         jackknife = few_rows.jackknife_se(regression, fitted)[0]
-        return few_rows.doubt_sandwich(regression.coordinates.names, self.se, jackknife)
+        excess = few_rows.excess_of(jackknife, self.se)
+        return few_rows.doubt_sandwich(regression.coordinates.names, excess)
 
 
 def _lone_unit(regression: Regression, row: int) -> InputError:

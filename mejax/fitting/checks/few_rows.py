@@ -30,11 +30,15 @@ def jackknife_se(regression: Regression, fitted: Fitted) -> np.ndarray:
     return np.asarray(standard_errors(cov))
 
 
-def doubt_sandwich(names: list[str], sandwich: np.ndarray, jackknife: np.ndarray) -> list[Doubt]:
-    """Return a line for the summary, if the two kinds of standard error of one fit disagree."""
+def excess_of(jackknife: np.ndarray, sandwich: np.ndarray) -> np.ndarray:
+    """Return the share by which each jackknife error is the larger, or 0 if that is undefined."""
     with np.errstate(all="ignore"):
-        excess = np.nan_to_num(jackknife / sandwich - 1, posinf=0.0)
-    worst = int(np.argmax(abs(excess)))
+        return np.nan_to_num(jackknife / sandwich - 1, posinf=0.0)
+
+
+def doubt_sandwich(names: list[str], excess: np.ndarray) -> list[Doubt]:
+    """Return a line for the summary, if the two kinds of standard error of one fit disagree."""
+    worst = int(abs(excess).argmax())
     if abs(excess[worst]) <= TOLERANCE:
         return []
     size = "larger, so these are too small to trust" if excess[worst] > 0 else "smaller"

@@ -1,6 +1,7 @@
 """Whether readings with classical error hold enough signal to be corrected."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -31,7 +32,27 @@ def error_covs(regression: Regression, runner: BatchRunner, error_params: Tree) 
     return runner.at_each_row(error_cov_of_row, params, (regression.model,))[0]
 
 
-class Signal(NamedTuple):
+def _error_and_total(
+    regression: Regression, table: Record, weights: np.ndarray, covs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two covariances of a `Signal`. The arrays may have a leading axis of groups."""
+    terms = regression.model.classical
+    if regression.method.is_structural or regression.outcome.absorbs_intercept:
+        given = regressors_of(table)
+    else:
+        ones = np.ones((*weights.shape, 1))
+        given = ones if table.z is None else np.concatenate([table.z, ones], axis=-1)
+    shares = weights / weights.sum(axis=-1, keepdims=True)
+    error = np.einsum("...r,...rij->...ij", shares, covs)[..., terms, :][..., terms]
+    return error, residual_cov(readings_of(table)[..., terms], given, weights)
+
+
+def _names(regression: Regression) -> list[str]:
+    return [regression.inputs.noisy[term].name for term in regression.model.classical]
+
+
+@dataclass(frozen=True)
+class Signal:
     """The variation of the covariates that have classical error.
 
     Attributes:
@@ -49,26 +70,29 @@ class Signal(NamedTuple):
     @classmethod
     def of(cls, regression: Regression, table: Record, rows: Rows, covs: np.ndarray) -> "Signal":
         """Return the signal in some rows of a regression, whose errors have the `covs`."""
-        terms = regression.model.classical
-        readings = readings_of(table)[:, terms]
-        weights = rows.weights
-        if regression.method.is_structural or regression.outcome.absorbs_intercept:
-            given = regressors_of(table)
-        else:
-            given = np.column_stack([*([] if table.z is None else [table.z]), np.ones(rows.size)])
-        return cls(
-            names=[regression.inputs.noisy[term].name for term in terms],
-            error=np.average(covs, axis=0, weights=weights)[np.ix_(terms, terms)],
-            total=residual_cov(readings, given, weights),
-            observations=rows.count_distinct(readings),
-        )
+        error, total = _error_and_total(regression, table, rows.weights, covs)
+        readings = readings_of(table)[:, regression.model.classical]
+        return cls(_names(regression), error, total, rows.count_distinct(readings))
+
+    @classmethod
+    def of_groups(
+        cls, regression: Regression, tables: Record, weights: np.ndarray, covs: np.ndarray
+    ) -> list["Signal"]:
+        """Return the signal in each of several groups, whose rows are independent observations.
+
+        The arrays have the shape (groups, rows, ...). Rows of weight zero fill up a short group.
+        """
+        names = _names(regression)
+        errors, totals = _error_and_total(regression, tables, weights, covs)
+        sizes = np.count_nonzero(weights, axis=1).tolist()
+        return [cls(names, *group) for group in zip(errors, totals, sizes, strict=True)]
 
     @property
     def is_exhausted(self) -> np.ndarray:
         """Whether each covariate's error accounts for all its variation."""
-        return ~(np.diag(self.error) < np.diag(self.total) * (1 - 1e-12))
+        return ~(self.error.diagonal() < self.total.diagonal() * (1 - 1e-12))
 
-    @property
+    @cached_property
     def weakest(self) -> float:
         """The least reliability of any combination of them, given the exact covariates."""
         if self.is_exhausted.any():

@@ -125,15 +125,18 @@ def _together(
     sizes = np.array([len(rows) for rows in groups])
     columns = sum(leaf[0].size for leaf in jax.tree.leaves(regression.record))
     weights = regression.rows.weights
+    all_rows = np.concatenate(groups)
+    starts = np.cumsum(sizes) - sizes
 
     def fit_chunk(members: np.ndarray) -> list[GroupFit | None]:
-        longest = sizes[members].max()
-        padded = np.stack([np.resize(groups[member], longest) for member in members])
-        is_present = np.arange(longest) < sizes[members, None]
-        table = jax.tree.map(lambda column: column[padded], regression.record)
-        batch = Batch.of(table, weights[padded] * is_present)
-        refits = refit(regression, batch=batch, expected_fits=len(groups))
-        return _answers(refits, [groups[member] for member in members], of_model)
+        # A short group is filled up with its own rows again, at a weight of zero.
+        places = np.arange(sizes[members].max())
+        padded = all_rows[starts[members, None] + places % sizes[members, None]]
+        tables = jax.tree.map(lambda column: column[padded], regression.record)
+        its_weights = weights[padded] * (places < sizes[members, None])
+        refits = refit(regression, batch=Batch.of(tables, its_weights), expected_fits=len(groups))
+        its_groups = [groups[member] for member in members]
+        return _answers(refits, its_groups, tables, its_weights, of_model)
 
     size = regression.model.size
     chunks = list(by_length(sizes, lambda rows: members_in_chunk(rows, columns, size)))
@@ -145,9 +148,16 @@ def _together(
 
 
 def _answers(
-    refits: Refits, groups: list[np.ndarray], of_model: list[Doubt]
+    refits: Refits,
+    groups: list[np.ndarray],
+    tables: Record,
+    weights: np.ndarray,
+    of_model: list[Doubt],
 ) -> list[GroupFit | None]:
-    """Return the batch's answer for each of its groups that is beyond doubt."""
+    """Return the batch's answer for each of its groups that is beyond doubt.
+
+    `tables` and `weights` are the batch's, with the shape (groups, rows, ...).
+    """
     regression, model, runner, fitted = refits
     names = regression.coordinates.names
     to_user = regression.coordinates.to_user
@@ -158,53 +168,56 @@ def _answers(
     is_sound = (status == 0) & (sizes > model.size) & naive.solution.converged
     is_sound &= naive.solution.steps <= 2 * FEW_STEPS
 
-    jackknife = np.full(se.shape, np.nan)
-    covs = None
+    values = np.asarray(values)
+    se = np.asarray(se)
+    parameters = fitted.psi.layout.size
+    samples_of_rows = [regression.rows.take(rows) for rows in groups]
+    excess = np.zeros(se.shape)
     if regression.method.corrects:
         covs = runner.at_each_row(error_cov_of_row, fitted.last, (model,))
-        correction = values - naive.last["beta"] @ to_user.T
+        signals = Signal.of_groups(regression, tables, weights, covs)
+        columns, structure = jax.tree.flatten(tables)
+        weakest = np.ones(len(groups))
+        for member in np.flatnonzero(is_sound).tolist():
+            rows = samples_of_rows[member]
+            its_columns = [column[member, : rows.size] for column in columns]
+            table = jax.tree.unflatten(structure, its_columns)
+            signal = signals[member]
+            if _is_beyond_doubt(regression, table, rows, covs[member, : rows.size], signal):
+                weakest[member] = signal.weakest
+            else:
+                is_sound[member] = False
+        share = model.exact / sizes
         if regression.method.allows_for_leverage(model):
-            is_sound &= ~leverage.is_worth_trying(model.exact / sizes, fitted, naive, to_user, se)
-        if few_rows.is_worth_checking(regression, sizes.min(), fitted.psi.layout.size):
-            jackknife = few_rows.jackknife_se(regression, fitted)
+            is_sound &= ~leverage.is_worth_trying(share, fitted, naive, to_user, se)
+        else:
+            correction = values - naive.last["beta"] @ to_user.T
+            is_sound &= leverage.likely_move(share, correction, weakest, se) <= MATTERS
+        if few_rows.is_worth_checking(regression, sizes.min(), parameters):
+            excess = few_rows.excess_of(few_rows.jackknife_se(regression, fitted), se)
 
     answers: list[GroupFit | None] = [None] * len(groups)
     for member in np.flatnonzero(is_sound).tolist():
-        rows = regression.rows.take(groups[member])
+        rows = samples_of_rows[member]
         doubts = list(of_model)
-        if covs is not None:
-            table = jax.tree.map(lambda column, at=groups[member]: column[at], regression.record)
-            moves = (np.asarray(correction[member]), np.asarray(se[member]))
-            if not _is_beyond_doubt(regression, table, rows, covs[member, : rows.size], *moves):
-                continue
-        if few_rows.is_worth_checking(regression, rows.size, fitted.psi.layout.size):
-            doubts += few_rows.doubt_sandwich(names, np.asarray(se[member]), jackknife[member])
+        if few_rows.is_worth_checking(regression, rows.size, parameters):
+            doubts += few_rows.doubt_sandwich(names, excess[member])
         df = degrees_of_freedom(regression, rows)
-        answers[member] = GroupFit(np.asarray(values[member]), np.asarray(se[member]), df, doubts)
+        answers[member] = GroupFit(values[member], se[member], df, doubts)
     return answers
 
 
 def _is_beyond_doubt(
-    regression: Regression,
-    table: Record,
-    rows: Rows,
-    error_covs: np.ndarray,
-    correction: np.ndarray,
-    se: np.ndarray,
+    regression: Regression, table: Record, rows: Rows, error_covs: np.ndarray, signal: Signal
 ) -> bool:
-    """Return whether a corrected fit of one group would pass every check, and adapt to nothing."""
-    model = regression.model
-    method = regression.method
+    """Return whether the errors of one group would pass every check, and need no adapting to."""
     try:
         pairs = samples(regression, table, rows)
         if any(measurement.assess(sample).doubts for measurement, sample in pairs):
             return False
     except InputError:
         return False
-    signal = Signal.of(regression, table, rows, error_covs)
-    if signal.doubts() or method.for_these_errors(model, table, rows, error_covs)[1]:
+    if signal.doubts():
         return False
-    if method.allows_for_leverage(model):
-        return True
-    move = leverage.likely_move(model.exact / rows.nobs, correction, signal.weakest, se)
-    return bool(move <= MATTERS)
+    _, doubts = regression.method.for_these_errors(regression.model, table, rows, error_covs)
+    return not doubts
