@@ -15,7 +15,7 @@ from .._jax import namespace
 from .._types import Array, Tree
 from ..engine import Staged
 from ..measurement import Offer
-from .method import Method
+from .method import Method, block_beta
 from .model import Model
 from .stacks import Blocks, Partial, ordinary, recorded_pieces, stack
 from .view import View
@@ -64,13 +64,14 @@ def _solved_where_it_varies(cov: Array, right: Array, negligible: Array) -> Arra
     return kept @ xp.linalg.solve(reduced, kept.mT @ (right / unit)) / unit
 
 
-def _combination(cov: Array, positions: Blocks) -> Array:
-    """Return the matrix that gives β_v - V_βδ V_δδ⁻¹ δ, with shape (..., coefficients, stack)."""
+def _delta(cov: Array, positions: Blocks) -> np.ndarray:
+    """Return the matrix that gives δ from the stack's parameters."""
     identity = np.eye(cov.shape[-1])
-    true = identity[positions["beta"]]
-    recorded = identity[positions["recorded"]]
-    delta = recorded - identity[positions["all"]]
+    return identity[positions["recorded"]] - identity[positions["all"]]
 
+
+def _over_variance_of_delta(cov: Array, positions: Blocks, right: Array) -> Array:
+    """Return V_δδ⁻¹ right."""
     # The variance of δ can be mere rounding in two ways. Where every row was checked, it is what
     # is left when the variances of γ_v and γ cancel. Where the covariates give the prediction
     # exactly, γ_v has no variance either, and only that of β_v gives a scale.
@@ -78,12 +79,24 @@ def _combination(cov: Array, positions: Blocks) -> Array:
     rounding = np.finfo(cov.dtype).eps
     after_cancelling = rounding ** (2 / 3) * variances[..., positions["recorded"]]
     after_exact_fit = rounding * variances[..., positions["beta"]]
-    slopes = _solved_where_it_varies(
-        cov=delta @ cov @ delta.T,
-        right=delta @ cov @ true.T,
-        negligible=after_cancelling + after_exact_fit,
+    delta = _delta(cov, positions)
+    return _solved_where_it_varies(
+        cov=delta @ cov @ delta.T, right=right, negligible=after_cancelling + after_exact_fit
     )
+
+
+def _combination(cov: Array, positions: Blocks) -> Array:
+    """Return the matrix that gives β_v - V_βδ V_δδ⁻¹ δ, with shape (..., coefficients, stack)."""
+    true = block_beta(cov, positions)
+    delta = _delta(cov, positions)
+    slopes = _over_variance_of_delta(cov, positions, delta @ cov @ true.T)
     return true - slopes.mT @ delta
+
+
+def _precision_of_controls(cov: Array, positions: Blocks) -> Array:
+    """Return the matrix of δ' V_δδ⁻¹ δ, as a quadratic form in the stack's parameters."""
+    delta = _delta(cov, positions)
+    return delta.T @ _over_variance_of_delta(cov, positions, delta)
 
 
 AUGMENTED = Method(
@@ -100,5 +113,6 @@ AUGMENTED = Method(
         "factor, or be separated."
     ),
     combination=_combination,
+    precision_of_controls=_precision_of_controls,
     pieces=_true_pieces,
 )

@@ -114,6 +114,9 @@ class Method:
 
         combination: The matrix that gives β from the stack's parameters, given their covariance
             and their positions. Leading axes of the covariance are a batch.
+        precision_of_controls: If `combination` takes from β its regression on some estimates of
+            zero, δ, the matrix of δ' Var(δ)⁻¹ δ in the stack's parameters. It takes the same
+            arguments, and serves to estimate the bias of that regression.
         pieces: A row's pieces at given coefficients, from which a Cox model takes its baseline
             hazard. The default is what the stack's score gives as the `Partial` of "beta".
         correlation_pieces: The pieces from which a working correlation is reported, if they are
@@ -159,6 +162,7 @@ class Method:
 
     # After the fit
     combination: Callable[[Array, Blocks], Array] = block_beta
+    precision_of_controls: Callable[[Array, Blocks], Array] | None = None
     pieces: RowPieces = _from_the_stack
     correlation_pieces: RowPieces | None = None
     path: Callable[[Blocks], Path] | None = None

@@ -1,5 +1,7 @@
 """The combination that method "augmented" takes of its three fits."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -68,3 +70,52 @@ def test_the_combination_has_a_derivative_whatever_is_dropped(rank):
         return (matrix @ (scale * cov) @ matrix.T)[0, 0]
 
     close(jax.jit(jax.grad(variance))(1.0), variance(1.0))  # it is in proportion to the scale
+
+
+def rare_counts(rng, size, covariates, checked):
+    """Counts whose mean is 0.2 where the covariates are zero, with x known in the first rows."""
+    x = rng.normal(size=size)
+    rows = {f"z{i}": rng.normal(size=size) for i in range(covariates)}
+    formula = f"y ~ me(w, truth=x) + {' + '.join(rows)}"
+    rows["y"] = rng.poisson(0.2 * np.exp(0.5 * x))
+    rows["w"] = x + 0.7 * rng.normal(size=size)
+    rows["x"] = np.where(np.arange(size) < checked, x, np.nan)
+    return formula, pd.DataFrame(rows)
+
+
+def fit_and_bias_warnings(formula, rows, **options):
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        fit = mj.fit(formula, rows, family="poisson", method="augmented", **options)
+    messages = [str(warning.message) for warning in heard]
+    return fit, [message for message in messages if "is biased" in message]
+
+
+@pytest.mark.parametrize(("covariates", "checked", "is_biased"), [(10, 400, True), (1, 400, False)])
+def test_a_bias_from_few_checked_rows_is_warned_of_where_it_matters(covariates, checked, is_biased):
+    rng = np.random.default_rng(0)
+    replicates = 200
+    intercepts = []
+    warned = []
+    for _ in range(replicates):
+        fit, messages = fit_and_bias_warnings(*rare_counts(rng, 1000, covariates, checked))
+        intercepts.append([fit.params["Intercept"], fit.bse["Intercept"]])
+        warned.append(bool(messages))
+    estimate, se = np.mean(intercepts, axis=0)
+    bias = abs(estimate - np.log(0.2)) / se  # its Monte Carlo error is 0.07
+    assert (bias > 0.25) == is_biased
+    assert np.mean(warned) == pytest.approx(float(is_biased), abs=0.1)
+
+
+def test_the_warning_of_bias_is_the_same_however_the_rows_are_written():
+    rng = np.random.default_rng(0)
+    formula, rows = rare_counts(rng, 1000, covariates=10, checked=400)
+    rows = rows.assign(id=np.arange(1000), copies=1 + np.arange(1000) % 2)
+    expanded = rows.loc[rows.index.repeat(rows.copies)]
+
+    def said(table, **options):
+        (message,) = fit_and_bias_warnings(formula, table, **options)[1]
+        return message
+
+    assert said(rows.assign(z0=100 + 7 * rows.z0)) == said(rows)
+    assert said(pd.concat([rows] * 3), cluster="id") == said(rows)
+    assert said(rows, weights="copies", weight_type="frequency") == said(expanded)

@@ -9,6 +9,7 @@ from ..._linalg import residual_cov
 from ...measurement import Offer
 from ..records import evidence_of
 from ..regression import Regression
+from .combination import doubt_combination
 
 
 def checked_rows(regression: Regression) -> np.ndarray | None:
@@ -29,6 +30,7 @@ def doubt_checked_rows(regression: Regression) -> list[Doubt]:
     doubts = []
     if not regression.method.models_the_error:
         doubts += _doubt_their_number(regression, is_checked)
+        doubts += doubt_combination(regression, regression.runner())
     if regression.rows.chances is not None or is_checked.all() or not is_checked.any():
         return doubts
     p_value = _chance_of_difference(regression, is_checked)
