@@ -2,6 +2,7 @@
 
 from .._doubts import Doubt
 from .._errors import InputError, listed, lookup
+from ..measurement.borrowed import Borrowed
 from ..scores.gee import Gee
 from .augmented import AUGMENTED
 from .calibration import CALIBRATION
@@ -80,8 +81,20 @@ def _default(model: Model) -> Method:
     )
 
 
+def _require_usable_validation(model: Model) -> None:
+    """Refuse a calibration from another table that would have to allow for wrong labels."""
+    is_borrowed = any(isinstance(measurement, Borrowed) for measurement in model.continuous)
+    if is_borrowed and not model.has_only_continuous_errors:
+        raise InputError(
+            "validation= cannot serve a me() term that stands beside mc(). Give me() the size of "
+            "its error in place of truth=. Or, if the checked rows have the response, put them in "
+            "the main table and give every noisy term truth=."
+        )
+
+
 def resolve(model: Model, name: str | None) -> Method:
     """Return the method of this name, if it suits the model. None gives the default."""
+    _require_usable_validation(model)
     if name is None:
         return _default(model)
     if isinstance(name, str):  # `lookup` has the words for anything else

@@ -155,3 +155,12 @@ def test_a_validation_table_invents_no_interaction():
     with pytest.warns(mj.MejaxWarning, match="one calibration line"):
         by_one_line = mj.fit(f"y ~ {INTERACTION}", main, validation=checked, method="rc")
     assert abs(by_one_line.tvalues["w:g"]) > 6
+
+
+@pytest.mark.parametrize("method", [None, "rc", "augmented", "naive"])
+@pytest.mark.parametrize("label", ["truth=g", "sensitivity=0.9, specificity=0.9"])
+def test_a_validation_table_beside_a_wrong_label_is_refused_by_name(label, method):
+    main, checked = split_off(ROWS)
+    formula = f"y ~ me(w, truth=t) + mc(g, {label})"
+    with pytest.raises(mj.InputError, match=r"validation= cannot serve a me\(\) term .* beside mc"):
+        mj.fit(formula, main, validation=checked, method=method)
