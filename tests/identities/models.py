@@ -109,6 +109,15 @@ class Model:
     def is_smooth(self):
         return self.terms in ("curve", "map")
 
+    @property
+    def draws_slopes_of_columns(self):
+        """Whether its bootstrap draws a validation table's projection, in the solver's columns.
+
+        Other columns give other draws from the same law, as other rows give other resamples.
+        """
+        is_projected = self.terms in ("interaction", "quadratic", "hinge", "spline")
+        return self.measurement == "external" and is_projected
+
     def formula(self, *, term=None, reverse=False, unit=1.0, origin=0.0):
         """Return the formula, with its constants in the given units of x."""
         term = term or MEASUREMENTS[self.measurement]
@@ -196,6 +205,7 @@ PINNED = [
     Model("gaussian", "weak_instrument"),
     Model("gaussian", "checked", "interaction"),
     Model("gaussian", "external", design="clusters"),
+    Model("poisson", "external", "quadratic", "sampling", "projection"),
     Model("gaussian", "berkson", "spline", method="rc"),
     Model("binomial", "replicates", cov_type="HC3"),
     Model("binomial", "label_external", design="sampling"),

@@ -39,13 +39,15 @@ def in_any_order(found):
 @for_models()
 def test_the_order_of_the_terms_does_not_matter(case):
     reordered = replace(case, formula=case.model.formula(reverse=True))
+    # Of two terms alike, the curve is that of the first.
+    curves = ["curve"] if case.model.terms == "beside_replicates" else []
+    draws = RESAMPLES if case.model.draws_slopes_of_columns else []
     require_same(
         "terms in another order equal the original",
         reordered,
         in_any_order(outputs(reordered)),
         in_any_order(original(case.model)),
-        # Of two terms alike, the curve is that of the first.
-        apart_from=["curve"] if case.model.terms == "beside_replicates" else [],
+        apart_from=[*curves, *draws],
     )
 
 

@@ -40,13 +40,14 @@ def test_copies_of_a_row_within_its_cluster_add_nothing(case):
     case = replace(case, options={"cluster": "id"} | case.options)
     if case.model.outcome == "cox":  # Efron's rule takes the copies for tied events
         case = case.with_options(ties="breslow")
+    draws = RESAMPLES if case.model.draws_slopes_of_columns else []
     require_same(
         "three copies of each row within its cluster equal the original",
         case,
         outputs(case.with_tables(lambda table: repeated(table, 3))),
         outputs(case),
         # Sentences quote the counts, and the default grid runs between interpolated quantiles.
-        apart_from=[*ROW_COUNTS, *SUMS_OVER_ROWS, "*.numbers", "curve.default"],
+        apart_from=[*ROW_COUNTS, *SUMS_OVER_ROWS, "*.numbers", "curve.default", *draws],
     )
 
 
