@@ -115,7 +115,7 @@ def _as_frame(result: Any, alpha: float, resampled: Any) -> Any:
 )
 @click.option(
     "--method",
-    help="cs, conditional, mixture, qs, rc, simex, augmented, iv, ss, cpn or naive.",
+    help="cs, conditional, mixture, qs, rc, projection, simex, augmented, iv, ss, cpn or naive.",
 )
 @click.option("--components", type=int, help="The number of normals for the method mixture.")
 @click.option("--weights", metavar="COLUMN", help="Weights, or binomial trials.")

@@ -2,6 +2,7 @@ import csv
 import inspect
 import io
 import json
+import re
 import warnings
 
 import pytest
@@ -10,6 +11,7 @@ from support import ACM_CASES, FIT_CASES, HERE, close, python, table
 
 import mejax as mj
 from mejax.cli import main
+from mejax.methods import METHODS
 
 STUDY = str(HERE / "study" / "saved_v1.toml")
 
@@ -123,6 +125,11 @@ def test_simulate_and_acm(tmp_path):
 def test_bad_input_exits_2_with_a_message(args, words):
     result = run(*args, code=2)
     assert words in result.stderr and not result.stdout
+
+
+def test_the_help_names_every_method():
+    words = re.findall(r"\w+", run("fit", "--help").output.partition("--method")[2].split("--")[0])
+    assert set(METHODS) <= set(words)
 
 
 def test_help_imports_nothing_heavy():
