@@ -1,6 +1,7 @@
 """From a grid of text cells to typed columns."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -50,6 +51,14 @@ def text(cell: Any) -> str:
     return "" if cell is None else str(cell).strip(_SPACES)
 
 
+def _as_typed(label: str) -> str:
+    """Return a label with each accent joined to its letter, as a keyboard writes it.
+
+    Some programs store the two apart. The label then looks the same, but would equal no other.
+    """
+    return unicodedata.normalize("NFC", label)
+
+
 def find_header(rows: Sequence[Sequence[Any]]) -> int:
     """Return the position of the fullest row above the first row of numbers.
 
@@ -92,7 +101,7 @@ def to_frame(
     if not kept:
         raise InputError(f"{source} holds no table.")
     header = kept[0] + (0 if skip_rows is not None else find_header(rows[kept[0] :]))
-    headings = [text(cell) for cell in rows[header]]
+    headings = [_as_typed(text(cell)) for cell in rows[header]]
     if all(_ANY_NUMBER.fullmatch(heading) for heading in headings if heading):
         raise InputError(
             f"{source} has no header: line {lines[header]} holds only numbers. Add a row of column "
@@ -232,11 +241,9 @@ class _Column:
             return self.dates
         if not self.numeric:
             truth = self.cells.str.lower().map({"true": True, "false": False})
-            return (
-                truth.astype("boolean")
-                if truth.count() == self.count
-                else self.cells.str.replace("\xa0", " ")
-            )
+            if truth.count() == self.count:
+                return truth.astype("boolean")
+            return self.cells.str.replace("\xa0", " ").str.normalize("NFC")  # as in `_as_typed`
         plain = self.digits.str.replace(
             f"[{',' if mark == '.' else '.'}{_GROUPERS}]", "", regex=True
         )

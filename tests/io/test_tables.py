@@ -1,5 +1,6 @@
 import io
 import struct
+import unicodedata
 import warnings
 
 import numpy as np
@@ -28,6 +29,8 @@ VARIANTS = {
     "bom": CSV.encode("utf-8-sig"),
     "utf16": CSV.replace(",", "\t").encode("utf-16"),
     "utf16 with no mark": CSV.encode("utf-16-be"),
+    "accents apart": unicodedata.normalize("NFD", CSV).encode(),
+    "one accent apart": CSV.replace("ô", "o\u0302", 1).encode(),
     "crlf": CSV.replace("\n", "\r\n").encode(),
     "cr": CSV.replace("\n", "\r").encode(),
     "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=",").encode(),
