@@ -59,6 +59,15 @@ def _as_typed(label: str) -> str:
     return unicodedata.normalize("NFC", label)
 
 
+def is_cover(rows: Sequence[Sequence[Any]]) -> bool:
+    """Return whether a sheet holds only lines of text, such as a title and notes."""
+    for row in rows:
+        cells = [text(cell) for cell in row if text(cell)]
+        if len(cells) > 1 or any(map(_ANY_NUMBER.fullmatch, cells)):
+            return False
+    return True
+
+
 def find_header(rows: Sequence[Sequence[Any]]) -> int:
     """Return the position of the fullest row above the first row of numbers.
 

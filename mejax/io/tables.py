@@ -13,7 +13,7 @@ from .._errors import InputError, listed, one_of, unknown, warn, whole_number
 from .._index import aligned, index_of
 from . import packages
 from .archives import ZIP, unpacked
-from .cells import text, to_frame
+from .cells import is_cover, text, to_frame
 from .delimited import read_delimited
 
 MAX_SHEET_CELLS = 50_000_000
@@ -28,7 +28,7 @@ _PACKAGES = {
 def _excel(
     content: bytes, source: str, sheet: str | None, decimal: str | None, skip_rows: int | None
 ) -> pd.DataFrame:
-    """Return the table in a workbook's named sheet, or else in the first that is not empty."""
+    """Return the table in a workbook's named sheet, or else in the first that has one."""
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -50,12 +50,13 @@ def _excel(
                 )
         if any(text(cell) for row in rows for cell in row):
             tables[page.title] = rows
+    chosen = min(tables, key=lambda title: is_cover(tables[title]), default="")
     if len(tables) > 1:
         warn(
-            f"{source} has several sheets ({listed(tables)}), and the first was read. Choose with "
+            f"{source} has several sheets ({listed(tables)}), and '{chosen}' was read. Choose with "
             "--sheet."
         )
-    rows = next(iter(tables.values()), [])
+    rows = tables.get(chosen, [])
     width = max(map(len, rows), default=0)
     padded: list[Sequence[Any]] = [(*row, *[None] * (width - len(row))) for row in rows]
     return to_frame(padded, list(range(1, len(rows) + 1)), source, decimal, skip_rows, None)

@@ -219,3 +219,15 @@ def test_any_bytes_give_a_fit_or_a_named_error(tmp_path_factory, content, edits)
             ).all()
         except mj.InputError as error:
             assert str(error)
+
+
+def test_a_cover_sheet_is_passed_over(tmp_path):
+    path = tmp_path / "data.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"Trial 7": ["Exported in May"]}).to_excel(
+            book, sheet_name="Notes", index=False
+        )
+        FRAME.to_excel(book, sheet_name="Doses", index=False)
+        FRAME[:4].to_excel(book, sheet_name="Pilot", index=False)
+    with pytest.warns(mj.MejaxWarning, match="'Doses' was read"):
+        same_fit(mj.fit(FORMULA, path), BASE)
