@@ -17,7 +17,9 @@ import numpy as np
 
 from ..._doubts import MATTERS, Doubt
 from ..._errors import FitError, InputError
-from ...engine import BatchRunner, invert
+from ...engine import BatchRunner, Fitted, invert
+from ...methods.method import Method
+from ...parallel.blas import one_blas_thread
 from ...rows import Rows
 from ..regression import Regression
 
@@ -32,19 +34,10 @@ def doubt_combination(regression: Regression, runner: BatchRunner) -> list[Doubt
     except (InputError, FitError):
         return []
     fitted = runner.fit(regression.stage)
-    solution = fitted.solution
-    if not solution.converged[0]:
+    if not fitted.solution.converged[0]:
         return []
-
-    rows = regression.rows
-    copies = rows.copies[:, None]
-    scores = np.asarray(fitted.backend.values(solution.last))[0] / copies
-    influence = -scores @ np.asarray(invert(solution.jacobian)[0])[0].T
-    cov = influence.T @ (copies * influence)
-    on_estimates = influence @ method.combination(cov, fitted.positions).T
-    weighted = influence @ method.precision_of_controls(cov, fitted.positions)
-    leverages = np.einsum("ij,ij->i", weighted, _of_whole_unit(influence, rows))
-    bias = _in_standard_errors(-on_estimates * leverages[:, None], on_estimates, rows)
+    with one_blas_thread():  # waking its threads costs more than these narrow products do
+        bias = _estimated_bias(method, fitted, regression.rows)
     if not bias > MATTERS:
         return []
     message = (
@@ -53,6 +46,20 @@ def doubt_combination(regression: Regression, runner: BatchRunner) -> list[Doubt
         "more rows, or fit fewer coefficients."
     )
     return [Doubt("biased_combination", message)]
+
+
+def _estimated_bias(method: Method, fitted: Fitted, rows: Rows) -> float:
+    """Return the size of -Σ e h, in standard errors."""
+    assert method.precision_of_controls is not None
+    solution = fitted.solution
+    copies = rows.copies[:, None]
+    scores = np.asarray(fitted.backend.values(solution.last))[0] / copies
+    influence = -scores @ np.asarray(invert(solution.jacobian)[0])[0].T
+    cov = influence.T @ (copies * influence)
+    on_estimates = influence @ method.combination(cov, fitted.positions).T
+    weighted = influence @ method.precision_of_controls(cov, fitted.positions)
+    leverages = np.einsum("ij,ij->i", weighted, _of_whole_unit(influence, rows))
+    return _in_standard_errors(-on_estimates * leverages[:, None], on_estimates, rows)
 
 
 def _of_whole_unit(values: np.ndarray, rows: Rows) -> np.ndarray:
