@@ -91,7 +91,7 @@ def decide(regression: Regression) -> Decided:
     if not method.corrects:
         return decided
 
-    findings.doubts.extend(doubt_checked_rows(regression))
+    findings.doubts.extend(doubt_checked_rows(regression, runner))
     if method.models_the_error and not regression.model.has_only_continuous_errors:
         require_usable_matrices(regression, error_params(regression, runner))
     if signal is None:

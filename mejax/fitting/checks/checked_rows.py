@@ -6,6 +6,7 @@ from scipy.special import chdtrc
 from ..._doubts import BEYOND_CHANCE, Doubt
 from ..._errors import InputError, counted, listed
 from ..._linalg import residual_cov
+from ...engine import BatchRunner
 from ...measurement import Offer
 from ..records import evidence_of
 from ..regression import Regression
@@ -22,7 +23,7 @@ def checked_rows(regression: Regression) -> np.ndarray | None:
     return np.all(masks, axis=0) if masks else None
 
 
-def doubt_checked_rows(regression: Regression) -> list[Doubt]:
+def doubt_checked_rows(regression: Regression, runner: BatchRunner) -> list[Doubt]:
     """Refuse too few checked rows, and doubt a few, or ones that are unlike the rest."""
     is_checked = checked_rows(regression)
     if is_checked is None:
@@ -30,7 +31,7 @@ def doubt_checked_rows(regression: Regression) -> list[Doubt]:
     doubts = []
     if not regression.method.models_the_error:
         doubts += _doubt_their_number(regression, is_checked)
-        doubts += doubt_combination(regression, regression.runner())
+        doubts += doubt_combination(regression, runner)
     if regression.rows.chances is not None or is_checked.all() or not is_checked.any():
         return doubts
     p_value = _chance_of_difference(regression, is_checked)
