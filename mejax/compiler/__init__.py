@@ -8,16 +8,20 @@ decides what to sum, `kernels` and `summing` write the loop as LLVM IR, and `mac
 
 from .fallback import attempt, switched_on
 from .graph import Unsupported
-from .loops import LeaveOneOut, RowMap, RowSums
+from .loops import LeaveOneOut, RoughSums, RowMap, RowSums
 from .operands import as_operand, constants
+from .repeat import Repetition, repeat
 
 __all__ = [
     "LeaveOneOut",
+    "Repetition",
+    "RoughSums",
     "RowMap",
     "RowSums",
     "Unsupported",
     "as_operand",
     "attempt",
     "constants",
+    "repeat",
     "switched_on",
 ]

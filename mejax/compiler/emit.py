@@ -2,12 +2,15 @@
 
 import struct
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from .graph import BOOL, F64, I32, Node, in_order
+
+EVERY_LANE = "splat (i1 true)"
+Order = Callable[[Sequence[Node]], list[Node]]
 
 _ARITHMETIC = {  # the instruction for floats, signed and unsigned integers
     "add": ("fadd contract", "add", "add"),
@@ -23,32 +26,64 @@ _ARITHMETIC = {  # the instruction for floats, signed and unsigned integers
 }
 
 
-def _scalar_type(dtype: np.dtype) -> str:
+def scalar_type(dtype: np.dtype) -> str:
+    """Return LLVM's name for the type of one number."""
     if dtype.kind == "f":
         return "double" if dtype == F64 else "float"
     return "i1" if dtype == BOOL else f"i{8 * dtype.itemsize}"
 
 
 class Emitter:
-    """One LLVM function, `kernel(table, members, rows)`. No flag lets LLVM reorder arithmetic."""
+    """One LLVM function, `kernel(table, members, rows, first_member, first_row)`.
 
-    def __init__(self, lanes: int) -> None:
+    No flag lets LLVM reorder arithmetic.
+
+    Attributes:
+        lanes: How many rows a value holds.
+        order: Puts the nodes that are to be computed together in their order.
+    """
+
+    def __init__(self, lanes: int, order: Order = list) -> None:
         self.lanes = lanes
-        self.real = self.type(F64)
-        self.flags = self.type(BOOL)
+        self.order = order
         self.block = "entry"
-        self.live = "splat (i1 true)"  # the lanes that hold a row
+        self.live = EVERY_LANE  # the lanes that hold a row
         self.values: ChainMap[Node, str] = ChainMap()
         self._lines = ["entry:"]
         self._header: dict[str, None] = {}
 
     def module(self) -> str:
         attributes = '"min-legal-vector-width"="512" "prefer-vector-width"="512" nounwind'
-        opening = f"define void @kernel(ptr %table, i64 %members, i64 %rows) {attributes} {{"
+        parameters = "ptr %table, i64 %members, i64 %rows, i64 %first_member, i64 %first_row"
+        opening = f"define void @kernel({parameters}) {attributes} {{"
         return "\n".join([*self._header, opening, *self._lines, "ret void", "}"])
 
     def type(self, dtype: np.dtype) -> str:
-        return f"<{self.lanes} x {_scalar_type(dtype)}>"
+        return f"<{self.lanes} x {scalar_type(dtype)}>"
+
+    @property
+    def real(self) -> str:
+        """The type of a float64 in each lane."""
+        return self.type(F64)
+
+    @property
+    def flags(self) -> str:
+        """The type of a boolean in each lane."""
+        return self.type(BOOL)
+
+    @contextmanager
+    def with_fewer_lanes(self, lanes: int, hoisted: Sequence[Node]) -> Iterator[None]:
+        """Write the block with shorter vectors. Of earlier values, it may use only those listed."""
+        shortened = {}
+        for node in hoisted:
+            kind = self.type(node.dtype)
+            first_lane = self.let(f"extractelement {kind} {self.values[node]}, i32 0")
+            shortened[node] = (scalar_type(node.dtype), first_lane)
+        outside = (self.lanes, self.values)
+        self.lanes = lanes
+        self.values = ChainMap({node: self.spread(*scalar) for node, scalar in shortened.items()})
+        yield
+        self.lanes, self.values = outside
 
     def do(self, instruction: str) -> None:
         self._lines.append(instruction)
@@ -153,15 +188,23 @@ class Emitter:
                 self.value(node)
 
     def value(self, root: Node) -> str:
-        for node in in_order([root], skip=self.values.__contains__):
-            self.values[node] = self.instruction(node, [self.values[arg] for arg in node.args])
+        self._write(in_order([root], skip=self.values.__contains__))
         return self.values[root]
+
+    def all_values(self, roots: Sequence[Node]) -> list[str]:
+        """Compute several nodes together, in the emitter's order, and return their values."""
+        self._write(self.order(in_order(roots, skip=self.values.__contains__)))
+        return [self.values[root] for root in roots]
+
+    def _write(self, nodes: Sequence[Node]) -> None:
+        for node in nodes:
+            self.values[node] = self.instruction(node, [self.values[arg] for arg in node.args])
 
     def instruction(self, node: Node, args: list[str]) -> str:
         op = node.op
         kind = self.type(node.dtype)
         if op == "const":
-            return f"splat ({_scalar_type(node.dtype)} {_literal(node)})"
+            return f"splat ({scalar_type(node.dtype)} {_literal(node)})"
         if op == "select":
             return self.choose(args[0], kind, args[1], args[2])
         if op == "loop":
@@ -240,8 +283,8 @@ class Emitter:
             self.live = going = self.let(f"and {self.flags} {self.value(body.condition)}, {outer}")
             self.leave_unless(self.any(going), name)
             following[:] = [
-                self.choose(going, kind, self.value(new), old)
-                for kind, new, old in zip(kinds, body.update, state, strict=True)
+                self.choose(going, kind, new, old)
+                for kind, new, old in zip(kinds, self.all_values(body.update), state, strict=True)
             ]
         self.live = outer
         return " ".join(state)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .emit import Emitter
+from .emit import EVERY_LANE, Emitter, Order
 from .graph import F64, I64, Node
 
 # How many rows ahead to ask for a column. A chunk of data sets seldom stays in cache.
@@ -29,8 +29,8 @@ class _Strides(NamedTuple):
 class KernelWriter(Emitter):
     """An emitter that also knows the operands, and which member and rows the loop has reached."""
 
-    def __init__(self, lanes: int, operands: int) -> None:
-        super().__init__(lanes)
+    def __init__(self, lanes: int, operands: int, order: Order = list) -> None:
+        super().__init__(lanes, order)
         self.addresses = [self.load("ptr", "%table", 3 * i) for i in range(operands)]
         self._strides = []
         for i in range(operands):
@@ -45,7 +45,7 @@ class KernelWriter(Emitter):
     @contextmanager
     def for_each_member(self) -> Iterator[None]:
         """Repeat what the block writes for each data set."""
-        with self.count(0, "%members") as (member, _, _):
+        with self.count("%first_member", "%members") as (member, _, _):
             self.member_addresses = []
             for address, strides in zip(self.addresses, self._strides, strict=True):
                 offset = self.let(f"mul i64 {member}, {strides.member}")
@@ -74,6 +74,11 @@ class KernelWriter(Emitter):
         if keep is not None:
             self.live = self.let(f"and {self.flags} {self.in_range}, {self.value(keep)}")
 
+    def start_whole_rows(self, first_row: str) -> None:
+        """Move to a vector of rows that is known to end before the last row does."""
+        self.start_rows(first_row)
+        self.in_range = self.live = EVERY_LANE
+
     def instruction(self, node: Node, args: list[str]) -> str:
         """Write one node, which here may also read an operand, and return its value."""
         if node.op == "row":
@@ -99,6 +104,8 @@ class KernelWriter(Emitter):
                 ("i32", "3"),  # into the nearest cache
                 ("i32", "1"),  # as data
             )
+        if self.live == EVERY_LANE:
+            return self.let(f"load {self.real}, ptr {address}, align 8")
         return self.call(
             self.real,
             f"llvm.masked.load.{self.suffix(F64)}.p0",
@@ -127,24 +134,26 @@ class KernelWriter(Emitter):
             f"llvm.masked.gather.{self.suffix(F64)}.v{self.lanes}p0",
             (f"<{self.lanes} x ptr>", addresses),
             ("i32", "4"),  # the alignment
-            (self.flags, "splat (i1 true)"),
+            (self.flags, EVERY_LANE),
             (self.real, "zeroinitializer"),
         )
 
 
-def map_kernel(outputs: Sequence[Node], inputs: int, lanes: int, keep: Node | None = None) -> str:
+def map_kernel(
+    outputs: Sequence[Node], inputs: int, lanes: int, keep: Node | None = None, order: Order = list
+) -> str:
     """Return the source of a kernel that stores the outputs for each row.
 
     Its operands are the inputs, and then the result. Where `keep` is false no loop is run, so the
     outputs must give those rows a value that does not depend on one.
     """
-    writer = KernelWriter(lanes, inputs + 1)
+    writer = KernelWriter(lanes, inputs + 1, order)
     with writer.for_each_member():
         writer.hoist(outputs)
-        with writer.count(0, "%rows", lanes) as (row, _, _):
+        with writer.count("%first_row", "%rows", lanes) as (row, _, _):
             writer.start_rows(row, keep)
             # Nothing is stored until all is computed, so the result may overwrite an input.
-            values = [writer.value(output) for output in outputs]
+            values = writer.all_values(outputs)
             addresses = []
             for element in range(len(values)):
                 column = writer.element_address(inputs, element)

@@ -5,6 +5,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,12 +14,14 @@ import numpy as np
 from .._jax import real
 from .._types import Array, Tree
 from ..tracing import Aval
-from . import graph, kernels, machine
+from . import graph, kernels, machine, special
 from .arrays import build
 from .doubt import doubt
 from .graph import Node, Unsupported
 from .operands import operand_nodes, row_number, stored
 from .plan import Plan
+from .schedule import interleaved
+from .single import in_32_bits
 from .summing import sum_kernel
 from .tangents import Outer, outer_products, woodbury
 from .translate import translate
@@ -75,14 +78,19 @@ class RowMap:
                 outputs.append(is_doubtful)
             self.doubts = is_doubtful is not None
             self.size = len(outputs)
+            lanes = _rows_at_once(numbered, self.size)
+            interleave = partial(
+                interleaved, registers_for_a_float=lanes / machine.registers().lanes
+            )
             source = kernels.map_kernel(
                 outputs=[stored(output) for output in outputs],
                 inputs=len(avals),
-                lanes=_rows_at_once(numbered, self.size),
+                lanes=lanes,
+                order=interleave if numbered else list,
             )
-        self.code = machine.load(source, in_order=numbered and machine.registers().number < 32)
+        self.code = machine.load(source, in_order=numbered)
 
-    def bind(self, operands: Sequence[np.ndarray], out: np.ndarray) -> Callable[[], None]:
+    def bind(self, operands: Sequence[np.ndarray], out: np.ndarray) -> machine.Call:
         """Return a call that fills `out`, which has shape (members, outputs, rows)."""
         _check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
         return self.code.bind([*operands, out], members=len(out), rows=out.shape[2])
@@ -152,6 +160,12 @@ class _RowEquations(NamedTuple):
         weight = operand_nodes(len(avals), _NUMBER, by_row=True).item()
         return cls([*avals, _NUMBER], list(values), outer_products(tangents), weight)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the Jacobian is the same at all parameters, which are the first operand."""
+        nodes = graph.in_order(_factors(self.jacobian))
+        return not any(node.op == "load" and node.value[0] == 0 for node in nodes)
+
     def times_weight(self) -> "_RowEquations":
         """Return the equations with ψ and its Jacobian multiplied by the row's weight."""
         factor = self.weight or 1.0
@@ -162,13 +176,16 @@ class _RowEquations(NamedTuple):
         return self._replace(values=[value * factor for value in self.values], jacobian=jacobian)
 
 
+def _factors(outers: Sequence[Outer]) -> list[Node]:
+    return [factor for left, right in outers for _, factor in (*left, *right)]
+
+
 def _is_too_large_to_fuse(outers: Sequence[Outer]) -> bool:
     """Return whether one kernel for all these products would take too long to compile."""
     terms = sum(len(left) * len(right) for left, right in outers)
     if terms <= WIDE_AND_LONG:
         return False
-    factors = [factor for left, right in outers for _, factor in (*left, *right)]
-    return terms > MAX_TERMS or len(graph.in_order(factors)) > WIDE_AND_LONG
+    return terms > MAX_TERMS or len(graph.in_order(_factors(outers))) > WIDE_AND_LONG
 
 
 class RowSums:
@@ -245,6 +262,56 @@ class RowSums:
                 out[member] = np.concatenate([score, jacobian.ravel(), meat.ravel()])
 
         return run
+
+
+class RoughSums:
+    """A kernel in 32 bits for the sums of ψ, its Jacobian and ψ², flattened one after another.
+
+    The arguments and the operands are those of `RowSums`. It is refused where it would save little.
+    """
+
+    def __init__(
+        self,
+        psi: Callable[..., Array],
+        avals: Sequence[Aval],
+        rows: int,
+        weighted: bool,
+        frequency: bool,
+    ) -> None:
+        _require_float64()
+        (parameters,) = avals[0].shape
+        with graph.new_graph():
+            with special.recording() as calls:
+                unweighted = _RowEquations.of(psi, avals, rows, weighted)
+            if unweighted.is_linear:
+                raise Unsupported("one step solves linear equations")
+            self.avals, values, jacobian, weight = unweighted.times_weight()
+            if _is_too_large_to_fuse(jacobian):
+                raise Unsupported("too many products")
+            equations = len(values)
+            squares_start = equations * (1 + parameters)
+            self.size = squares_start + equations
+            others = unweighted.values if frequency else values
+
+            plan = Plan(machine.registers().number)
+            plan.add_sums(values)
+            for outer in jacobian:
+                plan.add_outer(outer, lambda equation: equations + equation * parameters)
+            squares = [value * other for value, other in zip(values, others, strict=True)]
+            plan.add_sums(squares, squares_start)
+            plan.finish()
+            plan.replace_factors(in_32_bits(calls))
+            kernel = sum_kernel(plan, self.size, weight, len(self.avals), machine.registers())
+        self._scratch_size = kernel.scratch_size
+        self.code = machine.load(kernel.source)
+
+    def bind(
+        self, operands: Sequence[np.ndarray], status: np.ndarray, out: np.ndarray, rows: int
+    ) -> machine.Call:
+        """Return a call like that of `RowSums.bind`."""
+        _check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
+        scratch = machine.aligned(1, self._scratch_size)
+        return self.code.bind([*operands, status, out, scratch], members=len(out), rows=rows)
 
 
 class LeaveOneOut:

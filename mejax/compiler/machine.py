@@ -6,7 +6,8 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from .. import _cache
 
-_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 4)
 _serial = itertools.count()
 # LLVM has global state. Nothing that holds this lock waits for JAX, so a callback may take it.
 _lock = threading.RLock()
@@ -96,9 +97,9 @@ class Code:
             library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
             self._library = library.export_symbol("kernel").link(_linker(), f"k{next(_serial)}")
             self.address = self._library["kernel"]
-            self._function = _SIGNATURE(self.address)
+            self.function = _SIGNATURE(self.address)
 
-    def bind(self, operands: Sequence[np.ndarray], members: int, rows: int) -> Callable[[], None]:
+    def bind(self, operands: Sequence[np.ndarray], members: int, rows: int) -> "Call":
         """A call on these arrays, which may be changed in place between calls."""
         entries: list[int] = []
         for x in operands:
@@ -110,12 +111,26 @@ class Code:
             if not is_float64 or len(x) not in (1, members) or not laid_out:
                 raise ValueError(f"Bad kernel operand: {x.dtype} {x.shape}, strides {x.strides}.")
             entries += (x.ctypes.data, x.strides[0] // 8 if len(x) > 1 else 0, x.strides[1] // 8)
-        table = (ctypes.c_int64 * len(entries))(*entries)
+        return Call(self, as_table(entries), members, rows, operands)
 
-        def call(keep_alive: object = operands) -> None:
-            self._function(table, members, rows)
 
-        return call
+def as_table(entries: Sequence[int]) -> "ctypes.Array[ctypes.c_int64]":
+    """Return integers in the form in which a kernel reads its table."""
+    return (ctypes.c_int64 * len(entries))(*entries)
+
+
+@dataclass(slots=True)
+class Call:
+    """A kernel with its arguments. It holds the operands, so that their memory is not freed."""
+
+    code: Code
+    table: "ctypes.Array[ctypes.c_int64]"
+    members: int
+    rows: int
+    operands: Sequence[np.ndarray]
+
+    def __call__(self) -> None:
+        self.code.function(self.table, self.members, self.rows, 0, 0)
 
 
 load = lru_cache(maxsize=512)(Code)

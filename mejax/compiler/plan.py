@@ -31,10 +31,10 @@ class Plan:
         self.tiles: list[list[Node]] = []
         self.terms: list[tuple[int, int, Node, Node]] = []  # destination, slot, two scales
 
-    def add_sums(self, values: Sequence[Node]) -> None:
-        """The first outputs. They are summed as written, so NaN and infinity come out as in XLA."""
+    def add_sums(self, values: Sequence[Node], start: int = 0) -> None:
+        """Add outputs that are summed as written, so they are finite where XLA's are."""
         one = const(1)
-        rows = [(i, Factor(one, x, (x.id,))) for i, x in enumerate(values)]
+        rows = [(i, Factor(one, x, (x.id,))) for i, x in enumerate(values, start)]
         self._blocks.append((rows, [(0, self._factor(one))]))
 
     def add_outer(self, outer: Outer, row_start: Callable[[int], int]) -> None:
@@ -56,6 +56,11 @@ class Plan:
         if len(slots) > MAX_FUSED:
             self.products, slots = [], self._tile()
         self.terms = [(at, slots[key], a.scale, b.scale) for at, a, b, key in entries]
+
+    def replace_factors(self, replacement: Callable[[Node], Node]) -> None:
+        """In a finished plan, take another node for each factor that varies by row."""
+        self.products = [(replacement(left), replacement(right)) for left, right in self.products]
+        self.tiles = [list(map(replacement, tile)) for tile in self.tiles]
 
     def _tile(self) -> dict[tuple[int, ...], int]:
         slots: dict[tuple[int, ...], int] = {}

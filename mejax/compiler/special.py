@@ -1,8 +1,10 @@
 """Special functions of float64 nodes, in plain arithmetic: a call to libm would not vectorise."""
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial, wraps
 
 from . import coefficients
 from .graph import (
@@ -24,6 +26,34 @@ _LN2_LOW = 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 
 
+# For each result of a function that works on the bits of a float64, its name and its argument.
+Calls = dict[Node, tuple[str, Node]]
+_calls: ContextVar[Calls | None] = ContextVar("calls", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[Calls]:
+    """Yield a record of the calls in the block that could not simply be repeated in 32 bits."""
+    calls: Calls = {}
+    token = _calls.set(calls)
+    try:
+        yield calls
+    finally:
+        _calls.reset(token)
+
+
+def _recorded(function: Callable[[Node], Node]) -> Callable[[Node], Node]:
+    @wraps(function)
+    def record(x: Node) -> Node:
+        result = function(x)
+        calls = _calls.get()
+        if calls is not None:
+            calls[result] = (function.__name__, x)
+        return result
+
+    return record
+
+
 def libm(name: str, *args: Node) -> Node:
     """A C library function, called once for each row."""
     return apply("libm", *args, value=name)
@@ -34,7 +64,7 @@ def polynomial(x: Node, terms: Sequence[float]) -> Node:
     square = x * x
 
     def horner(part: Sequence[float]) -> Node:
-        value = const(part[-1])
+        value = const(part[-1], x.dtype)
         for term in part[-2::-1]:
             value = value * square + term
         return value
@@ -51,6 +81,7 @@ def _expm1_near_zero(r: Node) -> Node:
     return r + r * r * polynomial(r, coefficients.EXP)
 
 
+@_recorded
 def exp(x: Node) -> Node:
     x = clip(x, -746.0, 710.0)
     shifted = x * math.log2(math.e) + _ROUNDER
@@ -77,6 +108,7 @@ def _log_of_normal_number(x: Node) -> Node:
     return k * _LN2_HIGH + (f - (rest - k * _LN2_LOW))
 
 
+@_recorded
 def log(x: Node) -> Node:
     tiny = x < 2.0**-1022
     value = _log_of_normal_number(select(tiny, x * 2.0**54, x))

@@ -44,8 +44,12 @@ def invert(matrix: Array, inverter: Inverter = _library_inverse) -> tuple[Array,
         columns = 1 / xp.abs(matrix * rows).max(-2, keepdims=True)
         rows = 1 / xp.abs(matrix * columns).max(-1, keepdims=True)
         inverse = inverter(matrix * rows * columns) * columns.mT * rows.mT
-        inflation = xp.abs(inverse * matrix.mT).sum(-1).max(-1)
-    return inverse, inflation < float(np.finfo(matrix.dtype).eps) ** -0.77
+        return inverse, inflation(matrix, inverse) < float(np.finfo(matrix.dtype).eps) ** -0.77
+
+
+def inflation(matrix: Array, inverse: Array) -> Array:
+    """Return the largest variance inflation factor, as `invert` describes it."""
+    return namespace_of(matrix).abs(inverse * matrix.mT).sum(-1).max(-1)
 
 
 def is_negative_definite(matrix: Array, block: np.ndarray) -> Array:

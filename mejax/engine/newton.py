@@ -169,7 +169,7 @@ def advance(
         cov=cov,
         spread=se + xp.abs(step) + rounding,
         noise=noise,
-        residual=_squared_length(sums.score, noise),
+        residual=squared_length(sums.score, noise),
         fraction=xp.ones_like(old.fraction),
         steps=old.steps + 1,
         passes=old.passes + 1,
@@ -202,11 +202,11 @@ def _makes_progress(old: State, score: Array) -> Array:
     The second test is Deuflhard's.
     """
     margin = 1 - 1e-4 * old.fraction
-    is_smaller = _squared_length(score, old.noise) < margin * old.residual
+    is_smaller = squared_length(score, old.noise) < margin * old.residual
     if surely(is_smaller):
         return is_smaller
-    before = _squared_length(old.step, old.spread)
-    after = _squared_length(times(old.inverse, score), old.spread)
+    before = squared_length(old.step, old.spread)
+    after = squared_length(times(old.inverse, score), old.spread)
     return is_smaller | (after < margin * before)
 
 
@@ -221,5 +221,5 @@ def _shortened(old: State, rule: StoppingRule, cause: Array) -> State:
     return old._replace(trial=trial, fraction=fraction, passes=old.passes + 1, status=status)
 
 
-def _squared_length(vector: Array, scale: Array) -> Array:
+def squared_length(vector: Array, scale: Array) -> Array:
     return (namespace_of(vector).where(scale > 0, vector / scale, 0.0) ** 2).sum(-1)

@@ -91,7 +91,9 @@ def _on_host(*leaves: Array, call: _Call) -> np.ndarray:
         start, operands, covariance, limits = call.inputs(part)
         batch = Batch.of_operands(operands, call.psi.row)
         varies = [True] * len(operands.args)
-        backend = HostBackend(call.psi, batch, operands.args, varies=varies, expected_fits=0)
+        backend = HostBackend(
+            call.psi, batch, operands.args, varies=varies, expected_fits=members, may_compile=False
+        )
         start = np.broadcast_to(start, (min(size, members - first), start.shape[1]))
         return find_solution(backend, start, call.strategy, limits, covariance).packed()
 
@@ -123,6 +125,8 @@ def _prepare(leaves: Sequence[Any], call: _Call) -> None:
             frequency=operands.frequency,
             by_units=covariance.units is not None,
             least_determinant=LEAST_DETERMINANT if covariance.kind == "HC3" else None,
+            fits=_members(leaves),
+            rows=operands.rows[0].shape[1],
         )
 
 

@@ -3,9 +3,11 @@
 import hashlib
 import itertools
 import pickle
+import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -36,6 +38,17 @@ class _Caller(NamedTuple):
     def imitated(self) -> Iterator[None]:
         with self.settings.applied(), one_call(self.call):
             yield
+
+
+# On a thread of ours, it is set once nobody waits for the results.
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+
+
+def stop_if_abandoned() -> None:
+    """End this thread's task if its caller has been interrupted, or another task has failed."""
+    abandoned = _abandoned.get()
+    if abandoned is not None and abandoned.is_set():
+        raise CancelledError
 
 
 def thread_count(workers: int | None) -> int:
@@ -96,18 +109,23 @@ def _on_threads(
     job: Callable[[Task], Result], tasks: Iterable[Task], threads: int
 ) -> Generator[tuple[int, Result], None, None]:
     caller = _Caller.current()
+    abandoned = threading.Event()
 
     def run(task: Task) -> Result:
+        _abandoned.set(abandoned)
         with caller.imitated():
             return job(task)
 
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        yield from _stream(
-            tasks,
-            submit=lambda task: pool.submit(run, task),
-            wait_for_some=lambda futures: wait(futures, return_when=FIRST_COMPLETED).done,
-            most_in_flight=lambda: 2 * threads,
-        )
+        try:
+            yield from _stream(
+                tasks,
+                submit=lambda task: pool.submit(run, task),
+                wait_for_some=lambda futures: wait(futures, return_when=FIRST_COMPLETED).done,
+                most_in_flight=lambda: 2 * threads,
+            )
+        finally:
+            abandoned.set()
 
 
 def _on_cluster(

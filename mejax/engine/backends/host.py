@@ -1,4 +1,4 @@
-"""A batch of concrete data sets on a CPU, with the loops in Python.
+"""A batch of concrete data sets on a CPU.
 
 Native kernels pass over the rows. None is compiled for a particular number of rows or members, so
 one translation of ψ serves every data set. XLA makes the passes that have no kernel.
@@ -7,7 +7,7 @@ one translation of ψ serves every data set. XLA makes the passes that have no k
 import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import ModuleType
 from typing import ClassVar, Self
 
@@ -17,14 +17,15 @@ import numpy as np
 
 from ..._jax import real
 from ..._types import Array, Tree
-from ...compiler import LeaveOneOut, RowMap, RowSums, constants
+from ...compiler import LeaveOneOut, RoughSums, RowMap, RowSums, constants
 from ...parallel import by_length
+from .. import approach
 from ..data import Batch, Operands, count_of
 from ..equations import Equations
 from ..linalg import choose
 from ..newton import RUNNING, State, StoppingRule, Sums
 from ..result import Solution
-from . import host_loop, kernels
+from . import host_loop, host_steps, kernels
 from .base import Backend, Carry, UnitFunction
 from .xla import XlaBackend
 
@@ -42,14 +43,27 @@ def compile_ahead(
     frequency: bool,
     by_units: bool,
     least_determinant: float | None,
+    fits: int,
+    rows: int,
 ) -> None:
     """Compile now whatever a solve may need, for a caller that cannot compile later."""
-    host_loop.expect(psi.layout.size, 10**6 if psi.layout.size <= 8 else 1)
+    approaches = _rough_kernel(psi, weighted, frequency, fits, rows) is not None
+    host_steps.expect(psi.layout.size, 10**6 if psi.layout.size <= 8 else fits, approaches)
     if by_units:
         kernels.values_kernel(psi)
     if least_determinant is not None:
         kernels.jackknife_kernel(psi, weighted, frequency, least_determinant)
         kernels.sums_kernel(psi, True, frequency)
+
+
+def _rough_kernel(
+    psi: Equations, weighted: bool, frequency: bool, fits: int, rows: int
+) -> RoughSums | None:
+    """Return the kernel with which a job is to approach its roots, if it has one that will pay."""
+    if psi.is_overidentified or not approach.is_worthwhile(fits, rows, psi.layout.size):
+        return None
+    kernel = kernels.rough_kernel(psi, weighted, frequency)
+    return kernel if isinstance(kernel, RoughSums) else None
 
 
 def of_members(tree: Tree, members: np.ndarray) -> Tree:
@@ -75,8 +89,8 @@ class HostBackend(Backend):
         batch: The data sets.
         args: The values of the traced arguments.
         varies: For each argument, whether it has a first axis of members. By default none has.
-        expected_fits: How many fits the whole job has, which says what is worth compiling. It is 0
-            where nothing may be compiled.
+        expected_fits: How many fits the whole job has, which says what is worth compiling.
+        may_compile: False inside a call from XLA, for which `compile_ahead` has done that.
         is_one_off: Whether these equations are unlikely to meet other data after this job.
     """
 
@@ -87,6 +101,7 @@ class HostBackend(Backend):
     args: Sequence[Array]
     varies: Sequence[bool] = ()
     expected_fits: int = 1
+    may_compile: bool = True
     is_one_off: bool = False
     members: int = field(init=False)
 
@@ -189,8 +204,7 @@ class HostBackend(Backend):
         The three arrays may be changed in place between calls, which makes each call cheap.
         """
         if self.kernel is not None:
-            operands = self._kernel_operands(theta)
-            return self.kernel.bind(operands, status[:, None], out, self.batch.n)
+            return self._bound(self.kernel, theta, status, out)
 
         def flat_sums(backend: XlaBackend, theta: Array) -> Array:
             return jnp.concatenate([part.ravel() for part in backend.sums(theta)])
@@ -202,6 +216,19 @@ class HostBackend(Backend):
 
         return evaluate
 
+    def rough_evaluator(self) -> host_loop.Evaluator | None:
+        """Return a function like `evaluator` for the sums of `approach`, if it is to be used."""
+        weighted = self.weights is not None
+        kernel = self.kernel and _rough_kernel(
+            self.psi, weighted, self.frequency, self.expected_fits, self.batch.n
+        )
+        return None if kernel is None else partial(self._bound, kernel)
+
+    def _bound(
+        self, kernel: RowSums | RoughSums, theta: np.ndarray, status: np.ndarray, out: np.ndarray
+    ) -> Callable[[], None]:
+        return kernel.bind(self._kernel_operands(theta), status[:, None], out, self.batch.n)
+
     def sums(self, theta: Array, wanted: Array | None = None) -> Sums:
         theta = self.for_each_member(theta)
         parameters = self.psi.layout.size
@@ -212,7 +239,7 @@ class HostBackend(Backend):
         if wanted is not None:
             status[~np.asarray(wanted)] = 0
         self.evaluator(theta, status, totals.T)()
-        return Sums(*host_loop.views(totals, shapes))
+        return Sums(*host_steps.views(totals, shapes))
 
     def values(self, theta: Array) -> np.ndarray:
         theta = self.for_each_member(theta)
@@ -305,10 +332,13 @@ class HostBackend(Backend):
         self, start: Array, rule: StoppingRule, sums_at: Callable[[Array], Sums] | None = None
     ) -> tuple[State, Sums]:
         is_worth_a_step = self.expected_fits > 1 or self.batch.n < MANY_ROWS
-        if self.expected_fits and is_worth_a_step:
-            host_loop.expect(start.shape[1], self.expected_fits)
+        rough = self.rough_evaluator() if sums_at is None else None
+        if rough is not None and not approach.suits(rule):
+            rough = None
+        if self.may_compile and is_worth_a_step:
+            host_steps.expect(start.shape[1], self.expected_fits, approaches=rough is not None)
         if sums_at is None:
-            return host_loop.iterate(self.evaluator, start, rule)
+            return host_loop.iterate(self.evaluator, start, rule, rough)
 
         def evaluator(theta: np.ndarray, _: np.ndarray, out: np.ndarray) -> Callable[[], None]:
             return lambda: np.copyto(out, flattened(sums_at(theta)))

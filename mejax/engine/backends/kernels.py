@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
-from ...compiler import LeaveOneOut, RowMap, RowSums, Unsupported, attempt, switched_on
+from ...compiler import LeaveOneOut, RoughSums, RowMap, RowSums, Unsupported, attempt, switched_on
 from ..equations import Equations
 
 Kernel = TypeVar("Kernel")
@@ -25,6 +25,16 @@ def sums_kernel(psi: Equations, weighted: bool, frequency: bool) -> RowSums | Un
         psi,
         ("sums", weighted, frequency),
         lambda: RowSums(psi.program, psi.avals, len(psi.row), weighted, frequency),
+    )
+
+
+def rough_kernel(psi: Equations, weighted: bool, frequency: bool) -> RoughSums | Unsupported:
+    """Return the kernel in 32 bits with which `approach` nears a root."""
+    frequency = weighted and frequency
+    return _kernel(
+        psi,
+        ("rough sums", weighted, frequency),
+        lambda: RoughSums(psi.program, psi.avals, len(psi.row), weighted, frequency),
     )
 
 

@@ -75,6 +75,9 @@ class TwoPassBackend(HostBackend):
 
         return evaluate
 
+    def rough_evaluator(self) -> None:
+        return None  # the contexts are found in 64 bits
+
     def first_fault(self, theta: Array, wanted: Array, otherwise: Array) -> Array:
         return otherwise  # one row's fault spreads to the contexts of the others
 
