@@ -1,9 +1,11 @@
 """A compiler from the jaxpr of a row function to one vectorised loop of machine code.
 
 `translate` unrolls a jaxpr into a `graph` of scalars, `tangents` extracts its Jacobian, `plan`
-decides what to sum, `kernels` and `summing` write the loop as LLVM IR, and `machine` compiles it.
-`loops` holds the kinds of kernel that the rest of mejax uses, `operands` lays out their arrays, and
-`fallback` says when XLA must do the work instead. The compiler knows no statistics.
+decides what to sum, `kernels` and `summing` write the loop as LLVM IR, and `machine` compiles it. A
+long graph is put in order by `ordering` and cut into `pieces`, and `outlining` writes each that
+repeats only once. `loops` holds the kinds of kernel that the rest of mejax uses, `operands` lays
+out their arrays, and `fallback` says when XLA must do the work instead. The compiler knows no
+statistics.
 """
 
 from .fallback import attempt, switched_on

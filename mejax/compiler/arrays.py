@@ -1,8 +1,9 @@
 """JAX's array primitives, on NumPy arrays whose elements are scalar nodes."""
 
+import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -26,17 +27,22 @@ Nodes = Any  # a NumPy array of nodes, or of random keys
 
 
 def build(shape: Sequence[int], element: Callable[..., Any]) -> Nodes:
-    if math.prod(shape) > MAX_NODES:
+    """Return the array that has `element(*index)` at each index."""
+    return _filled(shape, itertools.starmap(element, itertools.product(*map(range, shape))))
+
+
+def _filled(shape: Sequence[int], elements: Iterator[Any]) -> Nodes:
+    size = math.prod(shape)
+    if size > MAX_NODES:
         raise Unsupported(f"an array of shape {tuple(shape)} is too large to unroll")
-    out = np.empty(tuple(shape), object)
-    for index in np.ndindex(*shape):
-        out[index] = element(*index)
-    return out
+    return np.fromiter(elements, object, size).reshape(shape)
 
 
 def each(function: Callable[..., Any], *arrays: Nodes) -> Nodes:
-    spread = np.broadcast_arrays(*arrays)
-    return build(spread[0].shape, lambda *i: function(*(x[i] for x in spread)))
+    """Apply a function to the elements of arrays that broadcast together."""
+    if len({x.shape for x in arrays}) > 1:
+        arrays = np.broadcast_arrays(*arrays)
+    return _filled(arrays[0].shape, map(function, *[x.flat for x in arrays]))
 
 
 def _over(x: Nodes, axes: Sequence[int], function: Callable[[list[Node]], Node]) -> Nodes:

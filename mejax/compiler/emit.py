@@ -9,6 +9,7 @@ import numpy as np
 
 from .graph import BOOL, F64, I32, Node, in_order
 
+ATTRIBUTES = '"min-legal-vector-width"="512" "prefer-vector-width"="512" nounwind'
 EVERY_LANE = "splat (i1 true)"
 Order = Callable[[Sequence[Node]], list[Node]]
 
@@ -53,9 +54,8 @@ class Emitter:
         self._header: dict[str, None] = {}
 
     def module(self) -> str:
-        attributes = '"min-legal-vector-width"="512" "prefer-vector-width"="512" nounwind'
         parameters = "ptr %table, i64 %members, i64 %rows, i64 %first_member, i64 %first_row"
-        opening = f"define void @kernel({parameters}) {attributes} {{"
+        opening = f"define void @kernel({parameters}) {ATTRIBUTES} {{"
         return "\n".join([*self._header, opening, *self._lines, "ret void", "}"])
 
     def type(self, dtype: np.dtype) -> str:
@@ -77,7 +77,7 @@ class Emitter:
         shortened = {}
         for node in hoisted:
             kind = self.type(node.dtype)
-            first_lane = self.let(f"extractelement {kind} {self.values[node]}, i32 0")
+            first_lane = self.let(f"extractelement {kind} {self.value(node)}, i32 0")
             shortened[node] = (scalar_type(node.dtype), first_lane)
         outside = (self.lanes, self.values)
         self.lanes = lanes
@@ -105,7 +105,7 @@ class Emitter:
         """A read-only table of 32-bit integers."""
         name = f"@table{len(self._header)}"
         data = "\\" + np.asarray(values, np.int32).tobytes().hex("\\") if values else ""
-        self._header[f'{name} = private constant [{4 * len(values)} x i8] c"{data}", align 4'] = (
+        self._header[f'{name} = private constant [{4 * len(values)} x i8] c"{data}", align 8'] = (
             None
         )
         return name
@@ -198,7 +198,11 @@ class Emitter:
 
     def _write(self, nodes: Sequence[Node]) -> None:
         for node in nodes:
-            self.values[node] = self.instruction(node, [self.values[arg] for arg in node.args])
+            self.values[node] = self.instruction(node, self.operands(node))
+
+    def operands(self, node: Node) -> list[str]:
+        """Return the values of a node's operands, which have been computed."""
+        return [self.values[arg] for arg in node.args]
 
     def instruction(self, node: Node, args: list[str]) -> str:
         op = node.op

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ U32 = np.dtype("uint32")
 ROW = 1
 TANGENT = 2
 
-# Past this size LLVM takes longer than XLA would.
+# Past this size, building the graph takes longer than XLA would to compile the function.
 MAX_NODES = 80_000
 
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
@@ -51,9 +51,12 @@ class Unsupported(Exception):
 
 
 class Node:
-    """One scalar operation. Equal expressions are the same object."""
+    """One scalar operation. Equal expressions are the same object.
 
-    __slots__ = ("args", "dtype", "id", "level", "op", "value")
+    Its `turn` tells when the traced function would have come to it. That affects only the speed.
+    """
+
+    __slots__ = ("args", "dtype", "id", "level", "op", "turn", "value")
     __array_ufunc__ = None
 
     def __init__(
@@ -65,6 +68,7 @@ class Node:
         self.value = value
         self.level = level
         self.id = id
+        self.turn = 0
 
     def equals(self, number: float) -> bool:
         return self.op == "const" and bool(self.value == number)
@@ -124,19 +128,30 @@ class Node:
     __rmul__ = __mul__
 
 
+class _Table(dict[Any, Node]):
+    """The nodes of a graph by what they compute, and the turn that new ones are given."""
+
+    turn = 0
+
+
 Operand = Node | float
-_table: ContextVar[dict[Any, Node]] = ContextVar("nodes")
+_table: ContextVar[_Table] = ContextVar("nodes")
 
 
 @contextmanager
 def new_graph() -> Iterator[None]:
     """Number the nodes from zero, so that one function always gives the same code."""
-    token = _table.set({})
+    token = _table.set(_Table())
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
         _table.reset(token)
+
+
+def too_long() -> Unsupported:
+    """Return the refusal of a function that has too many operations."""
+    return Unsupported(f"it unrolls to more than {MAX_NODES:,} operations")
 
 
 def make(
@@ -147,10 +162,11 @@ def make(
     node = table.get(key)
     if node is None:
         if len(table) > MAX_NODES:
-            raise Unsupported(f"it unrolls to more than {MAX_NODES:,} operations")
+            raise too_long()
         for arg in args:
             level |= arg.level
         node = table[key] = Node(op, dtype, args, value, level, len(table))
+        node.turn = table.turn
     return node
 
 
@@ -158,8 +174,22 @@ def node_count() -> int:
     return len(_table.get())
 
 
+def set_turn(turn: int) -> None:
+    """Give this turn to the nodes that are made from now on."""
+    _table.get().turn = turn
+
+
 def const(value: Any, dtype: np.dtype = F64) -> Node:
     return make("const", dtype, (), dtype.type(value))
+
+
+def _as_nodes(operands: tuple[Operand, ...]) -> tuple[Node, ...]:
+    """Return the operands, with each plain number as a constant of the same type as the others."""
+    for operand in operands:
+        if not isinstance(operand, Node):
+            dtype = next(x.dtype for x in operands if isinstance(x, Node))
+            return tuple([x if isinstance(x, Node) else const(x, dtype) for x in operands])
+    return cast("tuple[Node, ...]", operands)
 
 
 def apply(op: str, *operands: Operand, value: Any = None) -> Node:
@@ -168,21 +198,22 @@ def apply(op: str, *operands: Operand, value: Any = None) -> Node:
     0 * x stays, since it must be NaN where x is infinite. But x + 0 becomes x, and 0 - x becomes
     -x, which can change the sign of a zero. Where that can be seen, use `exact_sum`.
     """
-    dtype = next(x.dtype for x in operands if isinstance(x, Node))
-    args = tuple(x if isinstance(x, Node) else const(x, dtype) for x in operands)
+    args = _as_nodes(operands)
+    a = args[0]
+    b = args[-1]
+    dtype = a.dtype
     result = BOOL if op in COMPARISONS else dtype
-    if all(x.op == "const" for x in args):
+    if a.op == "const" and b.op == "const":
         fold = np.divide if op == "div" and dtype.kind == "f" else _FOLD.get(op)
         if fold is not None:
             return const(fold(*(x.value for x in args)), result)
-    if op in _COMMUTATIVE:
-        args = tuple(sorted(args, key=lambda x: (x.op == "const", x.id)))
-    a = args[0]
-    b = args[-1]
-    if op in ("add", "sub", "or", "xor", "shl", "lshr", "ashr") and b.equals(0):
-        return a
-    if (op in ("mul", "div") or (op == "and" and dtype == BOOL)) and b.equals(1):
-        return a
+    if op in _COMMUTATIVE and (a.op == "const", a.id) > (b.op == "const", b.id):
+        args = a, b = b, a
+    if b.op == "const":
+        if op in ("add", "sub", "or", "xor", "shl", "lshr", "ashr") and b.value == 0:
+            return a
+        if (op in ("mul", "div") or (op == "and" and dtype == BOOL)) and b.value == 1:
+            return a
     if op == "sub" and a.equals(0):
         return -b
     if op == "add" and "neg" in (a.op, b.op):
@@ -293,13 +324,18 @@ def in_order(roots: Iterable[Node], skip: Callable[[Node], bool] = lambda _: Fal
     """The nodes that `roots` need, each after its operands, and near its first use."""
     order: list[Node] = []
     seen: set[Node] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
-        elif node not in seen and not skip(node):
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+    path: list[Node] = []
+    unvisited = [iter(roots)]  # of the roots, and then of the operands of each node on the path
+    while unvisited:
+        for node in unvisited[-1]:
+            if node not in seen:
+                seen.add(node)
+                if not skip(node):
+                    path.append(node)
+                    unvisited.append(iter(node.args))
+                    break
+        else:
+            unvisited.pop()
+            if path:
+                order.append(path.pop())
     return order

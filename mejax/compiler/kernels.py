@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .emit import EVERY_LANE, Emitter, Order
+from .emit import EVERY_LANE, Order
 from .graph import F64, I64, Node
+from .outlining import OutliningEmitter
 
 # How many rows ahead to ask for a column. A chunk of data sets seldom stays in cache.
 AHEAD = 128
@@ -26,7 +27,7 @@ class _Strides(NamedTuple):
     element: str
 
 
-class KernelWriter(Emitter):
+class KernelWriter(OutliningEmitter):
     """An emitter that also knows the operands, and which member and rows the loop has reached."""
 
     def __init__(self, lanes: int, operands: int, order: Order = list) -> None:

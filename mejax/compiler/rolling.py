@@ -10,6 +10,7 @@ import numpy as np
 
 from .graph import F64, I32, ROW, TANGENT, Node, const, in_order, loop, make, node_count, total
 from .tangents import by_parameter, outer_products
+from .whole import length
 
 # An unrolled scan runs a little faster, and below this many operations it compiles quickly too.
 LONG = 1000
@@ -41,7 +42,7 @@ def rolled(
     plain = [x for x in fixed if not x.level & TANGENT]
     size = node_count()
     trial = body(inside, [_unknown(x) for x in carry], [_unknown(x) for x in table[0]])
-    if len(table) * sum(x.id > size for x in in_order(trial)) < LONG:
+    if len(table) * length(x for x in in_order(trial) if x.id > size) < LONG:
         return None
     summed = {i: _direction() for i, x in enumerate(trial) if (x.level | carry[i].level) & TANGENT}
     kept = [i for i in range(len(carry)) if i not in summed]

@@ -20,6 +20,7 @@ from .graph import (
     select,
     total,
 )
+from .whole import may_stay_whole
 
 _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10
@@ -82,6 +83,7 @@ def _expm1_near_zero(r: Node) -> Node:
 
 
 @_recorded
+@may_stay_whole
 def exp(x: Node) -> Node:
     x = clip(x, -746.0, 710.0)
     shifted = x * math.log2(math.e) + _ROUNDER
@@ -109,6 +111,7 @@ def _log_of_normal_number(x: Node) -> Node:
 
 
 @_recorded
+@may_stay_whole
 def log(x: Node) -> Node:
     tiny = x < 2.0**-1022
     value = _log_of_normal_number(select(tiny, x * 2.0**54, x))

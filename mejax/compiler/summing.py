@@ -22,6 +22,7 @@ from .kernels import KernelWriter
 from .machine import Registers
 from .plan import Plan
 from .stages import values_to_store, vanishing
+from .whole import length
 
 _SPARE_VECTORS = 2  # after each block, to keep the blocks off each other's cache sets
 # The first loop of a row function with at most this many operations takes several vectors at once.
@@ -75,7 +76,7 @@ class _SumWriter(KernelWriter):
         self.products, self.stored = _with_stored_values(plan)
         dtype = self.stored[0].dtype
         self.register_lanes = registers.lanes * 8 // dtype.itemsize
-        self.is_short = len(in_order(self.stored, skip=lambda node: not node.level)) <= _SHORT
+        self.is_short = length(in_order(self.stored, skip=lambda node: not node.level)) <= _SHORT
         rows_at_once = 4 * registers.lanes if self.is_short else max(self.register_lanes, 8)
         super().__init__(rows_at_once, inputs + 3)
         self.plan = plan
@@ -165,6 +166,7 @@ class _SumWriter(KernelWriter):
     def _store_values(self, offset: str) -> None:
         """Store the present rows of each value, so many rows into its block."""
         kind = self.type(self.dtype)
+        self.outline_if_long(self.stored)
         origin = self.at(scalar_type(self.dtype), self.scratch, offset)
         for node, block in self.blocks.items():
             value = self.choose(self.live, kind, self.value(node), "zeroinitializer")

@@ -9,18 +9,28 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .graph import TANGENT, Node, Unsupported, apply, const, in_order, select, total
+from .graph import TANGENT, Node, Unsupported, apply, const, in_order, select, set_turn, total
 
 Direction = tuple[tuple[int, Node], ...]  # a sparse vector over the parameters
 Form = dict[Direction, Node]  # a weighted sum of directions
 Outer = tuple[Sequence[tuple[int, Node]], Sequence[tuple[int, Node]]]
 
+_LONG = 500  # operations on tangents
+
 
 def outer_products(outputs: Sequence[Node]) -> list[Outer]:
     """Pairs of sparse vectors (by output, by parameter) whose products sum to the Jacobian."""
     forms: dict[Node, Form] = {}
-    for node in in_order(outputs, skip=lambda x: not x.level & TANGENT):
-        forms[node] = _form(node, [forms.get(arg, {}) for arg in node.args])
+    order = in_order(outputs, skip=lambda x: not x.level & TANGENT)
+    # A long sum would gather a direction from each of its terms, and each would be a product.
+    parameters = sum(node.op == "tangent" for node in order)
+    most_directions = max(parameters, 2) if len(order) > _LONG else math.inf
+    for node in order:
+        set_turn(node.turn)
+        form = _form(node, [forms.get(arg, {}) for arg in node.args])
+        if len(form) > most_directions:
+            form = {((j, const(1)),): entry for j, entry in _entries(form).items()}
+        forms[node] = form
     columns: dict[Direction, list[tuple[int, Node]]] = {}
     for i, output in enumerate(outputs):
         for direction, weight in forms.get(output, {}).items():
@@ -58,13 +68,19 @@ def _add(a: Form, b: Form) -> Form:
     return a | {d: a[d] + w if d in a else w for d, w in b.items()}
 
 
-def _bundle(form: Form) -> Form:
-    if len(form) <= 2:
-        return form
+def _entries(form: Form) -> dict[int, Node]:
+    """Return the coefficient of each parameter."""
     entries: dict[int, Node] = {}
     for direction, weight in form.items():
         for j, entry in direction:
             entries[j] = entries[j] + weight * entry if j in entries else weight * entry
+    return entries
+
+
+def _bundle(form: Form) -> Form:
+    if len(form) <= 2:
+        return form
+    entries = _entries(form)
     return {tuple((j, entries[j]) for j in sorted(entries)): const(1)}
 
 

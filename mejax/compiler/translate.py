@@ -1,7 +1,7 @@
 """Run a jaxpr on arrays of scalar nodes."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -16,12 +16,29 @@ from .arrays import ARRAY_RULES, Nodes, build, each
 from .composites import COMPOSITES, expanded
 from .doubt import doubt
 from .elementwise import ELEMENTWISE
-from .graph import BOOL, F32, F64, Node, Unsupported, apply, bitcast, const, convert, loop, select
+from .graph import (
+    BOOL,
+    F32,
+    F64,
+    MAX_NODES,
+    Node,
+    Unsupported,
+    apply,
+    bitcast,
+    const,
+    convert,
+    loop,
+    node_count,
+    select,
+    set_turn,
+    too_long,
+)
 from .indexing import INDEXING_RULES
 from .linalg import LINALG_RULES
 from .rolling import rolled
 from .sorting import SORTING_RULES
 from .threefry import Key
+from .whole import whole_if_many
 
 _CALLS = (
     "jit",
@@ -34,10 +51,18 @@ _CALLS = (
     "remat2",
 )
 _IDENTITIES = ("stop_gradient", "copy", "copy_p", "name", "optimization_barrier", "random_clone")
+# Equations with more results than this share a turn, so that each element can go through them all.
+_NARROW = 4
+_TRIAL_STEPS = 16
 
 
 def translate(closed: Any, inputs: Sequence[Nodes]) -> list[Nodes]:
     """The outputs of a jaxpr. Raises `Unsupported` at a needed primitive that has no rule."""
+    with whole_if_many(closed):
+        return _run(closed, inputs)
+
+
+def _run(closed: Any, inputs: Sequence[Nodes]) -> list[Nodes]:
     consts = getattr(closed, "consts", ())
     jaxpr = getattr(closed, "jaxpr", closed)
     values = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -52,6 +77,8 @@ def translate(closed: Any, inputs: Sequence[Nodes]) -> list[Nodes]:
     for equation in _needed(jaxpr):
         for var in equation.outvars:
             _check_type(var.aval)
+        if all(var.aval.size <= _NARROW for var in equation.outvars):
+            set_turn(node_count())
         results = _equation(equation, [read(var) for var in equation.invars])
         if not equation.primitive.multiple_results:
             results = [results]
@@ -100,17 +127,17 @@ def _equation(equation: Any, args: list[Nodes]) -> Any:
     params = equation.params
     out = equation.outvars[0].aval
     if name in ELEMENTWISE:
-        if name == "mul":
+        if name == "mul" and any(var.aval.dtype != out.dtype for var in equation.invars):
             args = [each(partial(convert, dtype=out.dtype), x) for x in args]
         return each(ELEMENTWISE[name], *args)
     if name in _CALLS:
-        return translate(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], args)
+        return _run(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], args)
     if name == "scan":
         return _scan([var.aval for var in equation.outvars], *args, **params)
     if name in _IDENTITIES:
         return args if equation.primitive.multiple_results else args[0]
     if name in COMPOSITES:
-        results = translate(expanded(equation), args)
+        results = _run(expanded(equation), args)
         return results if equation.primitive.multiple_results else results[0]
     rule = _RULES.get(name)
     if rule is None:
@@ -123,6 +150,17 @@ def _equation(equation: Any, args: list[Nodes]) -> Any:
 
 def _is_plain_constant(x: Any) -> bool:
     return isinstance(x, Node) and x.op == "const" and x.dtype == F64
+
+
+def _while_they_fit(steps: range) -> Iterator[int]:
+    """Yield the steps of a scan, but give up early if their pace shows that they are too many."""
+    yield from steps[:_TRIAL_STEPS]  # these also make what all the steps share
+    before = node_count()
+    yield from steps[_TRIAL_STEPS : 2 * _TRIAL_STEPS]
+    rest = steps[2 * _TRIAL_STEPS :]
+    if (node_count() - before) / _TRIAL_STEPS * len(rest) > 2 * MAX_NODES:
+        raise too_long()
+    yield from rest
 
 
 def _scan(
@@ -139,13 +177,13 @@ def _scan(
 
         def body(*groups: list[Node]) -> list[Node]:
             scalars = [x for group in groups for x in group]
-            return _scalars(translate(jaxpr, _arrays(scalars, shapes)))
+            return _scalars(_run(jaxpr, _arrays(scalars, shapes)))
 
         if last := rolled(body, _scalars(args[:fixed]), _scalars(carry), table):
             return _arrays(last, carry)
     outputs = [np.empty((length, *aval.shape), object) for aval in jaxpr.out_avals[carried:]]
-    for i in range(length)[:: -1 if reverse else 1]:
-        results = translate(jaxpr, [*args[:fixed], *carry, *(x[i, ...] for x in stacked)])
+    for i in _while_they_fit(range(length)[:: -1 if reverse else 1]):
+        results = _run(jaxpr, [*args[:fixed], *carry, *(x[i, ...] for x in stacked)])
         carry = results[:carried]
         for output, result in zip(outputs, results[carried:], strict=True):
             output[i, ...] = result
@@ -172,13 +210,13 @@ _enclosing_branches: ContextVar[tuple[_Branch, ...]] = ContextVar("branches", de
 
 def _cond(out: Any, which: Nodes, *args: Nodes, branches: Any, **_: Any) -> list[Nodes]:
     if which.item().op == "const":
-        return translate(branches[int(np.clip(which.item().value, 0, len(branches) - 1))], args)
+        return _run(branches[int(np.clip(which.item().value, 0, len(branches) - 1))], args)
     results = []
     for number, jaxpr in enumerate(branches):
         branch = _Branch(which.item(), number, len(branches))
         token = _enclosing_branches.set((*_enclosing_branches.get(), branch))
         try:
-            results.append(translate(jaxpr, args))
+            results.append(_run(jaxpr, args))
         finally:
             _enclosing_branches.reset(token)
     return [each(ELEMENTWISE["select_n"], which, *cases) for cases in zip(*results, strict=True)]
@@ -205,12 +243,12 @@ def _while(
     branches_taken = [branch.taken() for branch in _enclosing_branches.get()]
 
     def going(state: list[Node]) -> Nodes:
-        return translate(cond_jaxpr, [*args[:cond_nconsts], *arrays(state)])[0]
+        return _run(cond_jaxpr, [*args[:cond_nconsts], *arrays(state)])[0]
 
     def body(state: list[Node]) -> list[Node]:
         old = arrays(state)
         flags = going(state)
-        new = translate(body_jaxpr, [*args[cond_nconsts:fixed], *old])
+        new = _run(body_jaxpr, [*args[cond_nconsts:fixed], *old])
         if flags.ndim:  # under vmap each element has its own condition, along the leading axes
             new = [
                 each(_select, flags.reshape(flags.shape + (1,) * (a.ndim - flags.ndim)), a, b)
@@ -266,7 +304,7 @@ def _linear_solve(out: Any, *args: Nodes, const_lengths: Any, jaxprs: Any) -> li
     first = const_lengths.matvec + const_lengths.vecmat
     constants = args[first : first + const_lengths.solve]
     right = args[sum(const_lengths) :]
-    return translate(jaxprs.solve, [*constants, *right])
+    return _run(jaxprs.solve, [*constants, *right])
 
 
 _RULES: dict[str, Callable[..., Any]] = {
