@@ -51,6 +51,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Invert: np.logical_not,
     ast.Not: np.logical_not,
 }
+_NUMBERS = Kind(levels=None, dates=False)
 _MUTABLE = (np.ndarray, list, tuple, dict, set, pd.Series, pd.DataFrame)
 
 
@@ -144,9 +145,17 @@ class Scope:
     def _complete(self, root: ast.expr) -> np.ndarray:
         """Return a mask of the rows that have every column that an expression reads."""
         complete = np.ones(len(self.table), bool)
-        for values in self.variables(root).values():
-            complete &= has_value(values)
+        for mask in self.presence_by_column(root).values():
+            complete &= mask
         return complete
+
+    def presence_by_column(self, root: ast.expr) -> dict[str, np.ndarray]:
+        """Return a mask of the rows that are not gaps, for each column that an expression reads."""
+        if isinstance(root, ast.Name) and root.id not in self.noisy:
+            name = self.formula.label(root)
+            if (numbers := self._plain_numbers(name)) is not None:
+                return {name: ~np.isnan(numbers)}
+        return {name: has_value(column) for name, column in self.variables(root).items()}
 
     # Names
 
@@ -158,6 +167,13 @@ class Scope:
         if (name, labels) not in self._variables:
             self._variables[name, labels] = self._read(name, labels)
         return self._variables[name, labels]
+
+    def _plain_numbers(self, name: str) -> np.ndarray | None:
+        """Return the values of `variable(name)` the quick way, if the fit's table has them so."""
+        numbers = None if self.is_new else self.table.numbers(name)
+        if numbers is not None:
+            self.memory.kinds[name, False] = _NUMBERS
+        return numbers
 
     def _read(self, name: str, labels: bool) -> pd.Series | None:
         kind = self.memory.kinds.get((name, labels)) if self.is_new else None
@@ -327,6 +343,8 @@ class Scope:
         if isinstance(node, ast.Name) and node.id in self.noisy:
             return self.noisy[node.id]
         name = self.formula.label(node)
+        if not labels and (numbers := self._plain_numbers(name)) is not None:
+            return numbers[self.rows]
         if (column := self.variable(name, labels)) is not None:
             return self._in_use(column, labels)
         if self.is_new and self.kind_in_the_fit(name) is not None:

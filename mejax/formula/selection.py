@@ -70,7 +70,7 @@ def _needs(scope: Scope, root: ast.expr) -> list[tuple[str, np.ndarray]]:
                 some_reading = np.any([scope.present(arg) for arg in node.args], axis=0)
                 needs.append((f"every reading of {name}", some_reading))
     for part in needed_parts(root):
-        columns = {name: has_value(column) for name, column in scope.variables(part).items()}
+        columns = scope.presence_by_column(part)
         if not all(map(holds_everywhere, columns.values())):
             is_present = scope.present(part)  # a gap in a branch that is not taken does no harm
             columns = {name: mask | is_present for name, mask in columns.items()}

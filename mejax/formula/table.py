@@ -37,6 +37,7 @@ class Table:
         self.index = self.frame.index if isinstance(data, str | os.PathLike) else index_of(data)
         self._origin = Origin.of(self.frame)
         self._columns: dict[tuple[str, bool], pd.Series] = {}
+        self._numbers: dict[str, np.ndarray | None] = {}
         self._raw: dict[str, pd.Series] = {}
         self._is_numbered = _counts_from_zero(self.frame.index)
 
@@ -102,6 +103,22 @@ class Table:
             is_ready = self._is_numbered and values.dtype == np.float64 and not labels
             self._columns[name, labels] = values if is_ready else self._typed(name, values, labels)
         return self._columns[name, labels]
+
+    def numbers(self, name: str) -> np.ndarray | None:
+        """Return the values of `column(name)`, read-only, if it is a plain column of numbers.
+
+        Otherwise return None. It spares pandas a Series, which costs more than the column's part
+        of a small fit.
+        """
+        if name not in self._numbers:
+            numbers = None
+            if self.names.count(name) == 1 and name not in self._origin.problems:
+                stored = _array_at(self.frame, self.names.index(name))
+                if type(stored) is np.ndarray and stored.dtype.kind in "iuf":
+                    numbers = np.asarray(stored, float).view()
+                    numbers.setflags(write=False)
+            self._numbers[name] = numbers
+        return self._numbers[name]
 
     def vector(self, name: str, value: Any, labels: bool = False) -> pd.Series | None:
         """Return values from outside the table as a column, or None unless each row has one."""
@@ -223,6 +240,15 @@ class Table:
                 f"Correct it or leave it empty. If the values are categories, write C({name})."
             )
         return factor
+
+
+def _array_at(frame: pd.DataFrame, position: int) -> Any:
+    """Return the array that holds a column, or None if this version of pandas will not say.
+
+    Each of its public ways makes a Series.
+    """
+    get_array = getattr(pd.DataFrame, "_get_column_array", None)
+    return None if get_array is None else get_array(frame, position)
 
 
 def _trimmed(text: str) -> str:

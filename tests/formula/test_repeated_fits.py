@@ -88,6 +88,23 @@ def test_a_table_that_was_edited_in_place_is_read_again():
     close(before.params["Intercept"], means["d"] / 2)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32", "int8", "uint64", "Int64", "object"])
+def test_a_column_of_numbers_is_read_alike_however_it_is_stored(dtype):
+    frame = FRAME.astype({"code": dtype})[::-1]
+    close(read("y ~ 0 + code", frame).covariates.x[:, 0], FRAME["code"].to_numpy(float)[::-1])
+
+
+def test_a_function_in_the_formula_cannot_write_to_the_table():
+    def doubled(values):
+        values *= 2
+        return values
+
+    frame = FRAME.copy()
+    with pytest.raises(mj.InputError, match="read-only"):
+        mj.fit("y ~ doubled(x)", frame, context={"doubled": doubled})
+    pd.testing.assert_frame_equal(frame, FRAME)
+
+
 def test_the_labels_of_one_fit_can_be_changed_apart_from_another_s():
     first = mj.fit("y ~ x", FRAME)
     first.params.index.name = "mine"
