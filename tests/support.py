@@ -5,7 +5,9 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -138,3 +140,8 @@ def quadratic_design(var=0.3, beta=(1, -0.5, 0.8), mean=0.7, noise_var=0.5):
     return designs.Polynomial(
         beta, laws.Normal(mean=mean, var=1.2), laws.Normal(var=var), noise_var
     )
+
+
+def as_on_an_accelerator():
+    """Return a context in which mejax writes the programs for a GPU, which the CPU then runs."""
+    return mock.patch.object(jax, "default_backend", return_value="gpu")

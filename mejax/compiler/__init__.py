@@ -9,6 +9,7 @@ statistics.
 """
 
 from .fallback import attempt, switched_on
+from .for_xla import XlaSums
 from .graph import Unsupported
 from .loops import LeaveOneOut, RoughSums, RowMap, RowSums
 from .operands import as_operand, constants
@@ -21,6 +22,7 @@ __all__ = [
     "RowMap",
     "RowSums",
     "Unsupported",
+    "XlaSums",
     "as_operand",
     "attempt",
     "constants",

@@ -147,7 +147,7 @@ class _RowEquations(NamedTuple):
             return jax.jvp(lambda at: psi(at, *rest), (theta,), (direction,))
 
         def tangent_node(parameter: int) -> Node:
-            return graph.make("tangent", graph.F64, (), parameter, graph.TANGENT)
+            return graph.make("tangent", real(), (), parameter, graph.TANGENT)
 
         inputs = [operand_nodes(i, aval, by_row=1 <= i <= rows) for i, aval in enumerate(avals)]
         direction = build(avals[0].shape, tangent_node)

@@ -41,7 +41,7 @@ class Plan:
         rows = [(row_start(i), self._factor(x)) for i, x in outer[0]]
         self._blocks.append((rows, [(j, self._factor(x)) for j, x in outer[1]]))
 
-    def finish(self) -> None:
+    def finish(self, most_fused: float = MAX_FUSED) -> None:
         entries = [
             (i + j, a, b, _key(a, b))
             for rows, columns in self._blocks
@@ -53,7 +53,7 @@ class Plan:
             if key not in slots:
                 slots[key] = len(self.products)
                 self.products.append((a.varying, b.varying))
-        if len(slots) > MAX_FUSED:
+        if len(slots) > most_fused:
             self.products, slots = [], self._tile()
         self.terms = [(at, slots[key], a.scale, b.scale) for at, a, b, key in entries]
 

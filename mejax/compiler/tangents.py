@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from .._jax import real
 from .graph import TANGENT, Node, Unsupported, apply, const, in_order, select, set_turn, total
 
 Direction = tuple[tuple[int, Node], ...]  # a sparse vector over the parameters
@@ -51,7 +52,7 @@ def _form(node: Node, forms: list[Form]) -> Form:
         return _add(forms[0], {d: -w for d, w in forms[1].items()})
     if op == "neg":
         return {d: -w for d, w in forms[0].items()}
-    if op == "mul" and not all(linear) and node.dtype.itemsize == 8:
+    if op == "mul" and not all(linear) and node.dtype == real():
         form, factor = (forms[0], args[1]) if linear[0] else (forms[1], args[0])
         return {} if factor.equals(0) else _scale(form, lambda w: w * factor)
     if op == "div" and not linear[1]:

@@ -37,6 +37,7 @@ from .indexing import INDEXING_RULES
 from .linalg import LINALG_RULES
 from .rolling import rolled
 from .sorting import SORTING_RULES
+from .target import as_one_node, is_for_xla, is_one_node
 from .threefry import Key
 from .whole import whole_if_many
 
@@ -127,6 +128,8 @@ def _equation(equation: Any, args: list[Nodes]) -> Any:
     params = equation.params
     out = equation.outvars[0].aval
     if name in ELEMENTWISE:
+        if is_one_node(name, out.dtype):
+            return as_one_node(equation, out.dtype, args)
         if name == "mul" and any(var.aval.dtype != out.dtype for var in equation.invars):
             args = [each(partial(convert, dtype=out.dtype), x) for x in args]
         return each(ELEMENTWISE[name], *args)
@@ -149,7 +152,7 @@ def _equation(equation: Any, args: list[Nodes]) -> Any:
 
 
 def _is_plain_constant(x: Any) -> bool:
-    return isinstance(x, Node) and x.op == "const" and x.dtype == F64
+    return isinstance(x, Node) and x.op == "const" and x.dtype == F64 and not is_for_xla()
 
 
 def _while_they_fit(steps: range) -> Iterator[int]:

@@ -19,6 +19,7 @@ from .derivative import root_slope
 from .equations import Coupled, Equations, TwoPasses
 from .estimator import Estimator, Staged, fitter_of
 from .fitters import Fits, Fitter, OneByOne, Procedure
+from .hurried_runner import HurriedRunner
 from .inputs import common_shape
 from .layout import Layout, as_arrays, flat_positions
 from .linalg import choose, invert, is_negative_definite, sandwich_product
@@ -47,6 +48,7 @@ __all__ = [
     "Fitted",
     "Fitter",
     "HostBackend",
+    "HurriedRunner",
     "Layout",
     "OneByOne",
     "Operands",

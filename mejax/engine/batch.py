@@ -17,6 +17,7 @@ from ..parallel import (
     by_length,
     members_in_task,
     members_on_devices,
+    on_accelerator,
     run_tasks,
     thread_count,
     working_bytes,
@@ -172,6 +173,8 @@ def _in_chunks(job: _Job, source: Stacked | Ragged, threads: int, client: Any) -
     def members_at_once(rows: int) -> int:
         if on_host and backend.kernel:
             return members_in_task(job.members, rows, columns, parameters, threads)
+        if on_accelerator():  # the solve cuts these again, by the compiler's account of memory
+            return members_on_devices(8 * rows * columns, job.members)
         return members_on_devices(working_bytes(rows, columns, parameters), job.members)
 
     groups = list(by_length(source.lengths, members_at_once))

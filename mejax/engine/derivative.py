@@ -14,8 +14,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._jax import full_precision
 from .._types import Array
+from ..parallel import on_accelerator
 from . import gmm, primitive
-from .backends import XlaBackend
+from .backends import HurriedSolver, XlaBackend, XlaSolver
 from .covariance import Covariance, sandwich_of, sums_by_units, with_covariance
 from .data import Operands
 from .driver import find_solution
@@ -52,7 +53,7 @@ def traced_solver(psi: Equations, strategy: Strategy, on_host: bool = False) -> 
         solution = _solution(fixed, start, operands, covariance, limits)
         return solution._replace(last=jax.lax.stop_gradient(solution.last)).masked()
 
-    return psi.once(("solve", strategy, on_host), lambda: jax.jit(solve))
+    return psi.once(("solve", strategy, on_host, on_accelerator()), lambda: jax.jit(solve))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -62,7 +63,7 @@ def _solution(
 ) -> Solution:
     if fixed.on_host:
         return primitive.solve(fixed.psi, fixed.strategy, start, operands, covariance, limits)
-    backend = XlaBackend(fixed.psi, operands)
+    backend = (HurriedSolver if fixed.strategy.hurries else XlaSolver).of(fixed.psi, operands)
     return vary_like(find_solution(backend, start, fixed.strategy, limits, covariance), operands)
 
 

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._types import Array
+from ..parallel import on_accelerator
 
 Fields = TypeVar("Fields")
 Inverter = Callable[[Array], Array]
+
+MAX_SMALL = 16  # rows; past this, the launches of an elimination cost more than a library's
 
 
 def namespace_of(array: Array) -> ModuleType:
@@ -19,10 +22,56 @@ def namespace_of(array: Array) -> ModuleType:
     return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
-def _library_inverse(matrix: Array) -> Array:
+@jax.custom_jvp
+def _inverse_by_elimination(matrix: Array) -> Array:
+    """Invert by Gauss-Jordan elimination in place, with no call to a library.
+
+    No rows are exchanged. Each column pivots on its largest entry in a row not yet used, and the
+    result is put in order at the end. A singular matrix gives entries that are not finite.
+    """
+    size = matrix.shape[-1]
+    is_free = jnp.ones_like(matrix[..., :1], bool)
+    pivots = []
+    for k in range(size):
+        column = matrix[..., k : k + 1]
+        best = jnp.argmax(jnp.where(is_free, jnp.abs(column), -1.0), axis=-2, keepdims=True)
+        is_pivot = jnp.arange(size)[:, None] == best
+        is_free &= ~is_pivot
+        pivots.append(is_pivot[..., 0])
+        # The spent column is reused for the column of the inverse that this step fills.
+        matrix = jnp.where(jnp.arange(size) == k, is_pivot.astype(matrix.dtype), matrix)
+        scale = jnp.take_along_axis(column, best, axis=-2, mode="promise_in_bounds")
+        row = jnp.take_along_axis(matrix, best, axis=-2, mode="promise_in_bounds") / scale
+        matrix = jnp.where(is_pivot, row, matrix - column * row)
+    order = jnp.stack(pivots, axis=-2).astype(matrix.dtype)
+    return product(product(order, matrix), order)
+
+
+@_inverse_by_elimination.defjvp
+def _inverse_and_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse_by_elimination(*primals)
+    return inverse, -product(product(inverse, *tangents), inverse)
+
+
+def _is_small_on_accelerator(*matrices: Array) -> bool:
+    """Return whether XLA does better to fuse the work on these than to call a library for it."""
+    if all(isinstance(matrix, np.ndarray) for matrix in matrices) or not on_accelerator():
+        return False
+    return all(max(matrix.shape[-2:]) <= MAX_SMALL for matrix in matrices)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Return the product of each pair of matrices."""
+    if _is_small_on_accelerator(left, right):
+        return (left[..., None] * right[..., None, :, :]).sum(axis=-2)
+    return left @ right
+
+
+def _plain_inverse(matrix: Array) -> Array:
     """Return the inverse, with NaN for a singular member, which must not stop the rest."""
     if not isinstance(matrix, np.ndarray):
-        return jnp.linalg.inv(matrix)
+        is_small = _is_small_on_accelerator(matrix)
+        return _inverse_by_elimination(matrix) if is_small else jnp.linalg.inv(matrix)
     try:
         return np.linalg.inv(matrix)
     except np.linalg.LinAlgError:
@@ -31,7 +80,7 @@ def _library_inverse(matrix: Array) -> Array:
         return np.where(regular, np.linalg.inv(np.where(regular, matrix, identity)), np.nan)
 
 
-def invert(matrix: Array, inverter: Inverter = _library_inverse) -> tuple[Array, Array]:
+def invert(matrix: Array, inverter: Inverter = _plain_inverse) -> tuple[Array, Array]:
     """Return the inverse, and whether it can be trusted.
 
     The rows and columns are first scaled to a like size. The diagonal of |A⁻¹||A| is then a
@@ -78,7 +127,7 @@ def quadratic_form(matrix: Array, vector: Array) -> Array:
 
 def sandwich_product(outer: Array, inner: Array) -> Array:
     """Return outer × inner × outer', the covariance of `outer` times a vector."""
-    return outer @ inner @ outer.mT
+    return product(product(outer, inner), outer.mT)
 
 
 def diagonal(matrix: Array) -> Array:

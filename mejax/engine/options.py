@@ -18,11 +18,14 @@ class Strategy:
         linear: Whether one Newton step is exact, and only the estimate is wanted.
         climbs: Whether the equations are a gradient, to be followed uphill before Newton starts.
         rescue: Whether to try damped steps when Newton stalls.
+        hurries: Whether, under `vmap`, the slowest few fits may be left unfinished. The caller
+            must then fit those again.
     """
 
     linear: bool = False
     climbs: bool = False
     rescue: bool = True
+    hurries: bool = False
 
 
 class Limits(NamedTuple):

@@ -1,6 +1,5 @@
 """Choose the back end, and solve on it. Every way in comes through here."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,7 +11,6 @@ import numpy as np
 from .._errors import InputError, one_of
 from .._jax import real, traced
 from .._types import Array, Tree
-from ..parallel import shard
 from ..tracing import Arguments, aval
 from .backends import Backend, HostBackend, XlaBackend, two_pass_backend, why_not_native
 from .covariance import BY_ROWS, Covariance
@@ -24,6 +22,7 @@ from .inputs import DataSet
 from .layout import Layout
 from .meshes import is_in_mesh, mesh_of, vary_like, varying_axes, with_automatic_axes
 from .newton import Sums
+from .on_devices import solve_on_devices
 from .options import BACKENDS, USUAL_LIMITS, USUAL_STRATEGY, Limits, Strategy
 from .result import Solution
 
@@ -212,25 +211,7 @@ def solve_batch(backend: HostBackend, start: Array, request: Request) -> Fitted:
     """Solve each member of a batch of concrete data, on the host or on all the local devices."""
     if runs_on_host(request.backend):
         return solve_on_host(backend, start, request)
-    devices = jax.local_device_count()
-    padded = np.arange(math.ceil(backend.members / devices) * devices)
-
-    def on_devices(leaf: Array) -> Array:
-        return shard(leaf[padded % len(leaf)])
-
-    operands, axes = backend.batch.as_operands(backend.args, backend.varies).for_vmap()
-    operands = jax.tree.map(
-        lambda leaf, axis: leaf if axis is None else on_devices(leaf),
-        operands,
-        axes,
-        is_leaf=lambda node: node is None,
+    solution = solve_on_devices(
+        backend, start, request.strategy, request.limits, request.covariance
     )
-    solver = traced_solver(backend.psi, request.strategy)
-    solve_all = backend.psi.once(
-        ("batch", repr(axes), request.strategy),
-        lambda: jax.jit(jax.vmap(solver, (0, axes, 0, None))),
-    )
-    covariance = jax.tree.map(on_devices, request.covariance)
-    solution = solve_all(on_devices(start), operands, covariance, request.limits)
-    solution = jax.tree.map(lambda leaf: np.asarray(leaf)[: backend.members], solution)
     return Fitted(solution, backend, start, "xla")

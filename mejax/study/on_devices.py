@@ -7,11 +7,19 @@ from functools import cache
 import jax
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Tree
 from ..designs import Design
 from ..designs.for_studies import form_of_truth, traced_sample, working_bytes_of
-from ..engine import Covariance, Fitter, SingleRunner
-from ..parallel import members_on_devices, shard, working_bytes
+from ..engine import Covariance, Fitter, HurriedRunner, SingleRunner
+from ..parallel import (
+    DeviceMap,
+    Sweeps,
+    is_worth_two_sweeps,
+    local_mesh,
+    members_on_devices,
+    on_accelerator,
+    working_bytes,
+)
 from ..tracing import Aval, Program, remembered, trace_program
 from .chunks import Chunks, Condition, Outcome, Results, Work, about_method, stacked
 from .plan import PLAIN_SANDWICH, replicate_key, seed_words
@@ -26,37 +34,53 @@ def replicate_program(
     n: int,
     cov_type: str = PLAIN_SANDWICH,
     rescue: bool = True,
-) -> Callable[..., Results]:
-    """Return one replicate as a pure JAX function of (the study's numbers, seed, index)."""
+    hurries: bool = False,
+) -> Callable[..., Tree]:
+    """Return one replicate as a pure JAX function of (the study's numbers, seed, index).
+
+    It gives the `Results`. If it `hurries`, it gives beside them whether it was left unfinished.
+    """
     numbers = Condition(design, n, fitters).numbers()
     truth = form_of_truth(design)
 
-    def program(values: Sequence[Array], seed: Array, index: Array) -> Results:
+    def program(values: Sequence[Array], seed: Array, index: Array) -> Tree:
         traced_design, traced_args = numbers.rebuild(values)
         key = replicate_key(seed, n, index)
         data = traced_sample(traced_design, key, n)
-        runner = SingleRunner(data, backend="xla", covariance=Covariance(cov_type), rescue=rescue)
+        kind = HurriedRunner if hurries else SingleRunner
+        runner = kind(data, backend="xla", covariance=Covariance(cov_type), rescue=rescue)
         fits = []
         for fitter, args in zip(fitters, traced_args, strict=True):
             fits.append(fitter.fit_all(runner, truth, args, jax.random.fold_in(key, METHODS_ROW)))
+        if isinstance(runner, HurriedRunner):
+            return stacked(fits), runner.is_unfinished
         return stacked(fits)
 
     return program
 
 
 def device_chunk(work: Work, condition: Condition) -> int:
-    """Return how many replicates one call of the XLA program takes."""
+    """Return how many replicates to give the devices at once.
+
+    On an accelerator that takes a compilation, since the compiler says how many fit.
+    """
+    if on_accelerator():
+        return chunks_on_devices(work, condition).size
+    return _first_guess(work, condition)
+
+
+def _first_guess(work: Work, condition: Condition) -> int:
+    """Return how many replicates may fit on the devices, before anything has been compiled."""
     design, n, _ = condition
     if condition.takes_batches:
         terms = len(design.terms)
         return members_on_devices(working_bytes(n, 4 * terms, 3 * terms), work.reps)
-    devices = jax.local_devices()
-    if devices[0].platform == "cpu":
-        return PROCEDURE_CHUNK * len(devices)
+    if not on_accelerator():
+        return PROCEDURE_CHUNK * local_mesh().size
     return members_on_devices(working_bytes_of(design, n), work.reps)
 
 
-def program_of(work: Work, condition: Condition) -> Program:
+def program_of(work: Work, condition: Condition, hurries: bool = False) -> Program:
     """Return one replicate, as a function of the seed, the index and the study's numbers."""
     design, n, fitters = condition
     numbers = condition.numbers()
@@ -67,44 +91,48 @@ def program_of(work: Work, condition: Condition) -> Program:
     code = [(replace(fitter, args=()), states.index(fitter.state_of_args)) for fitter in fitters]
 
     def trace() -> Program:
-        program = replicate_program(design, fitters, n, cov_type, work.rescue)
+        program = replicate_program(design, fitters, n, cov_type, work.rescue, hurries)
         return trace_program(
             "The study", lambda seed, index, *values: program(values, seed, index), avals
         )
 
-    key = (code, n, cov_type, work.rescue, numbers.tree, numbers.fixed, tuple(avals))
+    how = (cov_type, work.rescue, hurries, on_accelerator())
+    key = (code, n, how, numbers.tree, numbers.fixed, tuple(avals))
     return remembered(key, trace)
+
+
+def sweeps_of_study(work: Work, condition: Condition) -> tuple[Sweeps, list[Array]]:
+    """Return the programs that run a condition, and their inputs for the first replicate."""
+    values = condition.numbers().values
+    inputs = [seed_words(work.plan.seed), np.zeros(1, np.uint32), *values]
+    by_member = [False, True] + [False] * len(values)
+    # On one CPU, vmap would only push a procedure's large arrays out of the cache.
+    is_one_cpu = local_mesh().size == 1 and not on_accelerator()
+    is_serial = is_one_cpu and not condition.fitters[0].takes_batches
+
+    @cache
+    def sweep(hurries: bool) -> DeviceMap:
+        program = program_of(work, condition, hurries)
+        key = ("many", on_accelerator(), *(value.dtype for value in values))
+        return program.once(key, lambda: DeviceMap(program, by_member, is_serial))
+
+    has_solves = any(fitter.takes_batches for fitter in condition.fitters)
+    return Sweeps(
+        sweep, has_solves and not is_serial and is_worth_two_sweeps(work.reps, condition.n)
+    ), inputs
 
 
 def chunks_on_devices(work: Work, condition: Condition) -> Chunks:
     """Draw and fit each replicate inside one XLA program, spread over the devices."""
-    values = condition.numbers().values
-    program = program_of(work, condition)
-    size = device_chunk(work, condition)
-    seed = seed_words(work.plan.seed)
-    devices = jax.local_devices()
-    # On one CPU, vmap would only push a procedure's large arrays out of the cache.
-    is_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
-    is_serial = is_one_cpu and not condition.fitters[0].takes_batches
-
-    def many(values: Sequence[Array], seed: Array, indices: Array) -> Results:
-        def one(index: Array) -> Results:
-            return program(seed, index, *values)
-
-        return jax.lax.map(one, indices) if is_serial else jax.vmap(one)(indices)
-
-    # Compiled here, once, or every thread would compile it at once.
-    example = shard(np.zeros(size, np.uint32))
-    compiled = program.once(
-        ("many", size, *(value.dtype for value in values)),
-        lambda: jax.jit(many).lower(values, seed, example).compile(),
-    )
+    sweeps, inputs = sweeps_of_study(work, condition)
+    size = sweeps.first.chunk_size(inputs, work.reps, _first_guess(work, condition))
+    seed, _, *values = inputs
 
     def run(indices: np.ndarray) -> Outcome:
-        by_replicate = compiled(values, seed, shard(np.resize(indices, size)))
-        results = Results(*(np.asarray(array).swapaxes(0, 1) for array in by_replicate))
+        by_replicate = sweeps.run([seed, indices, *values], len(indices), size)
+        results = Results(*(array.swapaxes(0, 1) for array in by_replicate))
         doubts = _doubts(work, condition) if indices[0] == 0 else set()
-        return Outcome(results.first(len(indices)), {"xla"}, doubts, fallbacks=set())
+        return Outcome(results, {"xla"}, doubts, fallbacks=set())
 
     return Chunks(size, run)
 

@@ -78,13 +78,19 @@ STUDY = """
 import sys, numpy as np, jax, mejax as mj
 from support import counts_design
 assert jax.device_count() == int(sys.argv[2])
+compile_ = jax.stages.Lowered.compile
+def without_communication(lowered):
+    compiled = compile_(lowered)
+    assert "while" in compiled.as_text() and "all-reduce" not in compiled.as_text()
+    return compiled
+jax.stages.Lowered.compile = without_communication
 study = mj.simulate(counts_design(), ["cs", "qs"], 300, 30, backend="xla")
 batch = mj.estimate_batch(lambda m, y: y - m, 0.0, np.arange(21.0).reshape(7, 3), backend="xla")
 np.savez(sys.argv[1], params=study.params["qs"], se=study.se["qs"], batch=batch.params)
 """
 
 
-def test_several_devices_agree_with_one(tmp_path):
+def test_several_devices_agree_with_one_and_do_not_communicate(tmp_path):
     python(f"import chex; chex.set_n_cpu_devices(4)\n{STUDY}", tmp_path / "out.npz", 4)
     found, study = np.load(tmp_path / "out.npz"), mj.simulate(counts_design(), ["qs"], 300, 30)
     close([found["params"], found["se"]], [study.params["qs"], study.se["qs"]], 1e-9)

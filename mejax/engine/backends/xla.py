@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from ..._jax import full_precision, real
 from ..._types import Array, Tree
+from ...parallel import on_accelerator
 from .. import newton
 from ..data import Operands, count_of
 from ..equations import Equations
@@ -104,7 +105,7 @@ class XlaBackend(Backend):
 
     def _sums_in_blocks(self, theta: Array) -> Sums:
         rows = len(self.operands.rows[0])
-        numbers = CPU_BLOCK if jax.default_backend() == "cpu" else DEVICE_BLOCK
+        numbers = DEVICE_BLOCK if on_accelerator() else CPU_BLOCK
         size = max(64, numbers // (self.psi.count * self.psi.layout.size))
         if self.psi.coupled or rows <= 2 * size:
             return self._sums_at_once(theta)
@@ -197,7 +198,14 @@ class XlaBackend(Backend):
 
         state = newton.begin(start)
         no_sums = Sums(state.step, state.cov, state.cov)
-        return self.loop(lambda old: old[0].status == RUNNING, step, (state, no_sums))
+        with jax.named_scope("newton"):  # by which a profile, or `make gpu-check`, finds the loop
+            return self.newton_loop(lambda old: old[0].status == RUNNING, step, (state, no_sums))
+
+    def newton_loop(
+        self, is_going: Callable[[Carry], Array], step: Callable[[Carry], Carry], first: Carry
+    ) -> Carry:
+        """Run the loop of Newton's steps, which a subclass may cut short."""
+        return self.loop(is_going, step, first)
 
     def first_success(
         self,
