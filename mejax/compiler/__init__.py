@@ -12,8 +12,8 @@ from .fallback import attempt, switched_on
 from .for_xla import XlaSums
 from .graph import Unsupported
 from .loops import LeaveOneOut, RoughSums, RowMap, RowSums
-from .operands import as_operand, constants
-from .repeat import Repetition, repeat
+from .operands import as_operand, constants, empty_operand
+from .repeat import Repetition, repeater
 
 __all__ = [
     "LeaveOneOut",
@@ -26,6 +26,7 @@ __all__ = [
     "as_operand",
     "attempt",
     "constants",
-    "repeat",
+    "empty_operand",
+    "repeater",
     "switched_on",
 ]

@@ -18,6 +18,7 @@ from . import graph, kernels, machine, special
 from .arrays import build
 from .doubt import doubt
 from .graph import Node, Unsupported
+from .memory import aligned
 from .operands import operand_nodes, row_number, stored
 from .plan import Plan
 from .schedule import interleaved
@@ -98,7 +99,7 @@ class RowMap:
     def __call__(self, operands: Sequence[np.ndarray], members: int, rows: int) -> np.ndarray:
         """Return the outputs, with shape (members, outputs, rows)."""
         padded_rows = 8 * math.ceil(rows / 8)  # so that each output starts on a cache line
-        out = machine.aligned(members, self.size, padded_rows)[..., :rows]
+        out = aligned(members, self.size, padded_rows)[..., :rows]
         self.bind(operands, out)()
         return out
 
@@ -250,7 +251,7 @@ class RowSums:
         _check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
         wide_sums = self._wide
         if wide_sums is None:
-            scratch = machine.aligned(1, self._scratch_size)
+            scratch = aligned(1, self._scratch_size)
             return self.code.bind([*operands, status, out, scratch], members=len(out), rows=rows)
         (parameters,) = self.avals[0].shape
 
@@ -310,7 +311,7 @@ class RoughSums:
     ) -> machine.Call:
         """Return a call like that of `RowSums.bind`."""
         _check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
-        scratch = machine.aligned(1, self._scratch_size)
+        scratch = aligned(1, self._scratch_size)
         return self.code.bind([*operands, status, out, scratch], members=len(out), rows=rows)
 
 
@@ -363,6 +364,6 @@ class LeaveOneOut:
         flat_inverse = inverse.reshape(members, self.size**2)
         status = np.full((members, 1), -1.0)  # so that no member is skipped
         out = np.empty((members, self.size**2))
-        scratch = machine.aligned(1, self._scratch_size)
+        scratch = aligned(1, self._scratch_size)
         self.code.bind([*operands, flat_inverse, status, out, scratch], members, rows)()
         return out.reshape(inverse.shape)

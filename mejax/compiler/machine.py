@@ -2,7 +2,6 @@
 
 import ctypes
 import itertools
-import math
 import os
 import sys
 import threading
@@ -134,11 +133,3 @@ class Call:
 
 
 load = lru_cache(maxsize=512)(Code)
-
-
-def aligned(*shape: int) -> np.ndarray:
-    """An empty array that starts on a cache line."""
-    size = math.prod(shape)
-    raw = np.empty(size + 16)
-    skip = -raw.ctypes.data % 128 // 8
-    return raw[skip : skip + size].reshape(shape)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ..tracing import Aval
 from .arrays import Nodes, build
 from .graph import F64, I64, ROW, U64, Node, bitcast, convert, make
+from .memory import aligned
 
 _WIDE_INTEGERS: dict[str, np.dtype] = {"i": I64, "u": U64}
 
@@ -27,7 +28,9 @@ def as_operand(x: np.ndarray) -> np.ndarray:
     wide_dtype = _WIDE_INTEGERS.get(x.dtype.kind, F64)
     contiguous = x.ndim == 0 or x.shape[-1] < 2 or x.strides[-1] == x.itemsize
     if x.dtype != wide_dtype or not contiguous or not x.flags.aligned:
-        x = x.astype(wide_dtype, order="C")
+        copy = aligned(*x.shape).view(wide_dtype)
+        copy[...] = x
+        x = copy
     return x.view(F64)
 
 
@@ -43,8 +46,23 @@ def constants(
         array = np.array(value)
         if not (batched and batched[i]):
             array = array[None]
-        operands.append(as_operand(array.reshape(len(array), array[0].size)))
+        wide = array.astype(_WIDE_INTEGERS.get(array.dtype.kind, F64), order="C", copy=False)
+        operands.append(wide.reshape(len(array), array[0].size).view(F64))
     return operands
+
+
+def empty_operand(aval: Aval, rows: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return an operand of one member, and a view of it through which values can be written.
+
+    The view has the shape of `aval`, after an axis of so many rows if they are given.
+    """
+    wide_dtype = _WIDE_INTEGERS.get(np.dtype(aval.dtype).kind, F64)
+    elements = math.prod(aval.shape)
+    if rows is None:
+        operand = np.empty((1, elements))
+        return operand, operand.view(wide_dtype).reshape(aval.shape)
+    operand = np.empty((1, elements, rows))
+    return operand, np.moveaxis(operand.view(wide_dtype).reshape(*aval.shape, rows), -1, 0)
 
 
 def operand_nodes(index: int, aval: Aval, by_row: bool) -> Nodes:

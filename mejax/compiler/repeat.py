@@ -6,7 +6,7 @@ The members are taken a few at a time, so that their data stay in cache from one
 import ctypes
 import time
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,15 +39,17 @@ class Repetition(NamedTuple):
     over_members: Callable[[], None]
 
 
-def repeat(repetitions: Sequence[Repetition], between_calls: Callable[[], None]) -> None:
-    """Take each member through these repetitions, one after another.
+def repeater(
+    repetitions: Sequence[Repetition], between_calls: Callable[[], None]
+) -> Callable[[], None]:
+    """Return a call that takes each member through these repetitions, one after another.
 
     The loop is in Python unless all the calls are kernels. `between_calls` may raise, to stop it.
     """
     entries: list[int] = []
     for flags, over_rows, over_members in repetitions:
         if not (isinstance(over_rows, Call) and isinstance(over_members, Call)):
-            return _repeat_in_python(repetitions, between_calls)
+            return partial(_repeat_in_python, repetitions, between_calls)
         is_laid_out = flags.dtype == np.float64 and flags.flags.c_contiguous
         if not is_laid_out or not len(flags) == over_rows.members == over_members.rows:
             raise ValueError("The flags and the kernels of a repetition do not fit each other.")
@@ -58,15 +60,20 @@ def repeat(repetitions: Sequence[Repetition], between_calls: Callable[[], None])
 
     table = machine.as_table([0, 0, _group_size(last), *entries])
     driver = _driver(len(repetitions))
-    turns = FIRST_ROWS / max(last.rows, 1)
-    while True:
-        table[_TURNS_LEFT] = int(turns) + 1
-        started = time.perf_counter()
-        driver.function(table, last.members, last.rows, 0, 0)
-        between_calls()
-        if table[_NEXT_MEMBER] == last.members:
-            return None
-        turns *= SECONDS_IN_A_CALL / max(time.perf_counter() - started, SECONDS_IN_A_CALL / 64)
+
+    def run(keep_alive: object = repetitions) -> None:
+        table[_NEXT_MEMBER] = 0
+        turns = FIRST_ROWS / max(last.rows, 1)
+        while True:
+            table[_TURNS_LEFT] = int(turns) + 1
+            started = time.perf_counter()
+            driver.function(table, last.members, last.rows, 0, 0)
+            between_calls()
+            if table[_NEXT_MEMBER] == last.members:
+                return
+            turns *= SECONDS_IN_A_CALL / max(time.perf_counter() - started, SECONDS_IN_A_CALL / 64)
+
+    return run
 
 
 def _repeat_in_python(repetitions: Sequence[Repetition], between_calls: Callable[[], None]) -> None:

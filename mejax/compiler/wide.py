@@ -11,6 +11,7 @@ import numpy as np
 
 from . import graph, kernels, machine
 from .graph import Node
+from .memory import aligned
 from .tangents import Outer
 
 BLOCK = 1024
@@ -56,7 +57,7 @@ class WideSums:
         operands = [x[member : member + 1] if len(x) > 1 else x for x in operands]
         sums = np.zeros(len(self._values))
         matrix = np.zeros((len(self._values), self._columns))
-        buffer = machine.aligned(1, self._factors, BLOCK + 8)  # off each other's cache sets
+        buffer = aligned(1, self._factors, BLOCK + 8)  # off each other's cache sets
         for start in range(0, rows, BLOCK):
             out = buffer[..., : min(BLOCK, rows - start)]
             block = [x[..., start : start + BLOCK] if x.ndim == 3 else x for x in operands]

@@ -8,7 +8,8 @@ Its one result holds the whole solution as pairs of 32-bit words. XLA calls back
 own, where 64 bits may be off, and JAX would then round any floats that were returned.
 """
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,13 +21,15 @@ from jax.interpreters import batching, mlir
 
 from .._jax import cores
 from .._types import Array
+from ..compiler import RowSums
 from ..parallel import map_on_threads, members_in_task
 from ..tracing import JaxSettings
-from .backends import HostBackend, XlaBackend, compile_ahead
+from .backends import HostBackend, XlaBackend, compile_ahead, sums_kernel
 from .covariance import LEAST_DETERMINANT, Covariance
 from .data import Batch, Operands
 from .driver import find_solution
 from .equations import Equations
+from .lone import LoneSolver, lone_solver
 from .options import Limits, Strategy
 from .result import Solution
 
@@ -99,7 +102,43 @@ def _on_host(*leaves: Array, call: _Call) -> np.ndarray:
 
     with call.settings.applied():
         packed = np.concatenate(map_on_threads(fit, range(0, members, size)))
-    return np.ascontiguousarray(packed).view(np.uint32).reshape(members, -1, 2)
+    return _as_words(packed)
+
+
+def _as_words(packed: Array) -> np.ndarray:
+    return np.ascontiguousarray(packed).view(np.uint32).reshape(len(packed), -1, 2)
+
+
+def _for_one_member(types: Sequence[Any], call: _Call) -> Callable[..., np.ndarray] | None:
+    """Return a quicker `_on_host` for one data set, if the way of `lone` serves.
+
+    Under `lax.map` or `scan`, XLA calls back for each fit.
+    """
+    _, operands, covariance, _ = call.inputs(types)
+    rows = operands.rows[0].shape[1]
+
+    def solver_of_thread() -> LoneSolver | None:
+        with call.settings.applied():
+            kernel = sums_kernel(call.psi, operands.weights is not None, operands.frequency)
+            if not isinstance(kernel, RowSums):
+                return None
+            return lone_solver(call.psi, kernel, rows, call.strategy, covariance)
+
+    if _members(types) > 1 or solver_of_thread() is None:
+        return None
+    # Python forgets a thread of XLA's after each call, so what is kept for one is kept by number.
+    solvers: dict[int, LoneSolver | None] = {}
+
+    def solve_alone(*leaves: Array) -> np.ndarray:
+        thread = threading.get_ident()
+        if thread not in solvers:
+            solvers[thread] = solver_of_thread()
+        solver = solvers[thread]
+        start, data, _, limits = call.inputs(leaves)
+        solution = None if solver is None else solver(start, data, call.strategy, limits)
+        return _on_host(*leaves, call=call) if solution is None else _as_words(solution.packed())
+
+    return solve_alone
 
 
 def _by_xla(*leaves: Array, call: _Call) -> Array:
@@ -139,7 +178,7 @@ def _lower_for_cpu(context: Any, *operands: Any, call: _Call) -> Any:
     if module.lowering_parameters.for_export or on_several_devices:
         return _lower_to_xla(context, *operands, call=call)
     _prepare(context.avals_in, call)
-    on_host = partial(_on_host, call=call)
+    on_host = _for_one_member(context.avals_in, call) or partial(_on_host, call=call)
     # Unlike `jax.pure_callback`, this hands over XLA's own buffers, with no copy.
     return mlir.emit_python_callback(
         context,

@@ -20,6 +20,7 @@ from .driver import find_solution
 from .equations import Coupled, Equations, EstimatingFunction, trace, trace_on
 from .inputs import DataSet
 from .layout import Layout
+from .lone import lone_solver
 from .meshes import is_in_mesh, mesh_of, vary_like, varying_axes, with_automatic_axes
 from .newton import Sums
 from .on_devices import solve_on_devices
@@ -120,8 +121,25 @@ def host_backend(
 def solve_on_host(backend: HostBackend, start: Array, request: Request) -> Fitted:
     """Solve each member of a batch, from a start of shape (members or 1, parameters)."""
     _refuse_without_kernel(request.backend, backend.fallback)
-    solution = find_solution(backend, start, request.strategy, request.limits, request.covariance)
-    return Fitted(solution.masked(), backend, start, backend.name)
+    solution = _solved_alone(backend, start, request)
+    if solution is None:
+        strategy = request.strategy
+        solution = find_solution(backend, start, strategy, request.limits, request.covariance)
+        solution = solution.masked()
+    return Fitted(solution, backend, start, backend.name)
+
+
+def _solved_alone(backend: HostBackend, start: Array, request: Request) -> Solution | None:
+    """Return the solution of a batch of one, if the quicker way of `lone` gives it."""
+    kernel = backend.kernel
+    if max(backend.members, len(start)) > 1 or not backend.has_independent_rows or not kernel:
+        return None
+    batch = backend.batch
+    solver = lone_solver(backend.psi, kernel, batch.n, request.strategy, request.covariance)
+    if solver is None:
+        return None
+    operands = Operands(list(batch.leaves), list(backend.args), batch.weights, batch.frequency)
+    return solver(start, operands, request.strategy, request.limits)
 
 
 def solve_one(

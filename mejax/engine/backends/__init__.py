@@ -2,8 +2,10 @@
 
 from .base import Backend
 from .host import HostBackend, compile_ahead
+from .host_loop import NewtonLoop
+from .host_steps import newton_step
 from .hurried import HurriedSolver
-from .kernels import why_not_native
+from .kernels import sums_kernel, why_not_native
 from .two_passes import two_pass_backend
 from .xla import XlaBackend
 from .xla_solver import XlaSolver
@@ -12,9 +14,12 @@ __all__ = [
     "Backend",
     "HostBackend",
     "HurriedSolver",
+    "NewtonLoop",
     "XlaBackend",
     "XlaSolver",
     "compile_ahead",
+    "newton_step",
+    "sums_kernel",
     "two_pass_backend",
     "why_not_native",
 ]

@@ -27,6 +27,7 @@ from ..newton import RUNNING, State, StoppingRule, Sums
 from ..result import Solution
 from . import host_loop, host_steps, kernels
 from .base import Backend, Carry, UnitFunction
+from .host_loop import flattened
 from .xla import XlaBackend
 
 # One fit of more rows than this spends its time on them. A compiled Newton step then saves
@@ -75,11 +76,6 @@ def _of_one_member(tree: Tree, member: int) -> Tree:
     return jax.tree.map(lambda leaf: leaf[member % len(leaf)], tree)
 
 
-def flattened(sums: Sums) -> np.ndarray:
-    """Return each member's sums in one row, as the kernels write them."""
-    return np.concatenate([part.reshape(len(part), -1) for part in sums], axis=1)
-
-
 @dataclass(eq=False)
 class HostBackend(Backend):
     """Equations with a batch of data and their arguments.
@@ -95,6 +91,7 @@ class HostBackend(Backend):
     """
 
     xp: ClassVar[ModuleType] = np
+    has_independent_rows: ClassVar[bool] = True  # so that a kernel alone makes a pass
 
     psi: Equations
     batch: Batch
@@ -216,13 +213,13 @@ class HostBackend(Backend):
 
         return evaluate
 
-    def rough_evaluator(self) -> host_loop.Evaluator | None:
+    def _rough_evaluator(self, rule: StoppingRule) -> host_loop.Evaluator | None:
         """Return a function like `evaluator` for the sums of `approach`, if it is to be used."""
         weighted = self.weights is not None
         kernel = self.kernel and _rough_kernel(
             self.psi, weighted, self.frequency, self.expected_fits, self.batch.n
         )
-        return None if kernel is None else partial(self._bound, kernel)
+        return partial(self._bound, kernel) if kernel and approach.suits(rule) else None
 
     def _bound(
         self, kernel: RowSums | RoughSums, theta: np.ndarray, status: np.ndarray, out: np.ndarray
@@ -332,9 +329,8 @@ class HostBackend(Backend):
         self, start: Array, rule: StoppingRule, sums_at: Callable[[Array], Sums] | None = None
     ) -> tuple[State, Sums]:
         is_worth_a_step = self.expected_fits > 1 or self.batch.n < MANY_ROWS
-        rough = self.rough_evaluator() if sums_at is None else None
-        if rough is not None and not approach.suits(rule):
-            rough = None
+        is_plain = sums_at is None and self.has_independent_rows
+        rough = self._rough_evaluator(rule) if is_plain else None
         if self.may_compile and is_worth_a_step:
             host_steps.expect(start.shape[1], self.expected_fits, approaches=rough is not None)
         if sums_at is None:

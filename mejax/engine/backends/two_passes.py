@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -13,7 +14,8 @@ from ..data import Batch
 from ..equations import TwoPasses, trace
 from ..layout import Layout
 from ..rowwise import map_rows
-from .host import HostBackend, flattened
+from .host import HostBackend
+from .host_loop import flattened
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ def _stacked(*arrays: np.ndarray) -> np.ndarray:
 class TwoPassBackend(HostBackend):
     """Its `psi` is the second pass, and `at` supplies the contexts which that needs."""
 
+    has_independent_rows: ClassVar[bool] = False
+
     first_pass: _FirstPass
 
     def at(self, theta: Array) -> HostBackend:
@@ -74,9 +78,6 @@ class TwoPassBackend(HostBackend):
                 out[is_running] = flattened(running.at(at).sums(at))
 
         return evaluate
-
-    def rough_evaluator(self) -> None:
-        return None  # the contexts are found in 64 bits
 
     def first_fault(self, theta: Array, wanted: Array, otherwise: Array) -> Array:
         return otherwise  # one row's fault spreads to the contexts of the others
