@@ -50,7 +50,8 @@ class RowMap:
     """A kernel that evaluates `function(*inputs)` at every row.
 
     The inputs are like `avals`, and `by_row` says which of them vary by row. With `numbered`, the
-    row's number is one more input, from which a generator of random rows makes its key.
+    row's number is one more input, from which a generator of random rows makes its key. Without
+    `optimises` it compiles in a third of the time, and runs more slowly.
 
     Attributes:
         shapes: The shapes and types of the function's result.
@@ -64,6 +65,7 @@ class RowMap:
         avals: Sequence[Aval],
         by_row: Sequence[bool],
         numbered: bool = False,
+        optimises: bool = True,
     ) -> None:
         _require_float64()
         self.avals = avals
@@ -89,7 +91,7 @@ class RowMap:
                 lanes=lanes,
                 order=interleave if numbered else list,
             )
-        self.code = machine.load(source, in_order=numbered)
+        self.code = machine.load(source, in_order=numbered, effort=2 if optimises else 0)
 
     def bind(self, operands: Sequence[np.ndarray], out: np.ndarray) -> machine.Call:
         """Return a call that fills `out`, which has shape (members, outputs, rows)."""

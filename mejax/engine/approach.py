@@ -15,8 +15,8 @@ import numpy as np
 
 from .._types import Array
 from . import newton
-from .linalg import choose, inflation, invert, namespace_of, times, zeros_beside
-from .newton import RUNNING, State, StoppingRule, squared_length
+from .linalg import choose, diagonal, inflation, invert, namespace_of, times, zeros_beside
+from .newton import RUNNING, State, StoppingRule, Sums, squared_length
 
 ARRIVED = 0.0
 GAVE_UP = 1.0
@@ -24,10 +24,12 @@ GAVE_UP = 1.0
 MOST_STEPS = 25
 MOST_INFLATION = 1e4  # which leaves a step about three of the seven digits
 PASSES_TO_CONFIRM = 3
-# The sandwich is taken where Newton's last step begins. These say how near that must be to the
-# root: in standard errors, and in units of the user's own tolerance.
+# The sandwich is taken where Newton's last step begins, so that step must be short. These limit it
+# in standard errors, in units of the user's own tolerance, and by the share of a variance that is
+# expected to change along it. Where a few rows have much leverage, the last limit is the lowest.
 LAST_STEP = 1e-6
 LAST_STEP_IN_TOLERANCES = 4.0
+LAST_CHANGE = 4e-8
 
 
 class RoughSums(NamedTuple):
@@ -44,6 +46,7 @@ class Approach(NamedTuple):
     start: Array
     trial: Array  # where to evaluate next; at the end, the point that Newton is to confirm
     noise: Array  # the scale of each equation
+    variance: Array  # of each parameter, roughly
     residual: Array  # the sum of squares of the equations, on their scales
     distance: Array  # the length of the step, roughly in standard errors
     steps: Array
@@ -57,6 +60,7 @@ def begin(start: Array) -> Approach:
         start=start,
         trial=start,
         noise=0 * start,
+        variance=0 * start,
         residual=zero,
         distance=zero,
         steps=zero,
@@ -75,8 +79,7 @@ def advance(
     inverse, _ = checked_inverse(sums.jacobian)
     step = times(inverse, sums.score)
     noise = xp.sqrt(sums.squares)
-    variance = times(inverse * inverse, sums.squares)  # as if the equations were uncorrelated
-    distance = xp.sqrt((step * step / variance).max(-1))
+    variance, distance = _variance_and_distance(inverse, sums.squares, step)
 
     is_usable = inflation(sums.jacobian, inverse) < MOST_INFLATION
     is_usable &= xp.isfinite(distance + variance.sum(-1))
@@ -96,6 +99,7 @@ def advance(
         start=old.start,
         trial=choose(has_arrived, trial, rounded),
         noise=noise,
+        variance=variance,
         residual=squared_length(sums.score, noise),
         distance=distance,
         steps=old.steps + 1,
@@ -103,6 +107,12 @@ def advance(
     )
     new = choose(old.status == RUNNING, new, old)
     return new, *_handed_over(new, rule)
+
+
+def _variance_and_distance(inverse: Array, squares: Array, step: Array) -> tuple[Array, Array]:
+    """Return the variances that uncorrelated equations would give, and a step's length in them."""
+    variance = times(inverse * inverse, squares)
+    return variance, namespace_of(step).sqrt((step * step / variance).max(-1))
 
 
 def _handed_over(approach: Approach, rule: StoppingRule) -> tuple[State, StoppingRule]:
@@ -119,10 +129,24 @@ def _handed_over(approach: Approach, rule: StoppingRule) -> tuple[State, Stoppin
     return state, rule._replace(tolerance=xp.where(has_arrived, last_step, rule.tolerance))
 
 
-def is_unconfirmed(approach: Approach, state: State) -> Array:
-    """Return whether the approach arrived at a point that Newton did not soon find to be a root."""
+def is_unconfirmed(approach: Approach, state: State, sums: Sums) -> Array:
+    """Return whether the approach arrived at a point that Newton did not soon find to be a root.
+
+    The Jacobian is judged again, since products that underflow in 32 bits can make it look better.
+    """
     is_confirmed = (state.status == 0) & (state.passes <= 1 + PASSES_TO_CONFIRM)
+    is_confirmed &= inflation(sums.jacobian, state.inverse) < MOST_INFLATION
     return (approach.status == ARRIVED) & ~is_confirmed
+
+
+def ended_too_soon(approach: Approach, state: State, sums: Sums) -> Array:
+    """Return whether the variances may differ between the root and where they were taken.
+
+    They are supposed to change along Newton's last step as they did along the approach's.
+    """
+    variance, distance = _variance_and_distance(state.inverse, diagonal(sums.meat), state.step)
+    change = np.abs(variance / approach.variance - 1).max(-1)
+    return (approach.status == ARRIVED) & ~(change * distance < LAST_CHANGE * approach.distance)
 
 
 def suits(rule: StoppingRule) -> bool:
@@ -136,4 +160,5 @@ def is_worthwhile(fits: int, rows: int, parameters: int) -> bool:
     It depends on the job alone, and not on what the process has done before, so that one call
     always gives the same digits.
     """
-    return fits >= 64 and fits * rows * max(parameters, 4) >= 4_000_000
+    work = rows * max(parameters, 4)  # of one pass, which must outweigh the extra steps
+    return fits >= 64 and work >= 2000 and fits * work >= 4_000_000

@@ -125,12 +125,13 @@ def advance(
     sums: Sums,
     rule: StoppingRule,
     checked_inverse: Callable[[Array], tuple[Array, Array]] = invert,
+    sandwich: Callable[[Array, Array], Array] = sandwich_product,
 ) -> State:
     """Judge the trial point by its sums, and choose the next. A finished fit is left as it is."""
     xp = namespace_of(sums.score)
     inverse, regular = checked_inverse(sums.jacobian)
     step = times(inverse, sums.score)
-    cov = sandwich_product(inverse, sums.meat)
+    cov = sandwich(inverse, sums.meat)
     se = xp.sqrt(xp.maximum(diagonal(cov), 0.0))
     noise = xp.sqrt(diagonal(sums.meat))
     # How far rounding alone can move each parameter.

@@ -49,7 +49,7 @@ def compile_ahead(
 ) -> None:
     """Compile now whatever a solve may need, for a caller that cannot compile later."""
     approaches = _rough_kernel(psi, weighted, frequency, fits, rows) is not None
-    host_steps.expect(psi.layout.size, 10**6 if psi.layout.size <= 8 else fits, approaches)
+    host_steps.expect(psi.layout.size, 10**6 if psi.layout.size <= 12 else fits, approaches)
     if by_units:
         kernels.values_kernel(psi)
     if least_determinant is not None:

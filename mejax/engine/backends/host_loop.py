@@ -89,11 +89,13 @@ def _approach_and_finish(loop: NewtonLoop, rough: Evaluator, start: Array) -> No
     )
     repeater([approaching, loop.repetition], stop_if_abandoned)()
 
-    unconfirmed = np.flatnonzero(approach.is_unconfirmed(path, loop.state))
-    if len(unconfirmed):
-        loop.state_rows[:, unconfirmed] = flattened(newton.begin(start[unconfirmed])).T
-        loop.rule_rows[:] = given_rule
-        loop.run()
+    starts_again = approach.is_unconfirmed(path, loop.state, loop.sums)
+    goes_on = approach.ended_too_soon(path, loop.state, loop.sums)
+    if starts_again.any():
+        loop.state_rows[:, starts_again] = flattened(newton.begin(start[starts_again])).T
+    loop.state.status[goes_on] = RUNNING
+    loop.rule_rows[:] = given_rule
+    loop.run()
 
 
 def flattened(fields: Sequence[Array]) -> np.ndarray:

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..._jax import real
@@ -22,8 +21,11 @@ from .. import approach, newton
 from ..approach import RoughSums
 from ..linalg import invert
 from ..newton import RUNNING, StoppingRule, Sums
+from . import lane_algebra
 
-MAX_COMPILED = 14  # parameters; a step's code grows with their cube
+MAX_COMPILED = 16  # parameters; past this, NumPy's step is as fast
+MAX_OPTIMISED = 6  # past this, optimising triples the wait and saves a third of a step
+_invert_in_lanes = partial(invert, inverter=lane_algebra.inverse)
 
 
 def views(store: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
@@ -59,9 +61,14 @@ class Fields:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A function of a state, some sums and a rule, which gives the next state and perhaps more."""
+    """A function of a state, some sums and a rule, which gives the next state and perhaps more.
 
+    `in_lanes` is the same function with the algebra that a kernel needs.
+    """
+
+    parameters: int
     function: Callable[..., Tree]
+    in_lanes: Callable[..., Tree]
     state: Fields
     sums: Fields
     rule: Fields
@@ -78,11 +85,11 @@ class Step:
         inputs = (self.state, self.sums, self.rule)
 
         def of_member(*stores: Array) -> Tree:
-            fields = map(Fields.of, inputs, stores)
-            return self.function(*fields, partial(invert, inverter=_unrolled_inverse))
+            return self.in_lanes(*map(Fields.of, inputs, stores))
 
         avals = [Aval((fields.size,), float) for fields in inputs]
-        compile_kernel = partial(RowMap, of_member, avals, [True] * len(avals))
+        optimises = self.parameters <= MAX_OPTIMISED
+        compile_kernel = partial(RowMap, of_member, avals, [True] * 3, optimises=optimises)
         kernel = _compiling.get(self, partial(attempt, compile_kernel))
         _kernels[self] = kernel if isinstance(kernel, RowMap) else None
 
@@ -120,16 +127,33 @@ def newton_step(parameters: int) -> Step:
     vector = np.zeros(parameters)
     matrix = np.zeros((parameters, parameters))
     state = Fields(newton.begin(vector))
-    return Step(newton.advance, state, Fields(Sums(vector, matrix, matrix)), _RULE, [state])
+    return Step(
+        parameters=parameters,
+        function=newton.advance,
+        in_lanes=partial(
+            newton.advance, checked_inverse=_invert_in_lanes, sandwich=lane_algebra.sandwich_product
+        ),
+        state=state,
+        sums=Fields(Sums(vector, matrix, matrix)),
+        rule=_RULE,
+        results=[state],
+    )
 
 
 @cache
 def approach_step(parameters: int) -> Step:
     """Return the step of the approach. Its results go on to Newton's state and rule."""
     vector = np.zeros(parameters)
-    sums = Fields(RoughSums(vector, np.zeros((parameters, parameters)), vector))
     state = Fields(approach.begin(vector))
-    return Step(approach.advance, state, sums, _RULE, [state, newton_step(parameters).state, _RULE])
+    return Step(
+        parameters=parameters,
+        function=approach.advance,
+        in_lanes=partial(approach.advance, checked_inverse=_invert_in_lanes),
+        state=state,
+        sums=Fields(RoughSums(vector, np.zeros((parameters, parameters)), vector)),
+        rule=_RULE,
+        results=[state, newton_step(parameters).state, _RULE],
+    )
 
 
 def expect(parameters: int, fits: int, approaches: bool) -> None:
@@ -142,22 +166,8 @@ def expect(parameters: int, fits: int, approaches: bool) -> None:
         if parameters > MAX_COMPILED or real() != np.float64 or not switched_on():
             return
         _fits_seen[parameters] += max(fits, 32)
-        if _fits_seen[parameters] < (256 if parameters <= 6 else 30 * parameters**3):
+        if _fits_seen[parameters] < max(256, parameters**4 // 32):
             return
         step.compile()
     if approaches and approach_step(parameters) not in _kernels:
         approach_step(parameters).compile()
-
-
-def _unrolled_inverse(matrix: Array) -> Array:
-    """Invert by Gauss-Jordan elimination. It pivots by selection, since lanes cannot branch."""
-    size = len(matrix)
-    numbers = np.arange(size)[:, None]
-    rows = jnp.concatenate([matrix, np.eye(size)], axis=1)
-    for k in range(size):
-        is_best = jnp.arange(size)[:, None] == k + jnp.argmax(abs(rows[k:, k]))
-        pivot = jnp.where(is_best[k:], rows[k:], 0.0).sum(axis=0)
-        rows = jnp.where(is_best & (numbers > k), rows[k], rows)
-        pivot = pivot * (1 / pivot[k])
-        rows = jnp.where(numbers == k, pivot, rows - rows[:, k, None] * pivot)
-    return rows[:, size:]
