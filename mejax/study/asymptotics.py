@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -194,8 +194,30 @@ def _scrambling_error(
     return xp.std(xp.stack(covs), axis=0, ddof=1) / SCRAMBLES**0.5
 
 
-def _bias_where(exists: Array, estimator: Staged, root: Root) -> Array:
-    return jnp.where(exists, bias_of(estimator, root), np.nan)
+class Integral(NamedTuple):
+    """An estimator's equations, solved over a design's population.
+
+    Attributes:
+        estimator: The equations.
+        root: Their root, with its covariance.
+        exists: Whether the variance exists. It can be false only if it is traced.
+        error: The estimated integration error, relative to the largest entry of the covariance.
+        rule: The name of the rule of integration.
+    """
+
+    estimator: Staged
+    root: Root
+    exists: Array
+    error: Scalar
+    rule: str
+
+    def bias(self) -> Array:
+        """Return n times the bias about the limit."""
+        return jnp.where(self.exists, bias_of(self.estimator, self.root), np.nan)
+
+
+def _where_it_exists(exists: Array, cov: Array) -> Array:
+    return jnp.where(exists, cov, jnp.nan) if traced(exists) else cov
 
 
 def integrate(
@@ -204,8 +226,8 @@ def integrate(
     nuisance: str,
     resolution: float = 1.0,
     warns: bool = False,
-) -> ACM:
-    """Return the ACM of a method, whatever its integration error.
+) -> Integral:
+    """Return the limit and the covariance of a method, whatever their integration error.
 
     `resolution` scales the number of quadrature nodes. `warns` gives the doubts about a user's ψ.
     """
@@ -227,23 +249,29 @@ def integrate(
         errors = _quadrature_error(design, estimator, root, resolution)
     else:
         errors = _scrambling_error(design, estimator, root, population)
+    cov = _where_it_exists(exists, root.cov)
+    return Integral(estimator, root, exists, errors.max() / namespace(cov).abs(cov).max(), rule)
+
+
+def _with_its_parts(design: Design, integral: Integral) -> ACM:
+    """Return the ACM of an integral, with the parts that its nuisance parameters add."""
+    root = integral.root
     solution = root.fitted.solution
     bread = -solution.jacobian / solution.count
     meat = solution.meat / solution.count
-    cov = jnp.where(exists, root.cov, jnp.nan) if traced(exists) else root.cov
-    added = _nuisance(design, estimator, root, bread, meat)
+    added = _nuisance(design, integral.estimator, root, bread, meat)
     result = ACM(
         limit=root.limit,
-        cov=cov,
+        cov=_where_it_exists(integral.exists, root.cov),
         bread=bread,
         meat=meat,
         nuisance_term=added.term,
         G=added.G,
         sigma_gamma=added.sigma_gamma,
-        error=errors.max() / namespace(cov).abs(cov).max(),
-        rule=rule,
+        error=integral.error,
+        rule=integral.rule,
     )
-    return result._with_bias(partial(_bias_where, exists, estimator, root))
+    return result._with_bias(integral.bias)
 
 
 @one_call()
@@ -259,7 +287,7 @@ def acm(design: Design, method: str | Estimator, *, nuisance: str = "estimated")
         method: The name of one of the design's methods, or an `Estimator`.
         nuisance: Whether the law of the true covariates is "estimated" or "known".
     """
-    result = integrate(design, method, nuisance, warns=True)
+    result = _with_its_parts(design, integrate(design, method, nuisance, warns=True))
     if traced(result):
         return result
     if not result.error < RELIABLE:

@@ -9,8 +9,8 @@ import numpy as np
 from .._errors import FitError, InputError, collected, warn
 from ..designs import Design
 from ..designs.description import describe, rebuild
-from ..engine import Estimator
-from .asymptotics import ACM, integrate
+from ..engine import Estimator, standard_errors
+from .asymptotics import Integral, integrate
 from .chunks import Results, Task
 from .job import Job
 from .plan import Label, Plan
@@ -133,8 +133,8 @@ class Ledger:
         )
         return True
 
-    def _trusted_acm(self, label: Label, name: str, resolution: float) -> ACM | None:
-        """Return the ACM of a method, or None if it has none that can be trusted."""
+    def _trusted_integral(self, label: Label, name: str, resolution: float) -> Integral | None:
+        """Return the asymptotics of a method, or None if it has none that can be trusted."""
         method: str | Estimator = name if self.plan is None else self.plan.methods[name]
         try:
             result = integrate(self.design(label), method, self.description["nuisance"], resolution)
@@ -153,9 +153,9 @@ class Ledger:
                 return values
             if self.plan is not None:  # a loaded study shows only what was saved with it
                 for i, name in enumerate(self.methods):
-                    result = self._trusted_acm(label, name, QUICK_RESOLUTION)
+                    result = self._trusted_integral(label, name, QUICK_RESOLUTION)
                     if result is not None:
-                        values[i] = result.sd
+                        values[i] = standard_errors(result.root.cov)
             self._asymptotic_sds[label] = values
         return self._asymptotic_sds[label]
 
@@ -170,8 +170,8 @@ class Ledger:
             return values
         truth = np.array(self.designs[label]["truth"])
         for i, name in enumerate(self.methods):
-            result = self._trusted_acm(label, name, resolution=1.0)
+            result = self._trusted_integral(label, name, resolution=1.0)
             if result is not None:
                 with suppress(InputError):  # a Cox model and GMM have no bias of order 1/n
-                    values[i] = result.limit - truth + result.bias / n
+                    values[i] = result.root.limit - truth + result.bias() / n
         return values

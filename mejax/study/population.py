@@ -1,17 +1,28 @@
 """An estimator's equations, solved over a design's whole population."""
 
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
+from operator import itemgetter
 
 import jax
 import numpy as np
 
 from .._errors import InputError
+from .._jax import traced
 from .._types import Array, Tree
 from ..designs import Design
 from ..designs.for_studies import Population, form_of_truth, has_independent_rows, quadrature
-from ..engine import Estimator, Fitted, SingleRunner, Staged, fitter_of, sandwich_product
-from ..tracing import run_compiled
+from ..engine import (
+    Estimator,
+    Fitted,
+    SingleRunner,
+    Staged,
+    at_rows,
+    fitter_of,
+    runs_on_host,
+    sandwich_product,
+)
+from ..tracing import Arguments, program_for, run_compiled
 from . import quasi_random
 
 QUADRATURE = "quadrature"
@@ -66,12 +77,30 @@ def equations_of(design: Design, method: str | Estimator, nuisance: str) -> Stag
 
 @lru_cache(maxsize=1)
 def _sobol_points() -> np.ndarray:
-    return np.concatenate([quasi_random.sobol(LOG_POINTS, seed) for seed in range(SCRAMBLES)])
+    points = [quasi_random.sobol(LOG_POINTS, seed) for seed in range(SCRAMBLES)]
+    return np.asfortranarray(np.concatenate(points))  # a kernel reads each coordinate as a column
 
 
-def _rows_at(design: Design, points: Array) -> Tree:
-    keys = jax.random.split(jax.random.key(0), len(points))
-    return jax.vmap(partial(quasi_random.draw_at, design.draw))(keys, points)
+def _row_at(numbered_point: tuple[Array, Array], design: Design) -> Tree:
+    number, point = numbered_point
+    return quasi_random.draw_at(design.draw, jax.random.fold_in(jax.random.key(0), number), point)
+
+
+def _rows_by_xla(numbered_points: tuple[Array, Array], design: Design) -> Tree:
+    return jax.vmap(_row_at, (0, None))(numbered_points, design)
+
+
+def _quasi_random_rows(design: Design) -> Tree:
+    """Return a row of the design for each Sobol point."""
+    points = _sobol_points()
+    numbered_points = (np.arange(len(points), dtype=np.uint32), points)
+    first = jax.tree.map(itemgetter(0), numbered_points)
+    program = program_for("draw", _row_at, Arguments.of((first, design)))
+    if program.captured or traced(design) or not runs_on_host("auto"):
+        return run_compiled(_rows_by_xla, numbered_points, design, what="draw")
+    # XLA would take seconds to compile JAX's samplers, for rows that are drawn only once.
+    rows = at_rows(_row_at, numbered_points, design)
+    return jax.tree.map(lambda leaf, kind: np.asarray(leaf, kind.dtype), rows, program.shapes)
 
 
 def population_of(design: Design, estimator: Staged, resolution: float) -> tuple[Population, str]:
@@ -82,9 +111,8 @@ def population_of(design: Design, estimator: Staged, resolution: float) -> tuple
     population = quadrature(design, resolution, estimator.is_built_in)
     if population is not None:
         return population, QUADRATURE
-    points = _sobol_points()
-    rows = run_compiled(_rows_at, design, points, what="draw")
-    return Population(rows, np.full(len(points), 1 / len(points))), QUASI_MONTE_CARLO
+    count = len(_sobol_points())
+    return Population(_quasi_random_rows(design), np.full(count, 1 / count)), QUASI_MONTE_CARLO
 
 
 def solve(design: Design, estimator: Staged, population: Population, start: Tree = None) -> Root:
