@@ -34,7 +34,7 @@ from ..engine import (
 )
 from ..tracing import one_call
 from .bias import bias_of
-from .population import QUADRATURE, SCRAMBLES, Root, equations_of, population_of, solve
+from .population import QUADRATURE, SCRAMBLES, Populations, Root, equations_of, solve
 
 COARSE = 0.7  # the resolution of the second rule, whose gap to the first measures the error
 RELIABLE = 0.02  # the integration error past which `acm` warns
@@ -173,10 +173,10 @@ def _require_root(root: Root) -> None:
         )
 
 
-def _quadrature_error(design: Design, estimator: Staged, root: Root, resolution: float) -> Array:
+def _quadrature_error(populations: Populations, estimator: Staged, root: Root) -> Array:
     """Return the gap in each entry of the ACM between this rule and a coarser one."""
-    coarse, _ = population_of(design, estimator, resolution * COARSE)
-    gap = solve(design, estimator, coarse, start=root.fitted.last).cov - root.cov
+    coarse, _ = populations.of(estimator, COARSE)
+    gap = solve(populations.design, estimator, coarse, start=root.fitted.last).cov - root.cov
     return namespace(gap).abs(gap)
 
 
@@ -221,16 +221,13 @@ def _where_it_exists(exists: Array, cov: Array) -> Array:
 
 
 def integrate(
-    design: Design,
-    method: str | Estimator,
-    nuisance: str,
-    resolution: float = 1.0,
-    warns: bool = False,
+    populations: Populations, method: str | Estimator, nuisance: str, warns: bool = False
 ) -> Integral:
     """Return the limit and the covariance of a method, whatever their integration error.
 
-    `resolution` scales the number of quadrature nodes. `warns` gives the doubts about a user's ψ.
+    `warns` gives the doubts about a user's ψ.
     """
+    design = populations.design
     estimator = equations_of(design, method, nuisance)
     name = method if isinstance(method, str) else ""
     exponentiated = exponentiated_by(design, name) if name else None
@@ -238,7 +235,7 @@ def integrate(
     at_the_truth = None if exponentiated == "reading" else exponentiated
     _require_moments(design, name, at_the_truth, true_values(design))
 
-    population, rule = population_of(design, estimator, resolution)
+    population, rule = populations.of(estimator)
     root = solve(design, estimator, population)
     if warns:  # within a few standard errors of the limit, for a sample of a hundred rows
         warn_of(estimator.doubts(root.fitted, scale=0.1))
@@ -246,7 +243,7 @@ def integrate(
     exists = _require_moments(design, name, exponentiated, _slopes_on_the_readings(estimator, root))
 
     if rule == QUADRATURE:
-        errors = _quadrature_error(design, estimator, root, resolution)
+        errors = _quadrature_error(populations, estimator, root)
     else:
         errors = _scrambling_error(design, estimator, root, population)
     cov = _where_it_exists(exists, root.cov)
@@ -287,7 +284,7 @@ def acm(design: Design, method: str | Estimator, *, nuisance: str = "estimated")
         method: The name of one of the design's methods, or an `Estimator`.
         nuisance: Whether the law of the true covariates is "estimated" or "known".
     """
-    result = _with_its_parts(design, integrate(design, method, nuisance, warns=True))
+    result = _with_its_parts(design, integrate(Populations(design), method, nuisance, warns=True))
     if traced(result):
         return result
     if not result.error < RELIABLE:

@@ -17,7 +17,7 @@ from ..designs.for_studies import true_values
 from ..engine import Estimator, Fitted, Staged, Status
 from ..tracing import one_call
 from .asymptotics import ACM, acm
-from .population import QUADRATURE, Root, equations_of, population_of, solve
+from .population import QUADRATURE, Populations, Root, equations_of, solve
 from .simulate import simulate
 
 OF_THE_LARGEST = "of the largest entry"
@@ -211,7 +211,7 @@ def check(
         given = closed_form(design) if callable(closed_form) else closed_form
         gaps = _closed_form_gaps(given, autodiff, allowed)
 
-    population, rule = population_of(design, estimator, resolution=1.0)
+    population, rule = Populations(design).of(estimator)
     root = solve(design, estimator, population)
     if jacobian is not None:
         gaps["jacobian"] = _jacobian_gap(design, estimator, root.fitted, jacobian, tol)

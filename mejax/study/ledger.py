@@ -1,5 +1,6 @@
 """A study's replicates, and what theory says of them. `simulate` fills it, and `Study` shows it."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ from .asymptotics import Integral, integrate
 from .chunks import Results, Task
 from .job import Job
 from .plan import Label, Plan
+from .population import Populations
 from .probe import probe_of, reproduces
 
 NOT_RUN = -1
@@ -133,14 +135,20 @@ class Ledger:
         )
         return True
 
-    def _trusted_integral(self, label: Label, name: str, resolution: float) -> Integral | None:
-        """Return the asymptotics of a method, or None if it has none that can be trusted."""
-        method: str | Estimator = name if self.plan is None else self.plan.methods[name]
+    def _trusted_integrals(self, label: Label, resolution: float) -> Iterator[tuple[int, Integral]]:
+        """Yield the place and the asymptotics of each method whose integral can be trusted."""
         try:
-            result = integrate(self.design(label), method, self.description["nuisance"], resolution)
-        except (InputError, FitError):
-            return None
-        return result if result.error < LARGEST_ERROR else None
+            populations = Populations(self.design(label), resolution, is_one_off=True)
+        except InputError:
+            return
+        for place, name in enumerate(self.methods):
+            method: str | Estimator = name if self.plan is None else self.plan.methods[name]
+            try:
+                integral = integrate(populations, method, self.description["nuisance"])
+            except (InputError, FitError):
+                continue
+            if integral.error < LARGEST_ERROR:
+                yield place, integral
 
     def _unknown_values(self, label: Label) -> np.ndarray:
         return np.full((len(self.methods), len(self.designs[label]["terms"])), np.nan)
@@ -152,10 +160,8 @@ class Ledger:
             if self.has_changed(label, "asymptotic_sd is left empty"):
                 return values
             if self.plan is not None:  # a loaded study shows only what was saved with it
-                for i, name in enumerate(self.methods):
-                    result = self._trusted_integral(label, name, QUICK_RESOLUTION)
-                    if result is not None:
-                        values[i] = standard_errors(result.root.cov)
+                for place, integral in self._trusted_integrals(label, QUICK_RESOLUTION):
+                    values[place] = standard_errors(integral.root.cov)
             self._asymptotic_sds[label] = values
         return self._asymptotic_sds[label]
 
@@ -169,9 +175,7 @@ class Ledger:
         if self.has_changed(label, "predicted_bias is left empty"):
             return values
         truth = np.array(self.designs[label]["truth"])
-        for i, name in enumerate(self.methods):
-            result = self._trusted_integral(label, name, resolution=1.0)
-            if result is not None:
-                with suppress(InputError):  # a Cox model and GMM have no bias of order 1/n
-                    values[i] = result.root.limit - truth + result.bias() / n
+        for place, integral in self._trusted_integrals(label, resolution=1.0):
+            with suppress(InputError):  # a Cox model and GMM have no bias of order 1/n
+                values[place] = integral.root.limit - truth + integral.bias() / n
         return values

@@ -1,7 +1,7 @@
 """An estimator's equations, solved over a design's whole population."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from operator import itemgetter
 
 import jax
@@ -103,16 +103,50 @@ def _quasi_random_rows(design: Design) -> Tree:
     return jax.tree.map(lambda leaf, kind: np.asarray(leaf, kind.dtype), rows, program.shapes)
 
 
-def population_of(design: Design, estimator: Staged, resolution: float) -> tuple[Population, str]:
-    """Return rows and weights that integrate over a design, and the name of their rule.
+def _quadrature_in_haste(design: Design, resolution: float, is_built_in: bool) -> Population | None:
+    """Return `quadrature` of a concrete design, from code that takes half as long to compile."""
+    arguments = Arguments.of((design,))
+    rule = partial(quadrature, resolution=resolution, is_built_in=is_built_in)
+    program = program_for("The design", rule, arguments)
+    options = {"xla_backend_optimization_level": 0}
+    compiled = program.once("in haste", lambda: jax.jit(program.__call__, compiler_options=options))
+    with jax.core.eval_context():  # only an outermost jit takes options
+        return compiled(*arguments.values)
 
-    Without quadrature, the rows are independent scramblings of the Sobol sequence, in turn.
+
+@dataclass(eq=False)
+class Populations:
+    """The rows and weights that integrate over a design. Its methods share them.
+
+    Attributes:
+        design: The design.
+        resolution: Scales the number of quadrature nodes.
+        is_one_off: Whether the wait for them matters more than the speed of making them again.
     """
-    population = quadrature(design, resolution, estimator.is_built_in)
-    if population is not None:
-        return population, QUADRATURE
-    count = len(_sobol_points())
-    return Population(_quasi_random_rows(design), np.full(count, 1 / count)), QUASI_MONTE_CARLO
+
+    design: Design
+    resolution: float = 1.0
+    is_one_off: bool = False
+    _made: dict[tuple[bool, float], tuple[Population, str]] = field(default_factory=dict)
+
+    def of(self, estimator: Staged, share: float = 1.0) -> tuple[Population, str]:
+        """Return those for an estimator at a share of the resolution, and the name of their rule.
+
+        Without quadrature, the rows are independent scramblings of the Sobol sequence, in turn.
+        """
+        key = (estimator.is_built_in, share)
+        if key not in self._made:
+            self._made[key] = self._make(estimator.is_built_in, self.resolution * share)
+        return self._made[key]
+
+    def _make(self, is_built_in: bool, resolution: float) -> tuple[Population, str]:
+        rule = _quadrature_in_haste if self.is_one_off else quadrature
+        population = rule(self.design, resolution, is_built_in)
+        if population is not None:
+            return population, QUADRATURE
+        count = len(_sobol_points())
+        rows = _quasi_random_rows(self.design)
+        return Population(rows, np.full(count, 1 / count)), QUASI_MONTE_CARLO
 
 
 def solve(design: Design, estimator: Staged, population: Population, start: Tree = None) -> Root:

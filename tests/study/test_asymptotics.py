@@ -117,3 +117,20 @@ def test_check_compares_a_jacobian_and_a_simulation():
     assert mj.check(LINEAR, MINE, jacobian=jacobian(1)).gaps["jacobian"].where == (1, 1)
     assert mj.check(counts_design(), "cs", reps=1500, n=3000).gaps["simulation"].ok
     assert not mj.check(LINEAR, MINE, reps=3000, n=30).gaps["simulation"].ok
+
+
+def test_quasi_random_rows_keep_their_types():
+    def draw(key):
+        first, second = jax.random.split(key)
+        return {
+            "is_high": jax.random.bernoulli(first, 0.25),
+            "count": jax.random.poisson(second, 3.0, (2,), dtype="int32"),
+        }
+
+    def psi(theta, row):
+        return jnp.array([~row["is_high"], row["count"].sum() % 2]) - theta
+
+    odd = (1 - np.exp(-12)) / 2  # the chance that a Poisson count of mean 6 is odd
+    result = mj.acm(designs.Custom(draw, [0.75, odd]), mj.Estimator(psi, [0.5, 0.5]))
+    close(np.array(result.limit), [0.75, odd], 0, 4 * 0.5 / np.sqrt(2**17))
+    close(np.diag(result.cov), [0.75 * 0.25, 0.25], 1e-3)
