@@ -6,7 +6,10 @@ rows' factors.
 """
 
 import math
+import operator
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 from .._jax import real
@@ -16,6 +19,7 @@ from .tangents import Outer
 
 SUMS_IN_KERNEL = 32  # each takes up to two of a thread's registers
 MAX_KERNELS = 8  # each reads the rows again
+MAX_FACTORS = 8  # of a product that is multiplied out again
 LEAST_BLOCK = 4  # columns that are worth scaling as one
 
 
@@ -118,10 +122,7 @@ class Summands(NamedTuple):
         plan.add_outer(self._meat, self._meat_row)
         plan.finish(most_fused=math.inf)
         terms = [Term(result, slot, left * right) for result, slot, left, right in plan.terms]
-        # XLA would store a factor that many sums share. Written so, the shared ones are the fewest.
-        products = [left * right for left, right in plan.products]
-        parts = _moving_and_fixed(in_order(products))
-        return Arrangement([parts[node][0] * parts[node][1] for node in products], [], terms)
+        return Arrangement(_unshared([left * right for left, right in plan.products]), [], terms)
 
     def _as_matrix_products(self) -> Arrangement:
         one = const(1, real())
@@ -144,6 +145,26 @@ class Summands(NamedTuple):
         for equation, value in enumerate(self.values):  # they are the left side of the meat
             terms.append(Term(equation, first_slot + row[value], one))
         return Arrangement([], products, terms)
+
+
+def _unshared(products: Sequence[Node]) -> list[Node]:
+    """Multiply out each product again, from its rarest factor to its commonest.
+
+    XLA stores for each row a partial product that several sums share. This order leaves few: a GLM
+    has (x x') r r in place of (r x)(r x').
+    """
+    factors: dict[Node, list[Node]] = {}
+    for node in in_order(products):
+        factors[node] = [node]
+        if node.op == "mul" and node.level:
+            both = [factor for arg in node.args for factor in factors[arg]]
+            factors[node] = both if len(both) <= MAX_FACTORS else [node]
+    uses = Counter(factor for product in products for factor in set(factors[product]))
+
+    def rarity(factor: Node) -> tuple[int, int]:
+        return uses[factor], factor.id
+
+    return [reduce(operator.mul, sorted(factors[product], key=rarity)) for product in products]
 
 
 def _moving_and_fixed(nodes: Sequence[Node]) -> dict[Node, tuple[Node, Node]]:
