@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test quick lint wheel bench sweep
+.PHONY: run test quick lint wheel bench sweep gpu-check card-check windows-check
 
 run: .venv/installed
 	$(BIN)/mejax fit nhanes "hdl ~ me(sqrt(fiber1), sqrt(fiber2)) + age + sex"
@@ -34,6 +34,35 @@ bench: .venv/installed-dev
 
 sweep: .venv/installed-dev
 	cd tests && ../$(BIN)/python -m sweep
+
+# Each check of a platform has an environment of its own. ARGS passes more arguments to it.
+gpu-check: .venv-gpu/installed
+	.venv-gpu/bin/python platforms/gpu_check.py $(ARGS)
+
+card-check: .venv-card/installed
+	.venv-card/bin/python platforms/card_check.py $(ARGS)
+
+# Polars does not load under Wine 8.
+windows-check: .venv-windows/installed
+	bash platforms/windows_check.sh .venv-windows -q -k "not polars" $(QUICK) $(ARGS)
+
+# XLA's compiler for CUDA, which must be of jaxlib's version, with NVIDIA's ptxas and libdevice.
+.venv-gpu/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/pip install -q --no-compile -e .
+	.venv-gpu/bin/pip install -q --no-compile "nvidia-cuda-nvcc==13.*" "nvidia-nvvm==13.*" \
+		jax-cuda13-plugin==$$(.venv-gpu/bin/python -c "import jaxlib; print(jaxlib.__version__)")
+	touch $@
+
+.venv-card/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-card
+	.venv-card/bin/pip install -q -e ".[cuda]"
+	touch $@
+
+.venv-windows/installed:
+	$(PYTHON) -m venv .venv-windows/tools
+	.venv-windows/tools/bin/pip install -q uv
+	touch $@
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -81,11 +81,15 @@ def test_tables_in_memory():
     for data in (
         nullable,
         FRAME.convert_dtypes(dtype_backend="pyarrow"),
-        pl.from_pandas(FRAME),
-        pl.from_pandas(nullable).lazy(),
         pa.table(FRAME),
         FRAME.to_dict("list"),
     ):
+        same_fit(mj.fit(FORMULA, data), BASE, 1e-12)
+
+
+def test_polars_tables():
+    nullable = FRAME.convert_dtypes().astype({"région": "category"})
+    for data in (pl.from_pandas(FRAME), pl.from_pandas(nullable).lazy()):
         same_fit(mj.fit(FORMULA, data), BASE, 1e-12)
 
 
