@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from . import methods
 from ._doubts import warn_of
 from ._errors import FitError, InputError, collected, status_in, unknown
 from ._fit import fit, result_of
-from ._jax import traced
+from ._jax import real, traced
 from ._types import Tree
 from .engine import (
     Estimate,
@@ -28,9 +29,13 @@ from .engine import (
     fitter_of,
 )
 from .fitting.as_estimator import as_estimator, is_a_sum_over_rows
+from .fitting.batched.fitter import InBatches, needs_its_own_centre
+from .fitting.outcomes.glm import GlmOutcome
+from .fitting.pilot import _have_variances_of_their_own as have_variances_of_their_own
 from .fitting.pilot import decided_by_pilot, doubts_of_stand_in, stand_in
-from .fitting.request import Read, Request
-from .formula.one_row import row_formula
+from .fitting.regression import Regression
+from .fitting.request import Request
+from .formula.one_row import row_formula, rows_in_use
 from .formula.roles import Roles
 from .results.regression import RegressionFit, solution_of
 from .tracing import one_call
@@ -47,10 +52,10 @@ class FormulaEstimator(Estimator):
     A row is a dict with a number for each name in the formula, and NaN for a gap. Levels, knots and
     the number of components are fixed once: by a study's first replicate, or by the data of `fit`.
 
-    It runs on the native kernel, and under `jit`, `vmap` and `grad`, if the score is a sum over
-    rows. With clusters, strata, frequency weights, `validation=`, an estimated θ or a smooth term,
-    each data set is fitted alone, which is slower. So it is if the first replicate's error
-    variances have to be brought to one level.
+    A study fits its data sets in batches, in native code. If it must fit them one at a time, as
+    with a smooth term, it warns and says why. Such a model cannot be under `jit`, `vmap` or `grad`,
+    or be given to `acm`. Nor can one with clusters, strata, frequency weights, `validation=` or an
+    estimated θ.
 
     Args:
         formula: As for `mejax.fit`.
@@ -157,26 +162,54 @@ def _prepared(
     read = request.read(pilot)
     request = replace(request, transforms=read.inputs.recipe.memory.transforms)
     if read.smooth_terms:
-        names = tuple(result_of(read).params.index)
-        return OneByOne(partial(_one_by_one, request, names), names, ran_on="xla")
+        return _alone(request, tuple(result_of(read).params.index), "it has a smooth term")
     regression, doubts = decided_by_pilot(read.inputs, read.options)
     warn_of(doubts)
     decisions = regression.decisions
     needs_its_own_level = for_a_study and decisions.levelled_variance is not None
-    if is_a_sum_over_rows(regression) and not needs_its_own_level:
+    if is_a_sum_over_rows(regression, read.inputs.rows) and not needs_its_own_level:
         with suppress(InputError):  # some formulas are no function of one row
             formula = row_formula(read.inputs, read.scope, request.roles, regression.outcome.family)
-            return as_estimator(regression, formula, _rows_in_use(read, formula.names), is_blind)
+            return as_estimator(regression, formula, rows_in_use(formula, read.scope), is_blind)
     if decisions.mixture is not None:
         request = request.choosing(components=decisions.mixture.size)
-    names = tuple(regression.coordinates.names)
-    return OneByOne(partial(_one_by_one, request, names), names)
+    alone = _alone(request, tuple(regression.coordinates.names), _why_not_batched(regression))
+    if alone.cause or not for_a_study:
+        return alone
+    try:
+        return InBatches.of(regression, read, request.roles, alone)
+    except InputError:
+        return replace(
+            alone, cause="a part of its formula, such as cut(), has no form for one row in JAX"
+        )
 
 
-def _rows_in_use(read: Read, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-    scope = read.scope
-    columns = {name: scope.table.column(name).to_numpy(float, na_value=np.nan) for name in names}
-    return {name: column[scope.rows] for name, column in columns.items()}
+def _alone(request: Request, names: tuple[str, ...], cause: str) -> OneByOne:
+    return OneByOne(partial(_one_by_one, request, names), names, cause)
+
+
+def _has_fallen_back(regression: Regression) -> bool:
+    """Return whether the pilot gave up the default method, for want of a mixture."""
+    return regression.method is not methods.resolve(regression.undecided, regression.options.method)
+
+
+def _why_not_batched(regression: Regression) -> str:
+    """Return what each data set would have to decide for itself, or nothing if it need not."""
+    if regression.outcome.has_parameters_to_estimate and not isinstance(
+        regression.outcome, GlmOutcome
+    ):
+        return "each has parameters of its outcome to estimate first"
+    if regression.decisions.mixture is not None or _has_fallen_back(regression):
+        return "each chooses its own start for the mixture"
+    if regression.method.adapts and have_variances_of_their_own(regression):
+        return "each must be tested for error variances that are related to the outcome"
+    columns = regression.model.columns
+    can_be_centred = bool(columns.degrees or not columns.count) and columns.is_plain
+    if needs_its_own_centre(regression) and (regression.loans or not can_be_centred):
+        return "the jackknife of such a Cox model needs each one's own columns"
+    if real() != np.float64:
+        return "its rows can be arranged in a batch only in 64 bits"
+    return ""
 
 
 def _status_of(error: InputError | FitError) -> int:

@@ -12,7 +12,7 @@ from .._index import is_series
 from .._jax import full_precision, pytree, traced
 from .._types import Array, Tree
 from ..engine import Estimator, Layout, Procedure, Truth, as_arrays, paths_as_written
-from ..tracing import explained
+from ..tracing import explained, run_compiled
 
 # What a user may give for a number or a vector.
 Numbers: TypeAlias = float | Sequence[float] | Array
@@ -227,8 +227,12 @@ class Custom(Design):
         return as_arrays(explained("draw", lambda: draw_row(key, *self.args)))
 
     def sample(self, key: Array | int, n: int) -> Tree:
-        # Not compiled, since the user's function may read values that have since changed.
-        return self._sample(_as_key(key), whole_number("n", n))
+        key = _as_key(key)
+        n = whole_number("n", n)
+        try:  # not by `jit`, since the user's function may read values that have since changed
+            return run_compiled(Custom._sample, self, key, n, what="draw")
+        except InputError:  # it may be one that cannot be traced, and if not it fails again
+            return self._sample(key, n)
 
     def _sample(self, key: Array, n: int) -> Tree:
         draw_all = self._whole

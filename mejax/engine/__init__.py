@@ -18,24 +18,26 @@ from .data import Batch, Operands
 from .derivative import root_slope
 from .equations import Coupled, Equations, TwoPasses
 from .estimator import Estimator, Staged, fitter_of
-from .fitters import Fits, Fitter, OneByOne, Procedure
+from .fitters import ONE_BY_ONE, Fits, Fitter, OneByOne, Procedure, doubt_one_by_one
 from .hurried_runner import HurriedRunner
 from .inputs import common_shape
 from .layout import Layout, as_arrays, flat_positions
 from .linalg import choose, invert, is_negative_definite, sandwich_product
-from .matching import Truth, paths_as_written
+from .matching import Truth, match_vector, paths_as_written
 from .newton import Status, Sums
 from .options import BACKENDS
 from .report import Reported, flat_report
 from .result import Estimate, Solution, estimate_of, explain, standard_errors
 from .rowwise import at_rows
 from .runner import BatchRunner, Runner, SingleRunner
+from .setwise import at_data_sets, map_members, map_members_by_xla, native_version
 from .solve import Fitted, runs_on_host
-from .units import Units, meat_by_units, outer_sum
+from .units import Units, meat_by_units, outer_sum, totals_by
 
 __all__ = [
     "BACKENDS",
     "COV_TYPES",
+    "ONE_BY_ONE",
     "Backend",
     "Batch",
     "BatchRunner",
@@ -65,9 +67,11 @@ __all__ = [
     "Units",
     "XlaBackend",
     "as_arrays",
+    "at_data_sets",
     "at_rows",
     "choose",
     "common_shape",
+    "doubt_one_by_one",
     "estimate",
     "estimate_batch",
     "estimate_of",
@@ -79,7 +83,11 @@ __all__ = [
     "invert",
     "is_negative_definite",
     "jump_doubts",
+    "map_members",
+    "map_members_by_xla",
+    "match_vector",
     "meat_by_units",
+    "native_version",
     "outer_sum",
     "paths_as_written",
     "root_slope",
@@ -88,5 +96,6 @@ __all__ = [
     "sandwich_of",
     "sandwich_product",
     "standard_errors",
+    "totals_by",
     "with_covariance",
 ]

@@ -1,13 +1,15 @@
 """The covariance of a root. Every way in describes the one that it wants with a `Covariance`."""
 
 from dataclasses import dataclass, field
+from typing import TypeGuard
 
 import jax
 import numpy as np
 
 from .._errors import one_of
 from .._types import Array
-from .backends import Backend
+from .backends import Backend, HostBackend
+from .backends.many_units import map_units_of_many, meat_of_many
 from .linalg import choose, invert, namespace_of, sandwich_product, surely
 from .newton import Status, Sums
 from .result import Solution
@@ -16,6 +18,7 @@ from .units import Units, meat_by_units, outer_sum
 COV_TYPES = ("HC0", "HC3")  # those that suit any estimating function
 # With det(I - A⁻¹Aᵢ) below this, unit i alone determines a parameter.
 LEAST_DETERMINANT = 1e-9
+MANY_MEMBERS = 32  # from so many, the sums by unit are taken for the whole batch in native code
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +67,15 @@ def sums_by_units(backend: Backend, theta: Array, units: Units | None) -> Sums:
     return sums if units is None else sums._replace(meat=_meat(backend, theta, units))
 
 
+def _has_many_members(backend: Backend) -> TypeGuard[HostBackend]:
+    if not isinstance(backend, HostBackend):
+        return False
+    return backend.members >= MANY_MEMBERS and backend.may_compile and backend.kernel is not None
+
+
 def _meat(backend: Backend, theta: Array, units: Units) -> Array:
+    if _has_many_members(backend):
+        return meat_of_many(backend, theta, units)
     return backend.map_members(meat_by_units, backend.values(theta), units)
 
 
@@ -129,7 +140,7 @@ def _one_step_moves(scores: Array, jacobians: Array, inverse: Array) -> Array:
     that alone determines a parameter.
     """
     xp = namespace_of(scores)
-    identity = np.eye(len(inverse), dtype=inverse.dtype)
+    identity = np.eye(inverse.shape[-1], dtype=inverse.dtype)
     rest = identity - inverse @ jacobians
     is_defined = abs(xp.linalg.det(rest))[..., None, None] > LEAST_DETERMINANT
     moves = xp.linalg.solve(xp.where(is_defined, rest, identity), inverse @ scores[..., None])
@@ -156,7 +167,10 @@ def _with_jackknife(
     if units is None and backend.frequency and backend.weights is not None:
         copies = backend.weights  # only one copy of a row is left out at a time
         backend = backend.reweighted(xp.where(copies != 0, 1.0, 0.0))
-    if covariance.leverages is None:
+    moves: Array
+    if units is not None and _has_many_members(backend):
+        moves = map_units_of_many(backend, _one_step_moves, solution.last, units.of_row, inverse)
+    elif covariance.leverages is None:
         unit_of_row = None if units is None else units.of_row
         moves = backend.map_units(_one_step_moves, solution.last, unit_of_row, inverse, is_wanted)
     else:

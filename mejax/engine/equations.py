@@ -21,9 +21,10 @@ T = TypeVar("T")
 class TwoPasses:
     """Coupled equations as functions of one row, with one step between them that sees all rows.
 
-    `gather(pieces, data, *args)` runs in NumPy on what `pieces(params, row, *args)` gave, and
-    returns a context for each row. `psi(params, (row, context), *args)` then gives the equations.
-    With the contexts held fixed, the derivative of their sum must still be the whole Jacobian.
+    `gather(pieces, data, *args)` runs in NumPy or in JAX on what `pieces(params, row, *args)` gave,
+    and returns a context for each row. `psi(params, (row, context), *args)` then gives the
+    equations. With the contexts held fixed, the derivative of their sum must still be the whole
+    Jacobian.
     """
 
     pieces: Callable[..., Tree]

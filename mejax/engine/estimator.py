@@ -207,10 +207,11 @@ class Staged(Estimator):
 
     # As a `Fitter`
 
-    @property
-    def compiles_for_each_size(self) -> bool:
-        starts_from_data = callable(self.init) and not self.after
-        return starts_from_data or self.prepare is not None
+    def working_columns(self, terms: int) -> int:
+        if self.prepare is None:
+            return 0
+        # The prepared rows, with their places and their contexts.
+        return 12 + 4 * (terms if self.names is None else len(self.names))
 
     def as_equations(self) -> "Staged":
         return self

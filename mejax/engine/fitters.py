@@ -1,6 +1,6 @@
 """What a study asks of a method, and the two kinds of method that are no estimating function."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
@@ -10,12 +10,23 @@ import numpy as np
 
 from .._doubts import Doubt
 from .._types import Array, Tree
-from ..compiler import switched_on
+from ..parallel import stop_if_abandoned
 from .matching import Truth, match_vector
 from .runner import Args, Runner
 
 if TYPE_CHECKING:
     from .estimator import Staged
+
+ONE_BY_ONE = "one by one"  # what a study's `backend` says of data sets that were not batched
+
+
+def doubt_one_by_one(which: str, cause: str) -> Doubt:
+    """Return the warning that a study fits these data sets alone."""
+    message = (
+        f"{which} fitted one data set at a time, as by mejax.fit, which is many times slower than "
+        f"a batch, because {cause}."
+    )
+    return Doubt("one_by_one", message)
 
 
 class Fits(NamedTuple):
@@ -25,7 +36,7 @@ class Fits(NamedTuple):
         values: The estimates, in the order of the design's truth.
         se: Their standard errors.
         status: The `Status` code of each fit.
-        ran_on: What did the arithmetic: "native" or "xla".
+        ran_on: What did the arithmetic: "native", "xla" or `ONE_BY_ONE`, or several joined by "+".
         fallback: Why that was XLA, if a native kernel had been expected.
         doubts: Reasons to distrust the method on data like these.
     """
@@ -59,9 +70,11 @@ class Fitter(Protocol):
     def can_be_traced(self) -> bool:
         """Whether it can run on a `SingleRunner`, inside an XLA program."""
 
-    @property
-    def compiles_for_each_size(self) -> bool:
-        """Whether a batch with another number of members would cost a compilation."""
+    def working_columns(self, terms: int) -> int:
+        """Return about how many numbers it holds for each row of a batch, beside the data.
+
+        `terms` is the number of true values.
+        """
 
     def as_equations(self) -> "Staged | None":
         """Return its estimating equations, which an ACM integrates, or None if it has none."""
@@ -86,7 +99,6 @@ class Procedure:
     state_of_args: ClassVar[Hashable] = None
     takes_batches: ClassVar[bool] = False
     can_be_traced: ClassVar[bool] = True
-    compiles_for_each_size: ClassVar[bool] = True
 
     run: Callable[..., tuple[Array, Array, Array]]
     args: tuple[Any, ...] = ()
@@ -100,6 +112,9 @@ class Procedure:
         values, se, status = self.run(data, key, *args)
         positions = match_vector(truth, len(values)).positions
         return Fits(values[positions], se[positions], status)
+
+    def working_columns(self, terms: int) -> int:
+        return 0
 
     def doubts_on(self, sample: Callable[[], Tree]) -> list[Doubt]:
         return []
@@ -115,27 +130,39 @@ class OneByOne:
     Attributes:
         run: `run(data)` gives the estimates, their standard errors and a status.
         names: The name of each estimate.
-        ran_on: What does its arithmetic, while the native compiler is on.
+        cause: Why the data sets are not fitted as a batch, as a clause.
     """
 
     state_of_args: ClassVar[Hashable] = None
     takes_batches: ClassVar[bool] = True
     can_be_traced: ClassVar[bool] = False
-    compiles_for_each_size: ClassVar[bool] = False
 
     run: Callable[[Tree], tuple[np.ndarray, np.ndarray, int]]
     names: tuple[str, ...]
-    ran_on: str = "native"
+    cause: str
     args: tuple[Any, ...] = ()
 
-    def fit_all(self, runner: Runner, truth: Truth, args: Args, key: Array | None = None) -> Fits:
-        positions = match_vector(truth, len(self.names), tuple(self.names)).positions
-        data = runner.data
-        members = len(jax.tree.leaves(data)[0])
-        answers = [self.run(jax.tree.map(itemgetter(i), data)) for i in range(members)]
+    def fit_members(self, data: Tree, members: Iterable[int]) -> Fits:
+        """Fit some members of a batch, and return all the estimates, in the order of `names`."""
+        answers = []
+        for member in members:
+            stop_if_abandoned()
+            answers.append(self.run(jax.tree.map(itemgetter(member), data)))
         values, se, status = map(np.array, zip(*answers, strict=True))
-        ran_on = self.ran_on if switched_on() else "xla"
-        return Fits(values[:, positions], se[:, positions], status, ran_on)
+        return Fits(values, se, status, ONE_BY_ONE)
+
+    def fit_all(self, runner: Runner, truth: Truth, args: Args, key: Array | None = None) -> Fits:
+        positions = match_vector(truth, len(self.names), self.names).positions
+        data = runner.data
+        fits = self.fit_members(data, range(len(jax.tree.leaves(data)[0])))
+        return fits._replace(
+            values=fits.values[:, positions],
+            se=fits.se[:, positions],
+            doubts=[doubt_one_by_one("the replicates are", self.cause)],
+        )
+
+    def working_columns(self, terms: int) -> int:
+        return 0
 
     def doubts_on(self, sample: Callable[[], Tree]) -> list[Doubt]:
         return []

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._jax import namespace, traced
 from .._types import Array, Tree
-from ..tracing import Arguments, aval, explained, program_for, run_compiled
+from ..tracing import Arguments, explained, run_compiled
 from .backends import HostBackend
 from .covariance import BY_ROWS, Covariance
 from .data import Batch
@@ -26,6 +26,7 @@ from .newton import Status
 from .options import Strategy
 from .result import Solution
 from .rowwise import at_rows, at_rows_of_batch
+from .setwise import at_data_sets
 from .solve import Fitted, Request, host_backend, solve_on_host, solve_one
 
 if TYPE_CHECKING:
@@ -37,6 +38,10 @@ RowFunction = Callable[..., Tree]
 
 def _with_the_row_first(function: RowFunction, row: Tree, params: Tree, *args: Any) -> Tree:
     return function(params, row, *args)
+
+
+def _start_by(init: Callable[[Tree], Tree], data: Tree) -> Tree:
+    return as_arrays(init(data))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -265,23 +270,11 @@ class BatchRunner(Runner):
         backend = host_backend(psi, layout, self.batch, args, self.varying)
         return replace(backend, expected_fits=self.expected_fits, is_one_off=self.is_one_off)
 
-    def _for_each_member(self, what: str, function: Callable[..., Tree], args: Args) -> Tree:
-        """Return `function(data, *args)` for each data set, computed by XLA."""
-        leaves = len(self.batch.leaves)
-        inputs = Arguments.of((self.batch.data, *args))
-        axes = [0 if i < leaves else None for i in range(len(inputs.values))]
-        types = [aval(value, int(i < leaves)) for i, value in enumerate(inputs.values)]
-        program = program_for(what, function, inputs, types)
-        compiled = program.once(
-            ("members", leaves), lambda: jax.jit(jax.vmap(program.__call__, axes))
-        )
-        return jax.tree.map(np.asarray, compiled(*inputs.values))
-
     def _start_from_data(self, init: Callable[[Tree], Tree]) -> Tree:
-        return self._for_each_member("init", lambda data: as_arrays(init(data)), ())
+        return at_data_sets("init", partial(_start_by, init), self.batch)
 
     def _on_prepared_data(self, prepare: Callable[..., Tree], args: Args) -> Self:
-        data = self._for_each_member("The method", prepare, args)
+        data = at_data_sets("The method", prepare, self.batch, *args)
         return replace(self, batch=Batch.of(data, self.batch.weights, self.batch.frequency))
 
     def _solve(

@@ -40,17 +40,17 @@ def outer_sum(left: Array, right: Array) -> Array:
     return jax.numpy.matmul(left.mT, right, precision="highest")
 
 
-def meat_by_units(values: Array, units: Units) -> Array:
+def meat_by_units(values: Array, units: Units, count: int | None = None) -> Array:
     """Estimate the covariance of the total of `values`, which have one row for each row of data.
 
     For clusters it is Σ u u', where u is a cluster's total. For a survey it is
     Σ n/(n - 1) (u - ū)(u - ū)', where n and ū are the number of units in u's stratum and their
-    mean.
+    mean. `count` is a bound on the codes of clusters, if one is known.
     """
     xp = namespace(values, units)
     if units.stratum is None:
-        # Traced codes cannot be counted, but there are never more units than rows.
-        count = int(units.of_row.max()) + 1 if xp is np else len(units.of_row)
+        if count is None:  # traced codes cannot be counted, but there are never more than rows
+            count = int(units.of_row.max()) + 1 if xp is np else len(units.of_row)
         totals = totals_by(units.of_row, values, count)
         return outer_sum(totals, totals)
     count = len(units.stratum)
@@ -58,4 +58,5 @@ def meat_by_units(values: Array, units: Units) -> Array:
     sizes = totals_by(units.stratum, xp.ones((count, 1)), count)[units.stratum]
     means = totals_by(units.stratum, totals, count)[units.stratum] / sizes
     centred = totals - means
-    return outer_sum(centred * (sizes / (sizes - 1)), centred)
+    # A batch fills up its members' designs with a stratum of empty units, which may have only one.
+    return outer_sum(centred * (sizes / xp.maximum(sizes - 1, 1)), centred)

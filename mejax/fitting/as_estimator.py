@@ -22,10 +22,12 @@ from ..engine import (
     invert,
     standard_errors,
 )
-from ..formula.one_row import RowFormula
+from ..formula.one_row import RowFormula, Values
+from ..formula.survival import rounded
 from ..measurement.base import filled
 from ..methods.model import Model, Reader, Record
 from ..methods.stacks import ordinary
+from ..rows import Rows
 from . import leverage
 from .covariance import Reporting, Tally, for_the_user
 from .outcomes import OutcomeKind
@@ -34,6 +36,15 @@ from .regression import Regression, stage_of
 from .screen import screened
 
 MOST_INFLATION = 1e8  # of a variance, by the correlation of the solver's columns
+
+
+def record_of(values: Values, convert: Converter, model: Model) -> Record:
+    """Return one row's record, but for its weights and its place."""
+    record = convert(values.y, values.covariates, values.observed, model.measurements)
+    if values.chance is None:
+        return record
+    # A row that was not checked may leave its chance out.
+    return record._replace(checks=1 / filled(values.chance, 1.0))
 
 
 @frozen_tree
@@ -60,15 +71,14 @@ class FormulaReader(Reader):
 
     def __call__(self, row: Tree, model: Model) -> Record:
         values = self.formula(row)
-        record = self.convert(values.y, values.covariates, values.observed, model.measurements)
-        if values.chance is not None:  # a row that was not checked may leave its chance out
-            record = record._replace(checks=1 / filled(values.chance, 1.0))
+        record = record_of(values, self.convert, model)
         if model.measurements:
             record = record._replace(precision=values.trials if self.is_survey else values.prior)
 
         # A row that `fit` would drop stays, with harmless values and no weight.
         record, times = jax.tree.map(
-            lambda value: jnp.where(values.present, value, 1.0), (record, values.times)
+            lambda value: jnp.where(values.present, value, 1.0),
+            (record, list(map(rounded, values.times))),
         )
         weight = jnp.where(values.present, 1.0 if values.prior is None else values.prior, 0.0)
         return record._replace(place=self.outcome.place_of_row(times, weight), weight=weight)
@@ -169,9 +179,11 @@ def _report(fitted: Fitted, model: Model) -> Reported:
     return for_the_user(reported, reader.to_user)
 
 
-def is_a_sum_over_rows(regression: Regression) -> bool:
-    """Return whether its fit needs nothing but one row at a time, or one set of risk sets."""
-    rows = regression.rows
+def is_a_sum_over_rows(regression: Regression, rows: Rows) -> bool:
+    """Return whether its fit needs nothing but one row at a time, or one set of risk sets.
+
+    `rows` are the table's own. In those of a Cox regression, any counts have become copies.
+    """
     groupings = (rows.cluster, rows.counts, regression.inputs.covariates.stratum)
     is_grouped = any(grouping is not None for grouping in groupings) or rows.is_stratified
     return not (is_grouped or regression.loans or regression.outcome.has_parameters_to_estimate)

@@ -7,14 +7,17 @@ the table never had, is given NaN, and its data set's fit fails.
 import ast
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, unknown
 from .._jax import frozen_tree, static
 from .._types import Array
+from ..engine import at_rows
 from ..measurement import Observed
 from ..scores.families import Family
 from .continuous import instruments_in
@@ -26,7 +29,7 @@ from .inputs import Inputs
 from .matrix import Coding, Part
 from .noisy import Term
 from .parse import call_name, keywords_of
-from .recipe import Covariates
+from .recipe import MAX_INDICATORS, Covariates
 from .response import counts_in, is_outside, range_of
 from .roles import Roles
 from .selection import needed_parts
@@ -77,6 +80,7 @@ class Values(NamedTuple):
         trials: Its number of binomial trials.
         chance: Its chance of being checked.
         times: A Cox model's stop, and any start.
+        strata: The labels of its stratum in a Cox model.
         present: False if `fit` would drop the row.
     """
 
@@ -87,6 +91,7 @@ class Values(NamedTuple):
     trials: Array | None
     chance: Array | None
     times: list[Array]
+    strata: list[Array]
     present: Array
 
 
@@ -130,6 +135,7 @@ class RowFormula:
         weight: The column of weights.
         chance: The column of the chances of being checked.
         times: A Cox model's stop, and any start.
+        strata: The arguments of its strata().
     """
 
     names: tuple[str, ...] = static()
@@ -147,6 +153,7 @@ class RowFormula:
     weight: Source | None
     chance: Source | None
     times: tuple[Source, ...]
+    strata: tuple[Source, ...]
 
     def __call__(self, row: dict[str, Array]) -> Values:
         for name in self.names:
@@ -176,9 +183,9 @@ class RowFormula:
 
         covariates = self._covariates(values)
         faults = [rule(values)[0] != 0 for rule in self.faults]
-        times = [rounded(source(values)[0]) for source in self.times]
+        times = list(_vector(self.times, values))
         if len(times) == 2:
-            stop, start = times
+            stop, start = map(rounded, times)
             faults.append(stop <= start)
         if self.response_range is not None:
             faults.append(is_outside(self.response_range, y))
@@ -195,6 +202,7 @@ class RowFormula:
             trials=trials,
             chance=_number(self.chance, values),
             times=times,
+            strata=list(_vector(self.strata, values)),
             present=present,
         )
 
@@ -272,7 +280,10 @@ class _Builder:
 
     def _add_coding(self, coding: Coding) -> tuple[int, int]:
         node = self.scope.formula.factors[coding.expr]
-        if not (isinstance(node, ast.Call) and call_name(node) in FACTORS):
+        is_one_stratum = (
+            isinstance(node, ast.Call) and call_name(node) == "strata" and len(node.args) == 1
+        )
+        if not (isinstance(node, ast.Call) and (call_name(node) in FACTORS or is_one_stratum)):
             # A basis that spans the intercept loses its first column.
             return self._add(self.expression(node)), int(coding.reduced)
         values = self.scope.numbers(node.args[0], "A factor")
@@ -298,6 +309,19 @@ class _Builder:
             variables += [self.product([(coding, column)]) for column in range(width)]
         return (*parts, *map(self.product, carriers.products)), (*parts, *variables)
 
+    def indicators_of_strata(self, labels: Sequence[ast.expr]) -> tuple[Product, ...]:
+        """Return the indicators of a Cox model's strata, if there are true covariates to model."""
+        strata = self.recipe.strata
+        if not self.recipe.calls.all or strata is None or len(strata) > MAX_INDICATORS:
+            return ()
+        rules: list[ast.expr] = []
+        for levels in strata:
+            pairs = zip(labels, levels, strict=True)
+            matches = [_compared(label, ast.Eq(), float(level)) for label, level in pairs]
+            rules.append(ast.BoolOp(ast.And(), matches))
+        self.faults.append(ast.UnaryOp(ast.Not(), ast.BoolOp(ast.Or(), rules)))
+        return tuple(((self._add(self.expression(rule)), 0),) for rule in rules[1:])
+
     # The noisy terms
 
     def reading(self, term: Term, node: ast.expr) -> Source:
@@ -319,6 +343,12 @@ class _Builder:
         given = keywords_of(call)
         if term.observed.beside is None:
             return ()
+        if (
+            "truth" in given
+            and self.scope.has_validation
+            and not self.scope.variables(given["truth"])
+        ):
+            return (self.expression(ast.Constant(np.nan)),)  # only the other table has it
         if "truth" in given:
             return (self.reading(term, given["truth"]),)
         if "instrument" in given:
@@ -397,6 +427,9 @@ def row_formula(inputs: Inputs, scope: Scope, roles: Roles, family: Family | Non
         beside.append(builder.beside(term, call))
     exact = builder.exact()
     carried, related = builder.carried_and_related()
+    labels = [label for node in recipe.formula.special("strata") for label in node.args]
+    strata = tuple(map(builder.expression, labels))
+    related += builder.indicators_of_strata(labels)
     offsets = tuple(builder.expression(node.args[0]) for node in recipe.formula.special("offset"))
     weight = builder.weight(roles.weights)
     chance = builder.chance(roles.sampled, recipe.noisy_calls)
@@ -418,4 +451,32 @@ def row_formula(inputs: Inputs, scope: Scope, roles: Roles, family: Family | Non
         weight=weight,
         chance=chance,
         times=times,
+        strata=strata,
     )
+
+
+def rows_in_use(formula: RowFormula, scope: Scope) -> dict[str, np.ndarray]:
+    """Return the columns that a formula reads, in the rows of a table that are in use."""
+    columns = {}
+    for name in formula.names:
+        columns[name] = scope.table.column(name).to_numpy(float, na_value=np.nan)[scope.rows]
+    return columns
+
+
+def _to_compare(y: Array, covariates: Covariates, observed: Sequence[Observed]) -> list[Array]:
+    return jax.tree.leaves((y, covariates._replace(recorded=None, stratum=None), observed))  # type: ignore[arg-type]
+
+
+def _values_to_compare(row: dict[str, Array], formula: RowFormula) -> list[Array]:
+    values = formula(row)
+    return _to_compare(values.y, values.covariates, values.observed)
+
+
+def require_same_values(formula: RowFormula, inputs: Inputs, scope: Scope) -> None:
+    """Trust a formula of one row, a second way to a table's numbers, only if it gets there."""
+    found = at_rows(_values_to_compare, rows_in_use(formula, scope), formula)
+    expected = _to_compare(inputs.y, inputs.covariates, [term.observed for term in inputs.noisy])
+    have_one_shape = [leaf.shape for leaf in found] == [leaf.shape for leaf in expected]
+    agrees = partial(np.allclose, rtol=1e-6, atol=1e-9, equal_nan=True)
+    if not have_one_shape or not all(map(agrees, found, expected)):
+        raise InputError("A part of the formula depends on more than one row.")

@@ -5,6 +5,7 @@ for a design. Everything runs in NumPy or in JAX.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,10 @@ import numpy as np
 from .._jax import frozen_tree, namespace, static, traced
 from .._linalg import solve_definite
 from .._types import Array
+from ..engine import is_negative_definite
 
 LARGEST = 0.999  # correlations are kept inside this, so that R stays positive definite
+FEW_PATTERNS = 32  # of missed visits; most tables have no more, though JAX must allow for all
 
 
 class Visit(NamedTuple):
@@ -181,6 +184,20 @@ def _by_visit(v: Array, groups: Array, table: Visit, times: Times, most: float =
     return grid
 
 
+def _inverses(matrices: Array, count: Array) -> Array:
+    """Return the inverse of each of these definite matrices. Only the first `count` are needed."""
+    if not traced(matrices):
+        return np.linalg.inv(matrices)
+    invert = jax.vmap(partial(solve_definite, right=np.eye(matrices.shape[-1])))
+    if len(matrices) <= FEW_PATTERNS:
+        return invert(matrices)
+
+    def only_the_first(matrices: Array) -> Array:
+        return jnp.concatenate([invert(matrices[:FEW_PATTERNS]), matrices[FEW_PATTERNS:]])
+
+    return jax.lax.cond(count <= FEW_PATTERNS, only_the_first, invert, matrices)
+
+
 def _matrix_inverse(matrix: Array, table: Visit, times: Times) -> Inverse:
     """Invert a correlation between the visits, once for each pattern of missed visits."""
     if times.is_one_subject:  # inside a row function, where LAPACK has no native translation
@@ -191,7 +208,7 @@ def _matrix_inverse(matrix: Array, table: Visit, times: Times) -> Inverse:
     ones = 1 + 0 * table.size
     seen = _by_visit(ones, table.pattern, table, times, 2**times.visits)
     both = seen[:, :, None] * seen[:, None, :]
-    inverse = xp.linalg.inv(xp.where(both > 0, matrix, np.eye(times.visits)))
+    inverse = _inverses(xp.where(both > 0, matrix, np.eye(times.visits)), table.pattern.max() + 1)
     rows = inverse[table.pattern, table.visit]
 
     def solve(v: Array) -> Array:
@@ -213,6 +230,14 @@ def _unstructured_moment(r: Array, lost: int, table: Visit, times: Times) -> Arr
 
 def _unstructured_admissible(raw: Array, table: Visit) -> Array:
     """Shrink the correlations toward zero, if the matrix is not positive definite."""
+    if not traced(raw):
+        return _shrunk(raw)
+    # The eigenvalues have no native translation, and most matrices need none.
+    is_definite = is_negative_definite((1 - LARGEST) * np.eye(len(raw)) - raw, np.arange(len(raw)))
+    return jax.lax.cond(is_definite, lambda matrix: matrix, _shrunk, raw)
+
+
+def _shrunk(raw: Array) -> Array:
     xp = namespace(raw)
     identity = np.eye(len(raw))
     smallest = xp.linalg.eigvalsh(xp.where(xp.isfinite(raw), raw, 0.0))[0]

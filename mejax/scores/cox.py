@@ -165,6 +165,18 @@ def _contexts(steps: Steps, risk: Array, moment: Array) -> Context:
     return steps.with_risk_sets(risk, from_sums)
 
 
+def _contexts_in_strata(pieces: Pieces, place: Slot, efron: bool) -> Context:
+    event = pieces.event.round()  # a mean over the levels of a label leaves it off by rounding
+    steps = Steps.of(event, pieces.weight * place.weight, place, efron)
+    if place.stratum is None:
+        return _contexts(steps, pieces.risk, pieces.moment)
+    # Each stratum's risks are scaled to sum to 1, so that running sums serve however far apart the
+    # strata are.
+    size = totals_at(namespace(pieces).abs(pieces.risk), place.stratum)[place.stratum]
+    context = _contexts(steps, pieces.risk / size, pieces.moment / size[:, None])
+    return context._replace(hazard=context.hazard / size, drift=context.drift / size[:, None])
+
+
 @frozen_tree
 class Cox(Outcome):
     """Proportional hazards. A row's place is a `Spell`, which `arranged` turns into a `Slot`."""
@@ -206,23 +218,22 @@ class Cox(Outcome):
     def resampled(self, place: Slot, copies: Array) -> Slot:
         return place._replace(weight=place.weight * copies)
 
-    def contexts(self, pieces: Tree, place: Slot) -> Context:
-        event = pieces.event.round()  # a mean over the levels of a label leaves it off by rounding
-        steps = Steps.of(event, pieces.weight * place.weight, place, self.efron)
-        if place.stratum is None:
-            return _contexts(steps, pieces.risk, pieces.moment)
-        # Each stratum's risks are scaled to sum to 1, so that running sums serve however far apart
-        # the strata are.
-        size = totals_at(abs(pieces.risk), place.stratum)[place.stratum]
-        context = _contexts(steps, pieces.risk / size, pieces.moment / size[:, None])
-        return context._replace(hazard=context.hazard / size, drift=context.drift / size[:, None])
+    def contexts(self, pieces: Pieces, place: Slot) -> Context:
+        def by_rule(efron: bool) -> Context:
+            return _contexts_in_strata(pieces, place, efron)
+
+        if not self.efron or not traced(pieces, place):
+            return by_rule(self.efron)
+        # Breslow's rule is less than half the work, and without tied events the two are one.
+        has_ties = totals_at(pieces.event, place.first).max() > 1.5
+        return jax.lax.cond(has_ties, lambda: by_rule(True), lambda: by_rule(False))
 
     def in_context(self, pieces: Tree, context: Tree) -> Array:
         expected = context.hazard * pieces.moment - pieces.risk * context.drift
         return pieces.weight * (context.event * pieces.d - context.mean - expected)
 
     def combine(self, pieces: Tree, place: Slot) -> Array:
-        return jax.vmap(self.in_context)(pieces, self.contexts(pieces, place))
+        return jax.vmap(self.in_context)(pieces, _contexts_in_strata(pieces, place, self.efron))
 
     def log_likelihood(self, pieces: Pieces, place: Slot) -> Scalar:
         """Return the logarithm of the partial likelihood."""

@@ -39,24 +39,44 @@ class Slot(NamedTuple):
     weight: Array
 
 
-def slots(spell: Spell) -> Slot:
-    """Return the place of every row."""
+def _starts_of_runs(*columns: Array) -> Array:
+    """Return for each row the first of the neighbouring rows that equal it in these columns."""
+    xp = namespace(columns)
+    is_new = xp.stack([column != xp.roll(column, 1) for column in columns]).any(axis=0)
+    starts = xp.where(is_new, xp.arange(len(is_new)), 0)
+    return np.maximum.accumulate(starts) if xp is np else jax.lax.cummax(starts)
+
+
+def _entries(spell: Spell, order: Array) -> Array:
+    """Return the first position in each row's stratum whose time is after the row's start."""
+    assert spell.start is not None
     xp = namespace(spell)
-    rows = len(spell.stop)
     stop = spell.stop
     start = spell.start
     if spell.stratum is not None:  # ranks, so that a stratum and a time make one number
         times = xp.sort(stop)
-        base = spell.stratum.astype(int) * (rows + 1)
-        start = base if start is None else base + xp.searchsorted(times, start, "right")
+        base = spell.stratum.astype(int) * (len(stop) + 1)
+        start = base + xp.searchsorted(times, start, "right")
         stop = base + xp.searchsorted(times, stop, "right")
-    order = xp.argsort(stop)
-    position = xp.argsort(order)
-    ordered = stop[order]
+    return xp.searchsorted(stop[order], start, "right")
+
+
+def slots(spell: Spell) -> Slot:
+    """Return the place of every row."""
+    xp = namespace(spell)
+    rows = len(spell.stop)
+    keys = [xp.asarray(key) for key in (spell.stop, spell.stratum) if key is not None]
+    order = xp.lexsort(keys)
+    position = totals_at(xp.arange(rows), order).astype(int)
+    entry = None
+    if spell.start is not None:
+        entry = _entries(spell, order)
+    elif spell.stratum is not None:
+        entry = _starts_of_runs(keys[1][order])[position]
     return Slot(
         position=position,
-        first=xp.searchsorted(ordered, ordered, "left")[position],
-        entry=None if start is None else xp.searchsorted(ordered, start, "right"),
+        first=_starts_of_runs(*(key[order] for key in keys))[position],
+        entry=entry,
         stratum=spell.stratum,
         weight=xp.ones(rows) if spell.weight is None else spell.weight,
     )

@@ -3,18 +3,47 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._types import Array, Tree
-from ..compiler import RowMap, Unsupported, attempt, constants, switched_on
+from ..compiler import ArrayMap, RowMap, Unsupported, attempt, constants, switched_on
 from ..designs import Design
 from ..designs.for_studies import has_independent_rows, traced_sample
-from ..engine import Batch, common_shape
-from ..tracing import Arguments, Aval, aval, remembered, trace_program
-from .plan import replicate_key, seed_words
+from ..engine import Batch, common_shape, map_members, map_members_by_xla, native_version
+from ..tracing import Arguments, Aval, Program, aval, one_call, remembered, trace_program
+from .literals import with_literals_as_inputs
 
 _WORD = Aval((), np.uint32)
 _REDRAWN = 256  # rows at a time, so that XLA compiles for one shape
+
+
+def replicate_key(seed: Array, n: Array | int, index: Array | int) -> Array:
+    """Return the key of one replicate, from the `seed_words` of the study.
+
+    The design has no part in it, so designs share random numbers, which sharpens comparisons.
+    """
+    key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
+    return jax.random.fold_in(jax.random.fold_in(key, n), index)
+
+
+def seed_words(seed: int) -> np.ndarray:
+    """Return a seed as two 32-bit words."""
+    return np.array(divmod(seed, 2**32), np.uint32)
+
+
+@one_call()
+def replicate_data(design: Design, seed: int, n: int, index: int) -> Tree:
+    """Return the data set of one replicate, by the same code that draws it in a study."""
+    draws = Draws(design, seed, n)
+    data = draws.data(np.array([index], np.uint32))
+    typed = jax.tree.map(lambda leaf, like: leaf[0].astype(like.dtype), data, draws.program.shapes)
+    return jax.device_put(typed)
+
+
+def _only_the_last(count: int) -> list[bool]:
+    """Return which of so many inputs have an axis of members: only the replicate's index."""
+    return [*[False] * (count - 1), True]
 
 
 class Draws:
@@ -22,7 +51,7 @@ class Draws:
 
     Attributes:
         by_row: Whether the program draws one row, or else a whole data set.
-        fixed: The program's first inputs. The index of the replicate and of the row follow them.
+        fixed: The program's first inputs. The index of the replicate follows, and that of any row.
         kernel: The native version of the program, if it has one.
         fallback: Why XLA draws the rows, if it does.
     """
@@ -32,70 +61,99 @@ class Draws:
         by_row = has_independent_rows(design)
         self.n = n
         self.by_row = by_row
-        self.fixed = [seed_words(seed), np.uint32(n), *numbers.values]
+        self.fixed = [seed_words(seed), np.array(n, np.uint32), *numbers.values]
 
-        def draw(seed: Array, size: Array, *rest: Array) -> Tree:
+        def draw_row(seed: Array, size: Array, *rest: Array) -> Tree:
             *values, index, row = rest
-            traced_design = numbers.rebuild(values)
-            key = replicate_key(seed, size, index)
-            if by_row:
-                return traced_design.draw(jax.random.fold_in(key, row))
-            return traced_sample(traced_design, key, n)
+            key = jax.random.fold_in(replicate_key(seed, size, index), row)
+            return numbers.rebuild(values).draw(key)
 
-        avals = [Aval((2,), np.uint32), _WORD, *numbers.avals, _WORD, _WORD]
-        self.program = remembered(
+        def draw_all(seed: Array, size: Array, *rest: Array) -> Tree:
+            *values, index = rest
+            return traced_sample(numbers.rebuild(values), replicate_key(seed, size, index), n)
+
+        avals = [Aval((2,), np.uint32), _WORD, *numbers.avals, *[_WORD] * (2 if by_row else 1)]
+        self.program: Program = remembered(
             ("draws", numbers.tree, numbers.fixed, tuple(avals), by_row or n),
-            lambda: trace_program("draw", draw, avals),
+            lambda: trace_program("draw", draw_row if by_row else draw_all, avals),
         )
-        kernel = self._native_kernel(avals[:-1])
-        self.kernel = kernel if isinstance(kernel, RowMap) else None
+        if any(held is not None and type(held[0]) is int for held in numbers.fixed):
+            self._share_among_integers()
+        kernel = self._native_kernel(self.program)
+        self.kernel = None if isinstance(kernel, Unsupported) else kernel
         self.fallback = "" if self.kernel else str(kernel)
 
-    def _native_kernel(self, inputs: list[Aval]) -> RowMap | Unsupported:
+    def _share_among_integers(self) -> None:
+        """Use a program that serves for any integers, unless only the present one is native."""
+        program = self.program
+        shared, literals = program.once("literals", lambda: with_literals_as_inputs(program))
+        is_slow = isinstance(self._native_kernel(shared), Unsupported)
+        if not is_slow or isinstance(self._native_kernel(program), Unsupported):
+            self.program = shared
+            self.fixed = [*literals, *self.fixed]
+
+    def _native_kernel(self, program: Program) -> RowMap | ArrayMap | Unsupported:
         """Return the kernel that draws the rows, or the reason why there is none."""
         if not self.by_row:
-            return Unsupported("it draws a whole data set at once")
+            return native_version(program, _only_the_last(len(program.avals)))
         if not switched_on():
             return Unsupported("MEJAX_NATIVE turns the compiler off")
+        inputs = program.avals[:-1]
 
         def compile_kernel() -> RowMap:
-            return RowMap(self.program, inputs, [False] * len(inputs), numbered=True)
+            return RowMap(program, inputs, [False] * len(inputs), numbered=True)
 
-        return self.program.once("draws", lambda: attempt(compile_kernel))
+        return program.once("draws", lambda: attempt(compile_kernel))
+
+    @property
+    def rows(self) -> int:
+        """How many rows a data set has. One that is drawn whole may have other than n."""
+        if self.by_row:
+            return self.n
+        lengths = [
+            length for leaf in jax.tree.leaves(self.program.shapes) for length in leaf.shape[:1]
+        ]
+        return max([*lengths, 1])
 
     @property
     def columns(self) -> int:
         """How many numbers a row holds."""
         size = sum(leaf.size for leaf in jax.tree.leaves(self.program.shapes))
-        return max(size if self.by_row else size // self.n, 1)
+        return max(size if self.by_row else size // self.rows, 1)
 
-    def __call__(self, indices: np.ndarray) -> Batch:
-        """Return the data sets of these replicates."""
-        if self.kernel is None:
-            data = self._by_xla(indices)
-            common_shape(data, 2)
-            return Batch.of(data)
-        operands = constants([*self.fixed, indices], [*[False] * len(self.fixed), True])
-        out = self.kernel(operands, len(indices), self.n)
+    def data(self, indices: np.ndarray) -> Tree:
+        """Return the data sets of these replicates. Native code gives every number 64 bits."""
+        inputs = [*self.fixed, indices]
+        varies = _only_the_last(len(inputs))
+        if not self.by_row:
+            return map_members(self.program, inputs, varies, len(indices))
+        if not isinstance(self.kernel, RowMap):
+            return map_members_by_xla(self._of_all_rows(), inputs, varies, len(indices))
+        out = self.kernel(constants(inputs, varies), len(indices), self.n)
         data = self.kernel.as_tree(out)
         if self.kernel.doubts:
             self._draw_again(data, indices, *np.nonzero(out[:, -1]))
-        return replace(Batch.of(data), row=[aval(x) for x in jax.tree.leaves(self.program.shapes)])
+        return data
 
-    def _by_xla(self, indices: np.ndarray) -> Tree:
+    def __call__(self, indices: np.ndarray) -> Batch:
+        """Return the data sets of these replicates."""
+        data = self.data(indices)
+        common_shape(data, 2)
+        axes = 0 if self.by_row else 1
+        row = [aval(leaf, axes) for leaf in jax.tree.leaves(self.program.shapes)]
+        return replace(Batch.of(data), row=row)
+
+    def _of_all_rows(self) -> Program:
+        """Return the program of one row as a program of a whole data set."""
         program = self.program
-        by_row = self.by_row
+        n = self.n
 
-        def many(fixed: list[Array], indices: Array, rows: Array) -> Tree:
-            def one(index: Array) -> Tree:
-                if not by_row:
-                    return program(*fixed, index, 0)
-                return jax.vmap(lambda row: program(*fixed, index, row))(rows)
+        def draw_all(*inputs: Array) -> Tree:
+            return jax.vmap(lambda row: program(*inputs, row))(jnp.arange(n, dtype=np.uint32))
 
-            return jax.lax.map(one, indices)
-
-        compiled = program.once("many", lambda: jax.jit(many))
-        return compiled(self.fixed, indices, np.arange(self.n, dtype=np.uint32))
+        return program.once(
+            ("rows", n), lambda: trace_program("draw", draw_all, program.avals[:-1])
+        )
 
     def _draw_again(
         self, data: Tree, indices: np.ndarray, members: np.ndarray, rows: np.ndarray

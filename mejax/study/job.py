@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._errors import InputError
-from ..engine import runs_on_host
+from ..engine import OneByOne, runs_on_host
 from .chunks import Condition, Outcome, Results, Task, Work
 from .on_devices import chunks_on_devices, program_of
 from .on_host import chunks_on_host
@@ -22,7 +22,12 @@ class Job(Work):
             parts.append(chunks.run(indices[start : start + chunks.size]))
         by_field = zip(*(part.results for part in parts), strict=True)
         results = Results(*(np.concatenate(arrays, axis=1) for arrays in by_field))
-        return parts[0]._replace(results=results)
+        return Outcome(
+            results=results,
+            backends=set().union(*(part.backends for part in parts)),
+            doubts=set().union(*(part.doubts for part in parts)),
+            fallbacks=set().union(*(part.fallbacks for part in parts)),
+        )
 
     def signature(self) -> list[str]:
         """Return what the study computes, to compare with a worker's copy of it."""
@@ -43,9 +48,12 @@ class Job(Work):
             )
         if all(fitter.can_be_traced for fitter in condition.fitters):
             return condition.takes_batches and runs_on_host(self.backend)
-        if self.backend != "auto" or not condition.takes_batches:
+        is_batched = not any(isinstance(fitter, OneByOne) for fitter in condition.fitters)
+        backends = ("auto", "native") if is_batched else ("auto",)
+        if self.backend not in backends or not condition.takes_batches:
+            how = "on the host" if is_batched else "to one data set at a time"
             raise InputError(
-                "A method here is fitted to one data set at a time, so it needs "
-                "backend='auto', and cannot share a study with a curve or a map's methods."
+                f"A method here is fitted {how}, so it needs backend='auto', and cannot share a "
+                "study with a curve or a map's methods."
             )
         return True

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..compiler import switched_on
 from ..designs.for_studies import form_of_truth
 from ..engine import BatchRunner
 from ..parallel import members_in_chunk
@@ -14,9 +15,11 @@ def chunks_on_host(work: Work, condition: Condition) -> Chunks:
     design, n, fitters = condition
     truth = form_of_truth(design)
     draws = Draws(design, work.plan.seed, n)
-    size = min(members_in_chunk(n, draws.columns, len(design.terms)), work.reps)
-    # XLA compiles for each shape, so a short last chunk is padded if XLA has any part in it.
-    pads = draws.kernel is None or any(fitter.compiles_for_each_size for fitter in fitters)
+    terms = len(design.terms)
+    columns = draws.columns + max(fitter.working_columns(terms) for fitter in fitters)
+    size = min(members_in_chunk(draws.rows, columns, terms), work.reps)
+    # XLA compiles for each shape, so a short last chunk is padded if XLA does all the work.
+    pads = not switched_on() and all(fitter.can_be_traced for fitter in fitters)
     expected_fits = work.reps * len(work.plan.conditions)
 
     def run(indices: np.ndarray) -> Outcome:
@@ -31,10 +34,10 @@ def chunks_on_host(work: Work, condition: Condition) -> Chunks:
         backends = {"xla"} if draws.fallback else set()
         doubts: set[str] = set()
         fallbacks = set()
-        if draws.fallback and draws.by_row:
+        if draws.fallback:
             fallbacks.add(f"the draw has no native translation ({draws.fallback})")
         for name, fits in zip(work.plan.methods, all_fits, strict=True):
-            backends.add(fits.ran_on)
+            backends.update(fits.ran_on.split("+"))
             doubts |= about_method(name, fits.doubts)
             if fits.fallback:
                 fallbacks.add(f"method '{name}' has no native translation ({fits.fallback})")

@@ -5,42 +5,31 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, one_of, whole_number
 from .._jax import real
-from .._types import Array, Tree
 from ..designs import Design
 from ..designs.description import describe
 from ..designs.for_studies import NUISANCE, true_values
 from ..engine import COV_TYPES, Covariance, Estimator, Fitter, fitter_of
+from .draws import replicate_data, replicate_key, seed_words
+
+__all__ = [
+    "PLAIN_SANDWICH",
+    "Label",
+    "Plan",
+    "as_label",
+    "replicate_data",
+    "replicate_key",
+    "seed_words",
+]
 
 Label: TypeAlias = str | int | float
 
 PLAIN_SANDWICH = "HC0"
 MAX_ROWS = 10**8
 MAX_RESULT_BYTES = 2**34
-
-
-def replicate_key(seed: Array, n: Array | int, index: Array | int) -> Array:
-    """Return the key of one replicate, from the `seed_words` of the study.
-
-    The design has no part in it, so designs share random numbers, which sharpens comparisons.
-    """
-    key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
-    return jax.random.fold_in(jax.random.fold_in(key, n), index)
-
-
-def seed_words(seed: int) -> np.ndarray:
-    """Return a seed as two 32-bit words."""
-    return np.array(divmod(seed, 2**32), np.uint32)
-
-
-def replicate_data(design: Design, seed: int, n: int, index: int) -> Tree:
-    """Return the data set of one replicate."""
-    return design.sample(replicate_key(seed_words(seed), n, index), n)
 
 
 def as_label(key: object) -> Label:

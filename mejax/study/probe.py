@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._jax import real
+from ..tracing import remembered
 from .chunks import Results, Task
 from .job import Job
 
@@ -20,8 +21,21 @@ def probe_of(task: Task, saved: Results) -> tuple[Task, Results]:
 
 
 def reproduces(job: Job, probe: Task, saved: Results) -> bool:
-    """Return whether a job gives these saved replicates, but for rounding."""
+    """Return whether a job gives these saved replicates, but for rounding.
+
+    They are computed again only if something that the job's functions read may have changed.
+    """
+    plan = job.plan
+    settings = (plan.sizes, plan.seed, plan.nuisance, plan.cov_type, job.backend, job.rescue)
+    inputs = (reproduces, plan.designs, plan.methods, settings, probe, saved)
+    return remembered(inputs, lambda: _comes_out_the_same(job, probe, saved))
+
+
+def _comes_out_the_same(job: Job, probe: Task, saved: Results) -> bool:
     tolerance = 1e-6 if real() == np.float64 else 1e-2
+    # Such a method is on the host, even if XLA did all its arithmetic there.
+    if not all(fitter.can_be_traced for fitter in job.condition(probe.condition).fitters):
+        job = replace(job, backend="auto")
     fresh = job(probe).results
     with np.errstate(invalid="ignore"):
         allowed = tolerance * saved.se + 1e-9 * abs(saved.params)

@@ -9,11 +9,11 @@ import pandas as pd
 from ... import methods
 from ..._doubts import Doubt
 from ..._errors import InputError, listed, one_of
-from ..._jax import numbers
-from ..._types import Tree
-from ...engine import at_rows
+from ..._jax import namespace, numbers
+from ..._types import Array, Tree
+from ...engine import at_rows, totals_by
 from ...formula.inputs import Inputs
-from ...formula.recipe import Recipe
+from ...formula.recipe import Covariates, Recipe
 from ...laws.internals import check_covariance
 from ...methods.method import Method
 from ...methods.model import Model, Record
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 STRUCTURES = ("independence", "exchangeable", "ar1", "unstructured")
 MAX_VISITS = 60
+SAME_WEIGHT = 1e-9  # sampling weights whose logarithms differ by less are equal
 
 
 def structure_of(corr: Any) -> str:
@@ -80,9 +81,8 @@ class GeeOutcome(GlmOutcome):
         inputs, first_copies = with_a_row_for_each_copy(inputs)
         order = _by_cluster_and_time(inputs, scores.corr)
         inputs = inputs.take(order)
-        if method.is_structural and (means := _means_of_clusters(inputs)) is not None:
-            related = [part for part in (inputs.covariates.related, means) if part is not None]
-            covariates = inputs.covariates._replace(related=np.hstack(related))
+        if method.is_structural:
+            covariates = with_related(inputs.covariates, *_means_in_table(inputs))
             inputs = replace(inputs, covariates=covariates)
         scores, place = _placed(inputs, scores, self.corr)
         return Arranged(inputs, scores, place, np.argsort(order)[first_copies])
@@ -128,31 +128,44 @@ def _why_correlation_would_bias(method: Method, model: Model, inputs: Inputs) ->
             "so it is not known which of them share an error"
         )
     # A validation table has no clusters like these, from which to learn what their means say.
-    if inputs.validation is not None and _means_of_clusters(inputs) is not None:
+    if inputs.validation is not None and _means_in_table(inputs)[1].any():
         return mixes
     return ""
 
 
-def _means_of_clusters(inputs: Inputs) -> np.ndarray | None:
-    """Return each row's cluster means of the exact values, unless its own values say as much.
+def means_of_clusters(covariates: Covariates, cluster: Array, copies: Array) -> tuple[Array, Array]:
+    """Return each row's cluster means of the exact values, and whether each says more than its own.
 
     A true covariate that belongs to the whole cluster is related to those means. A model of it that
-    left them out would have residuals that are related to the other rows' covariates.
+    left them out would have residuals that are related to the other rows' covariates. A cluster of
+    no copies plays no part.
     """
-    covariates = inputs.covariates
+    xp = namespace(covariates, cluster)
+    parts = [covariates.x, covariates.offset, covariates.related]
+    exact = xp.column_stack([part for part in parts if part is not None])
+    is_used = copies[:, None] > 0
+    sizes = totals_by(cluster, copies[:, None], len(cluster))[cluster]
+    totals = totals_by(cluster, copies[:, None] * exact, len(cluster))[cluster]
+    means = xp.where(is_used, totals / xp.where(is_used, sizes, 1.0), exact)
+    negligible = 1e-7 * xp.ptp(exact, axis=0) + 1e-13 * abs(exact).max(axis=0)
+    varies = xp.ptp(xp.where(is_used, means, means[0]), axis=0) > negligible
+    return means, varies & (abs(means - exact).max(axis=0) > negligible)
+
+
+def with_related(covariates: Covariates, columns: Array, is_chosen: np.ndarray) -> Covariates:
+    """Return the covariates, with some of these columns added to those that are `related`."""
+    if not is_chosen.any():
+        return covariates
+    parts = [covariates.related, columns[:, np.flatnonzero(is_chosen)]]
+    xp = namespace(parts)
+    return covariates._replace(related=xp.hstack([part for part in parts if part is not None]))
+
+
+def _means_in_table(inputs: Inputs) -> tuple[Array, np.ndarray]:
     rows = inputs.rows
     assert rows.cluster is not None
-    parts = [covariates.x, covariates.offset, covariates.related]
-    exact = np.column_stack([part for part in parts if part is not None])
-    sizes = np.bincount(rows.cluster, rows.copies)
-    is_new = []
-    means = []
-    for column in exact.T:
-        mean = (np.bincount(rows.cluster, rows.copies * column) / sizes)[rows.cluster]
-        negligible = 1e-7 * np.ptp(column) + 1e-13 * abs(column).max()
-        is_new.append(np.ptp(mean) > negligible and abs(mean - column).max() > negligible)
-        means.append(mean)
-    return np.column_stack(means)[:, is_new] if any(is_new) else None
+    means, is_new = means_of_clusters(inputs.covariates, rows.cluster, rows.copies)
+    return means, np.asarray(is_new)
 
 
 def _by_cluster_and_time(inputs: Inputs, corr: str) -> np.ndarray:
@@ -214,11 +227,20 @@ def _require_one_weight_for_each_cluster(rows: Rows, corr: str) -> None:
     if rows.sampling is None or rows.cluster is None:
         return
     is_within = np.diff(rows.cluster) == 0
-    if (abs(np.diff(np.log(rows.sampling)))[is_within] > 1e-9).any():
+    if (abs(np.diff(np.log(rows.sampling)))[is_within] > SAME_WEIGHT).any():
         raise InputError(
             f"With corr='{corr}', sampling weights must be the same for all the rows of a "
             "cluster. Leave corr= out."
         )
+
+
+def in_whole_steps(gap: Array, has_earlier: Array) -> tuple[Array, Array]:
+    """Return the gaps in multiples of the least, and whether the visits keep to such a schedule."""
+    xp = namespace(gap)
+    steps = gap / xp.where(has_earlier, gap, np.inf).min()
+    are_whole = (abs(steps - steps.round()) <= 1e-6).all()
+    share_of_one_step = (has_earlier & (steps < 1.5)).sum() / has_earlier.sum()
+    return steps.round(), are_whole & (share_of_one_step >= 0.1)
 
 
 def _with_gaps(scores: Gee, place: Visit, time: np.ndarray) -> tuple[Gee, Visit]:
@@ -227,10 +249,9 @@ def _with_gaps(scores: Gee, place: Visit, time: np.ndarray) -> tuple[Gee, Visit]
     gap = np.where(has_earlier, np.diff(time, prepend=0.0), 0.0)
     if not has_earlier.any():
         return scores, place._replace(paired=np.zeros(len(gap)))
-    steps = gap / gap[has_earlier].min()
-    are_whole = np.allclose(steps, steps.round(), rtol=0, atol=1e-6)
-    if are_whole and (steps[has_earlier] < 1.5).mean() >= 0.1:
-        return scores, place._replace(gap=steps.round(), paired=(steps.round() == 1).astype(float))
+    steps, is_on_schedule = in_whole_steps(gap, has_earlier)
+    if is_on_schedule:
+        return scores, place._replace(gap=steps, paired=(steps == 1).astype(float))
     place = place._replace(gap=gap / np.median(gap[has_earlier]), paired=has_earlier.astype(float))
     return replace(scores, times=Times(regular=False)), place
 
