@@ -87,6 +87,6 @@ def machine() -> str:
     )
     versions = ", ".join(
         f"{p} {metadata.version(p)}"
-        for p in ("jax", "numpy", "statsmodels", "lifelines", "delicatessen", "numba")
+        for p in ("jax", "numpy", "statsmodels", "lifelines", "delicatessen", "numba", "glmax")
     )
     return f"{name}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"

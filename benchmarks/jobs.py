@@ -21,6 +21,16 @@ HEART = "chd ~ me((lsbp2 + lsbp3) / 2, var=0.0064) + age + smoke + chol3"
 GLM_FORMULA = "y ~ " + " + ".join(f"x{j}" for j in range(10))
 
 
+def counts(error_cov: np.ndarray) -> designs.Poisson:
+    x = laws.Normal(mean=peers.MEAN, cov=peers.COV)
+    return designs.Poisson(peers.BETA, x, laws.Normal(cov=error_cov))
+
+
+def poisson_score(beta: jax.Array, row: tuple[jax.Array, jax.Array]) -> jax.Array:
+    x, y = row
+    return (y - jnp.exp(x @ beta)) * x
+
+
 def quadratic(error_var: Any = 0.3) -> designs.Polynomial:
     x, error = laws.Normal(mean=0.7, var=1.2), laws.Normal(var=error_var)
     return designs.Polynomial(peers.QUADRATIC, x, error, 0.5)

@@ -11,6 +11,7 @@ from typing import Any
 
 import harness
 from harness import duration, in_new_process, one_core, print_table, race, seconds
+from lock import share_of_lock
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
@@ -173,6 +174,75 @@ def ways_in() -> Rows:
             theirs=lambda: [peers.numpy_sizes(rows) for rows in sets],
         )
         yield versus(name, "NumPy loop", times["ours"] / 1000, times["theirs"] / 1000)
+
+
+def against_glmax() -> Rows:
+    """Poisson regressions of 1,000 rows with their sandwiches. glmax has its data on the device."""
+    import glmax
+
+    rng = np.random.default_rng(0)
+    sets = [peers.draw_counts(rng, 1000) for _ in range(1000)]
+    x = np.stack([peers.with_ones(rows["w"]).T for rows in sets])
+    y = np.stack([rows["y"] for rows in sets])
+    placed = jax.device_put((x, y))
+    first = jax.device_put((x[0], y[0]))
+    start = np.zeros(4)
+
+    def by_glmax(x: jax.Array, y: jax.Array) -> jax.Array:
+        found = glmax.infer(glmax.fit(glmax.Poisson(), x, y), stderr=glmax.HuberError())
+        return jax.numpy.stack([found.params.beta, found.se])
+
+    for job, ours, theirs, fits, rounds in (
+        (
+            "one Poisson `estimate` of 1,000 rows",
+            partial(mj.estimate, jobs.poisson_score, start, (x[0], y[0])),
+            partial(jax.jit(by_glmax), *first),
+            1,
+            100 * options.rounds,
+        ),
+        (
+            "a batch of 1,000 of them",
+            partial(mj.estimate_batch, jobs.poisson_score, start, (x, y)),
+            partial(jax.jit(jax.vmap(by_glmax)), *placed),
+            1000,
+            options.rounds,
+        ),
+    ):
+        found = ours()
+        agree(np.stack([found.params, found.se], axis=-2), np.asarray(theirs()), 1e-3)
+        times = race(
+            rounds,
+            ours=lambda ours=ours: finished(ours().se),
+            theirs=lambda theirs=theirs: finished(theirs()),
+        )
+        yield versus(job, "glmax", times["ours"] / fits, times["theirs"] / fits)
+
+
+def sharing() -> Rows:
+    """What a study leaves undrawn, against mejax drawing it all."""
+    run = partial(mj.simulate, methods=["naive", "cs"], n=5000, reps=2000, progress=False)
+    grid = {var: jobs.counts(np.diag([0, 0, var])) for var in (0.1, 0.2, 0.3, 0.4, 0.5)}
+    full = jobs.counts(np.diag([1e-9, 1e-9, 0.5]))
+    for job, peer, ours, theirs in (
+        ("a grid of five designs", "the five run apart", [grid], list(grid.values())),
+        ("an error covariance of diag(0, 0, 0.5)", "a full one", [grid[0.5]], [full]),
+    ):
+        contenders = {
+            "ours": lambda designs=ours: list(map(run, designs)),
+            "theirs": lambda designs=theirs: list(map(run, designs)),
+        }
+        race(1, **contenders)
+        times = race(options.rounds, **contenders)
+        yield versus(job, peer, times["ours"], times["theirs"])
+
+
+def lock() -> Rows:
+    """The reference job on one thread."""
+    for n, reps in ((200, 100_000), (5000, 5000)):
+        run = partial(mj.simulate, jobs.COUNTS, ["naive", "cs"], n, reps, progress=False, workers=1)
+        run()
+        share = np.median([share_of_lock(run) for _ in range(options.rounds)])
+        yield [f"{n:,}", f"{share:.1%}", f"{1 / share:.0f}"]
 
 
 def tables() -> Rows:
@@ -369,6 +439,9 @@ VERSUS = ["job", "mejax", "peer", "its time", "ratio"]
 SECTIONS = {
     "studies": (VERSUS, studies),
     "ways": (VERSUS, ways_in),
+    "glmax": (VERSUS, against_glmax),
+    "sharing": (VERSUS, sharing),
+    "lock": (["n", "share of the time with the lock", "cores that it allows"], lock),
     "tables": (VERSUS, tables),
     "costs": (["option", "without", "with", "ratio"], costs),
     "widths": (["parameters", "mejax", "NumPy loop", "ratio", "first call"], widths),

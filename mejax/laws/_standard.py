@@ -55,7 +55,7 @@ def check_covariance(what: str, cov: Array) -> None:
 class Normal(Law):
     """A normal number or vector. Give one of `sd`, `var` and `cov`, which may be singular."""
 
-    _static = ("_shape",)
+    _static: tuple[str, ...] = ("_shape",)
 
     def __init__(
         self,
@@ -95,8 +95,11 @@ class Normal(Law):
     def _cgf(self, t: Array) -> Array:
         return t @ self._centre + t @ self._cov @ t / 2
 
+    def _variates(self, key: Array) -> Array:
+        return jax.random.normal(key, (self.dim,))
+
     def _draw(self, key: Array) -> Array:
-        z = jax.random.normal(key, (self.dim,))
+        z = self._variates(key)
         root = square_root(self._cov)
         return self._centre + jnp.stack([root[i, : i + 1] @ z[: i + 1] for i in range(self.dim)])
 
@@ -117,6 +120,24 @@ class Normal(Law):
         if self.shape:
             return {"mean": self._centre, "cov": self._cov}
         return {"mean": self._centre[..., 0], "var": self._cov[..., 0, 0]}
+
+
+@pytree
+class PartlyExactNormal(Normal):
+    """A normal vector with the same draws, which computes no variate for an exact coordinate.
+
+    Which those are is a part of its structure, so it stands in only while a study draws.
+    """
+
+    _static = ("_shape", "_varies")
+
+    def __init__(self, law: Normal) -> None:
+        vars(self).update(vars(law))
+        self._varies = tuple((np.diag(law.cov) != 0).tolist())
+
+    def _variates(self, key: Array) -> Array:
+        variates = zip(super()._variates(key), self._varies, strict=True)
+        return jnp.stack([variate if varies else 0.0 for variate, varies in variates])
 
 
 @pytree

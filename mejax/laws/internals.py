@@ -5,11 +5,14 @@ Here a law's value is always a vector of length `law.dim`, even for a law of one
 
 from typing import Any
 
-from .._types import Array
+import jax
+import numpy as np
+
+from .._types import Array, Tree
 from . import _rules as rules
 from . import _samplers as samplers
 from ._base import Law, as_law
-from ._standard import check_covariance
+from ._standard import Normal, PartlyExactNormal, check_covariance
 
 __all__ = [
     "arguments_of",
@@ -26,12 +29,25 @@ __all__ = [
     "vector_cf",
     "vector_cgf",
     "vector_nodes",
+    "without_idle_variates",
 ]
 
 
 def draw_vector(law: Law, key: Array) -> Array:
     """Return one draw."""
     return law._draw(key)
+
+
+def without_idle_variates(tree: Tree) -> Tree:
+    """Return a pytree whose laws give the same draws, and compute no variate of weight zero."""
+
+    def replaced(node: object) -> object:
+        if type(node) is not Normal:
+            return node
+        varies = np.diag(node.cov) != 0
+        return PartlyExactNormal(node) if varies.any() and not varies.all() else node
+
+    return jax.tree.map(replaced, tree, is_leaf=lambda node: isinstance(node, Normal))
 
 
 def mean_vector(law: Law) -> Array:
