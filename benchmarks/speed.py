@@ -188,31 +188,38 @@ def against_glmax() -> Rows:
     first = jax.device_put((x[0], y[0]))
     start = np.zeros(4)
 
-    def by_glmax(x: jax.Array, y: jax.Array) -> jax.Array:
+    def by_glmax(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         found = glmax.infer(glmax.fit(glmax.Poisson(), x, y), stderr=glmax.HuberError())
-        return jax.numpy.stack([found.params.beta, found.se])
+        return found.params.beta, found.se
 
-    for job, ours, theirs, fits, rounds in (
+    def by_mejax(*rows: Any, fit: Callable[..., mj.Estimate] = mj.estimate) -> tuple[Any, Any]:
+        found = fit(jobs.poisson_score, start, rows)
+        return found.params, found.se
+
+    for job, ours, theirs, fits in (
         (
             "one Poisson `estimate` of 1,000 rows",
-            partial(mj.estimate, jobs.poisson_score, start, (x[0], y[0])),
-            partial(jax.jit(by_glmax), *first),
+            partial(by_mejax, x[0], y[0]),
+            partial(by_glmax, *first),
             1,
-            100 * options.rounds,
         ),
         (
-            "a batch of 1,000 of them",
-            partial(mj.estimate_batch, jobs.poisson_score, start, (x, y)),
+            "the same, each side under `jit`",
+            partial(jax.jit(by_mejax), *first),
+            partial(jax.jit(by_glmax), *first),
+            1,
+        ),
+        (
+            "`estimate_batch` of 1,000, against `jit(vmap(...))`",
+            partial(by_mejax, x, y, fit=mj.estimate_batch),
             partial(jax.jit(jax.vmap(by_glmax)), *placed),
             1000,
-            options.rounds,
         ),
     ):
-        found = ours()
-        agree(np.stack([found.params, found.se], axis=-2), np.asarray(theirs()), 1e-3)
+        agree(np.stack(ours(), axis=-2), np.stack(theirs(), axis=-2), 1e-3)
         times = race(
-            rounds,
-            ours=lambda ours=ours: finished(ours().se),
+            options.rounds * (100 if fits == 1 else 1),
+            ours=lambda ours=ours: finished(ours()),
             theirs=lambda theirs=theirs: finished(theirs()),
         )
         yield versus(job, "glmax", times["ours"] / fits, times["theirs"] / fits)

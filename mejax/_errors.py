@@ -99,7 +99,7 @@ def whole_number(what: str, value: Any, least: int = 1, most: int = 2**31 - 1) -
         value = int(value)
     if (
         isinstance(value, bool)
-        or not isinstance(value, Integral)
+        or not isinstance(value, (int, Integral))  # the first is much the quicker to check
         or not least <= int(value) <= most
     ):
         raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")

@@ -40,7 +40,7 @@ class Limits(NamedTuple):
         is_in_range = isinstance(tol, int | float) and 0 <= tol < 1
         if not is_in_range and not traced(tol):
             raise InputError(f"tol must be a number from 0 to below 1, not {tol!r}.")
-        if not traced(max_steps):
+        if isinstance(max_steps, int) or not traced(max_steps):
             max_steps = whole_number("max_steps", max_steps, 0)
         return cls(tol, max_steps)
 
