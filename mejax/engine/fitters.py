@@ -1,15 +1,16 @@
 """What a study asks of a method, and the two kinds of method that are no estimating function."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from .._doubts import Doubt
-from .._types import Array, Tree
+from .._types import Array, Scalar, Tree
 from ..parallel import stop_if_abandoned
 from .matching import Truth, match_vector
 from .runner import Args, Runner
@@ -39,6 +40,12 @@ class Fits(NamedTuple):
         ran_on: What did the arithmetic: "native", "xla" or `ONE_BY_ONE`, or several joined by "+".
         fallback: Why that was XLA, if a native kernel had been expected.
         doubts: Reasons to distrust the method on data like these.
+        df: The degrees of freedom of a t interval, for all the members or for each. With None the
+            interval is normal.
+        lower: The lower 95% limits, shaped like `values`, if the method has its own, such as a
+            bootstrap's percentiles. They take the place of those from `se` and `df`.
+        upper: The upper limits, likewise.
+        statistics: Other numbers by name, each shaped like `status`, such as Hansen's "j_stat".
     """
 
     values: Array
@@ -47,6 +54,10 @@ class Fits(NamedTuple):
     ran_on: str = "xla"
     fallback: str = ""
     doubts: Sequence[Doubt] = ()
+    df: Scalar | None = None
+    lower: Array | None = None
+    upper: Array | None = None
+    statistics: Mapping[str, Array] = MappingProxyType({})
 
 
 class Fitter(Protocol):
