@@ -16,6 +16,7 @@ from .loops import LeaveOneOut, RoughSums, RowMap, RowSums
 from .machine import Call
 from .operands import as_operand, constants, empty_operand
 from .repeat import Repetition, repeater
+from .sharing import SharedRows
 
 __all__ = [
     "ArrayMap",
@@ -25,6 +26,7 @@ __all__ = [
     "RoughSums",
     "RowMap",
     "RowSums",
+    "SharedRows",
     "Unsupported",
     "XlaSums",
     "as_operand",

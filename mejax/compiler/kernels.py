@@ -5,7 +5,7 @@ that holds, for each operand, its address and the strides of its members and of 
 strings that pass between the functions here are the names of values in the IR.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -141,18 +141,26 @@ class KernelWriter(OutliningEmitter):
 
 
 def map_kernel(
-    outputs: Sequence[Node], inputs: int, lanes: int, keep: Node | None = None, order: Order = list
+    outputs: Sequence[Node],
+    inputs: int,
+    lanes: int,
+    keep: Node | None = None,
+    order: Order = list,
+    given: Mapping[Node, Node] | None = None,
 ) -> str:
     """Return the source of a kernel that stores the outputs for each row.
 
     Its operands are the inputs, and then the result. Where `keep` is false no loop is run, so the
-    outputs must give those rows a value that does not depend on one.
+    outputs must give those rows a value that does not depend on one. A node that is among those
+    `given` is not computed, but has the value of the node that is given for it.
     """
     writer = KernelWriter(lanes, inputs + 1, order)
     with writer.for_each_member():
         writer.hoist(outputs)
         with writer.count("%first_row", "%rows", lanes) as (row, _, _):
             writer.start_rows(row, keep)
+            for node, source in (given or {}).items():
+                writer.values[node] = writer.value(source)
             # Nothing is stored until all is computed, so the result may overwrite an input.
             values = writer.all_values(outputs)
             addresses = []

@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -35,7 +35,7 @@ WIDE_AND_LONG = 4000
 _NUMBER = Aval((), np.float64)
 
 
-def _check_sizes(operands: Sequence[np.ndarray], avals: Sequence[Aval]) -> None:
+def check_sizes(operands: Sequence[np.ndarray], avals: Sequence[Aval]) -> None:
     """Refuse operands with the wrong number of elements, since a kernel checks no bounds."""
     if [operand.shape[1] for operand in operands] != [math.prod(aval.shape) for aval in avals]:
         raise ValueError("The operands do not have the shapes that the kernel was compiled for.")
@@ -67,35 +67,21 @@ class RowMap:
         numbered: bool = False,
         optimises: bool = True,
     ) -> None:
-        _require_float64()
         self.avals = avals
-        input_avals = [*avals, Aval((), np.uint32)] if numbered else avals
-        jaxpr, self.shapes = jax.make_jaxpr(function, return_shape=True)(*input_avals)
         with graph.new_graph():
-            inputs = [operand_nodes(i, aval, by_row[i]) for i, aval in enumerate(avals)]
-            if numbered:
-                inputs.append(build((), lambda: graph.convert(row_number(), graph.U32)))
-            outputs = [node for result in translate(jaxpr, inputs) for node in result.ravel()]
-            is_doubtful = doubt(outputs) if numbered else None
-            if is_doubtful is not None:
-                outputs.append(is_doubtful)
-            self.doubts = is_doubtful is not None
+            outputs, self.shapes = row_outputs(function, avals, by_row, numbered)
             self.size = len(outputs)
-            lanes = _rows_at_once(numbered, self.size)
-            interleave = partial(
-                interleaved, registers_for_a_float=lanes / machine.registers().lanes
-            )
-            source = kernels.map_kernel(
-                outputs=[stored(output) for output in outputs],
-                inputs=len(avals),
-                lanes=lanes,
-                order=interleave if numbered else list,
-            )
-        self.code = machine.load(source, in_order=numbered, effort=2 if optimises else 0)
+            self.doubts = self.size > sum(leaf.size for leaf in jax.tree.leaves(self.shapes))
+            words = list(map(stored, outputs))
+            if numbered:
+                self.code = generator_code(words, len(avals))
+            else:
+                source = kernels.map_kernel(words, len(avals), machine.registers().lanes)
+                self.code = machine.load(source, effort=2 if optimises else 0)
 
     def bind(self, operands: Sequence[np.ndarray], out: np.ndarray) -> machine.Call:
         """Return a call that fills `out`, which has shape (members, outputs, rows)."""
-        _check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
+        check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
         return self.code.bind([*operands, out], members=len(out), rows=out.shape[2])
 
     def __call__(self, operands: Sequence[np.ndarray], members: int, rows: int) -> np.ndarray:
@@ -120,16 +106,34 @@ class RowMap:
         return jax.tree.unflatten(tree, views)
 
 
-def _rows_at_once(is_generator: bool, outputs: int) -> int:
-    """Return the number of lanes for a `RowMap`.
+def row_outputs(
+    function: Callable[..., Tree], avals: Sequence[Aval], by_row: Sequence[bool], numbered: bool
+) -> tuple[list[Node], Tree]:
+    """Return the nodes of a `RowMap`'s outputs, and the shapes and types of its result."""
+    _require_float64()
+    input_avals = [*avals, Aval((), np.uint32)] if numbered else avals
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*input_avals)
+    inputs = [operand_nodes(i, aval, by_row[i]) for i, aval in enumerate(avals)]
+    if numbered:
+        inputs.append(build((), lambda: graph.convert(row_number(), graph.U32)))
+    outputs = [node for result in translate(jaxpr, inputs) for node in result.ravel()]
+    is_doubtful = doubt(outputs) if numbered else None
+    return outputs if is_doubtful is None else [*outputs, is_doubtful], shapes
 
-    A generator is one long chain of steps, so it needs many rows in flight, unless it has so many
-    outputs that compiling them would cost more.
+
+def generator_code(
+    outputs: Sequence[Node], inputs: int, given: Mapping[Node, Node] | None = None
+) -> machine.Code:
+    """Compile the kernel that stores random rows. `given` is as for `map_kernel`.
+
+    A generator is a few long chains of steps, so it needs many rows in flight, unless it has so
+    many outputs that compiling them would cost more.
     """
-    lanes = machine.registers().lanes
-    if not is_generator:
-        return lanes
-    return 4 * lanes if outputs <= 12 else 16
+    register_lanes = machine.registers().lanes
+    lanes = 4 * register_lanes if len(outputs) <= 12 else 16
+    order = partial(interleaved, registers_for_a_float=lanes / register_lanes)
+    source = kernels.map_kernel(outputs, inputs, lanes, order=order, given=given)
+    return machine.load(source, in_order=True)
 
 
 class _RowEquations(NamedTuple):
@@ -250,7 +254,7 @@ class RowSums:
 
         Members whose status is not negative are skipped.
         """
-        _check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
+        check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
         wide_sums = self._wide
         if wide_sums is None:
             scratch = aligned(1, self._scratch_size)
@@ -312,7 +316,7 @@ class RoughSums:
         self, operands: Sequence[np.ndarray], status: np.ndarray, out: np.ndarray, rows: int
     ) -> machine.Call:
         """Return a call like that of `RowSums.bind`."""
-        _check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
+        check_sizes([*operands, out], [*self.avals, Aval((self.size,), float)])
         scratch = aligned(1, self._scratch_size)
         return self.code.bind([*operands, status, out, scratch], members=len(out), rows=rows)
 
@@ -361,7 +365,7 @@ class LeaveOneOut:
         self, operands: Sequence[np.ndarray], inverse: np.ndarray, rows: int
     ) -> np.ndarray:
         """Return the sums, given A⁻¹. Both have shape (members, parameters, parameters)."""
-        _check_sizes(operands, self.avals)
+        check_sizes(operands, self.avals)
         members = len(inverse)
         flat_inverse = inverse.reshape(members, self.size**2)
         status = np.full((members, 1), -1.0)  # so that no member is skipped

@@ -10,14 +10,21 @@ from .._jax import cores
 # Enough that a chunk's work outweighs Python's cost for it. The kernels prefetch what cache drops.
 CHUNK_BYTES = 2**26
 ALL_CHUNKS_BYTES = 2**29
+# A solver may hold far more than the parameters that are reported, so few are taken on trust.
 MAX_MEMBERS = 1024
+MAX_QUICK_MEMBERS = 2**14
 
 
-def members_in_chunk(rows: int, columns: int, parameters: int) -> int:
-    """Return the most members whose data and solver state fit in one thread's memory."""
-    room = min(CHUNK_BYTES, ALL_CHUNKS_BYTES // cores())
+def members_in_chunk(
+    rows: int, columns: int, parameters: int, *, is_quick: bool = False, data_sets: int = 1
+) -> int:
+    """Return the most members whose data and solver state fit in one thread's memory.
+
+    `is_quick` says that their fits are known to be short. Each may have several `data_sets`.
+    """
+    room = min(CHUNK_BYTES * data_sets, ALL_CHUNKS_BYTES // max(cores(), 2)) // data_sets
     member_bytes = 8 * (rows * columns + 8 * parameters**2)
-    return min(max(room // member_bytes, 1), MAX_MEMBERS)
+    return min(max(room // member_bytes, 1), MAX_QUICK_MEMBERS if is_quick else MAX_MEMBERS)
 
 
 def worth_a_thread(rows: int, parameters: int) -> int:

@@ -1,7 +1,7 @@
 """The parts into which a study is cut, and what each gives back."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -69,12 +69,14 @@ class Work:
         backend: A user's `backend=`.
         reps: The number of replicates in each condition.
         rescue: Whether damped steps may be tried.
+        quick: The conditions whose replicates have been seen to cost little.
     """
 
     plan: Plan
     backend: str
     reps: int
     rescue: bool = True
+    quick: set[int] = field(default_factory=set, init=False, compare=False, repr=False)
 
     def condition(self, index: int) -> Condition:
         """Return the condition at this place in the plan's list."""
@@ -83,10 +85,25 @@ class Work:
 
 
 class Chunks(NamedTuple):
-    """A way to run a condition: `run(indices)` takes at most `size` replicates."""
+    """A way to run a condition: `run(indices)` takes at most `size` replicates.
+
+    It may take `size_if_quick`, once a chunk has shown that the replicates cost little.
+    """
 
     size: int
     run: Callable[[np.ndarray], Outcome]
+    size_if_quick: int = 0
+
+
+def joined(parts: Sequence[Outcome]) -> Outcome:
+    """Return the outcome of consecutive chunks."""
+    by_field = zip(*(part.results for part in parts), strict=True)
+    return Outcome(
+        results=Results(*(np.concatenate(arrays, axis=1) for arrays in by_field)),
+        backends=set().union(*(part.backends for part in parts)),
+        doubts=set().union(*(part.doubts for part in parts)),
+        fallbacks=set().union(*(part.fallbacks for part in parts)),
+    )
 
 
 def stacked(fits: Sequence[Fits]) -> Results:

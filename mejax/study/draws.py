@@ -1,5 +1,6 @@
 """Draw a range of replicates on the host, natively if the design allows it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -7,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._types import Array, Tree
-from ..compiler import ArrayMap, RowMap, Unsupported, attempt, constants, switched_on
+from ..compiler import ArrayMap, RowMap, SharedRows, Unsupported, attempt, constants, switched_on
 from ..designs import Design
 from ..designs.for_studies import has_independent_rows, traced_sample
 from ..engine import Batch, common_shape, map_members, map_members_by_xla, native_version
+from ..laws.internals import without_idle_variates
 from ..tracing import Arguments, Aval, Program, aval, one_call, remembered, trace_program
 from .literals import with_literals_as_inputs
 
@@ -57,7 +59,7 @@ class Draws:
     """
 
     def __init__(self, design: Design, seed: int, n: int) -> None:
-        numbers = Arguments.of(design)
+        numbers = Arguments.of(without_idle_variates(design))
         by_row = has_independent_rows(design)
         self.n = n
         self.by_row = by_row
@@ -129,7 +131,16 @@ class Draws:
             return map_members(self.program, inputs, varies, len(indices))
         if not isinstance(self.kernel, RowMap):
             return map_members_by_xla(self._of_all_rows(), inputs, varies, len(indices))
-        out = self.kernel(constants(inputs, varies), len(indices), self.n)
+        return self.data_in(self.kernel(self.operands(indices), len(indices), self.n), indices)
+
+    def operands(self, indices: np.ndarray) -> list[np.ndarray]:
+        """Return the operands of the kernel that draws these replicates row by row."""
+        inputs = [*self.fixed, indices]
+        return constants(inputs, _only_the_last(len(inputs)))
+
+    def data_in(self, out: np.ndarray, indices: np.ndarray) -> Tree:
+        """Return the data sets in the output of that kernel."""
+        assert isinstance(self.kernel, RowMap)
         data = self.kernel.as_tree(out)
         if self.kernel.doubts:
             self._draw_again(data, indices, *np.nonzero(out[:, -1]))
@@ -137,7 +148,10 @@ class Draws:
 
     def __call__(self, indices: np.ndarray) -> Batch:
         """Return the data sets of these replicates."""
-        data = self.data(indices)
+        return self.batch_of(self.data(indices))
+
+    def batch_of(self, data: Tree) -> Batch:
+        """Return data sets that this design gave, with the types that it gave them."""
         common_shape(data, 2)
         axes = 0 if self.by_row else 1
         row = [aval(leaf, axes) for leaf in jax.tree.leaves(self.program.shapes)]
@@ -169,3 +183,27 @@ class Draws:
             again = compiled(*self.fixed, indices[member], row.astype(np.uint32))
             for old, new in zip(jax.tree.leaves(data), jax.tree.leaves(again), strict=True):
                 old[member, row] = new
+
+
+def drawn_together(
+    all_draws: Sequence[Draws], differs: tuple[bool, ...], indices: np.ndarray
+) -> list[Batch]:
+    """Return the batch of each of some designs at one n, which one kernel draws row by row.
+
+    `differs` says which of their `fixed` inputs may differ.
+    """
+    first = all_draws[0]
+    program = first.program
+
+    def compile_kernels() -> SharedRows:
+        return SharedRows(program, program.avals[:-1], [*differs, False])
+
+    # A Dask worker traces for itself, and may lack the kernel or have one for each design.
+    shared = None
+    if isinstance(first.kernel, RowMap) and all(draws.program is program for draws in all_draws):
+        shared = program.once(("shared", differs), lambda: attempt(compile_kernels))
+    if not isinstance(shared, SharedRows):
+        return [draws(indices) for draws in all_draws]
+    outs = shared([draws.operands(indices) for draws in all_draws], len(indices), first.n)
+    pairs = zip(all_draws, outs, strict=True)
+    return [draws.batch_of(draws.data_in(out, indices)) for draws, out in pairs]

@@ -1,12 +1,19 @@
 """Run a range of replicates, on the host or by XLA."""
 
+import time
+from collections.abc import Callable
+
 import numpy as np
 
 from .._errors import InputError
 from ..engine import OneByOne, runs_on_host
-from .chunks import Condition, Outcome, Results, Task, Work
+from .chunks import Condition, Outcome, Task, Work, joined
 from .on_devices import chunks_on_devices, program_of
 from .on_host import chunks_on_host
+
+# Seconds. With less for each replicate, Python's cost for a chunk would cap the cores that a study
+# can use. And such a replicate cannot have filled much memory, so many more fit in a chunk.
+QUICK_REPLICATE = 5e-5
 
 
 class Job(Work):
@@ -16,18 +23,30 @@ class Job(Work):
         condition = self.condition(task.condition)
         in_chunks = chunks_on_host if self.is_hosted(condition) else chunks_on_devices
         chunks = in_chunks(self, condition)
+        (outcome,) = self.in_chunks(
+            task, lambda indices: [chunks.run(indices)], chunks.size, chunks.size_if_quick
+        )
+        return outcome
+
+    def in_chunks(
+        self, task: Task, run: Callable[[np.ndarray], list[Outcome]], size: int, size_if_quick: int
+    ) -> list[Outcome]:
+        """Run a task's replicates a chunk at a time, and join each of the outcomes of `run`."""
         indices = np.arange(task.start, task.stop, dtype=np.uint32)
         parts = []
-        for start in range(0, len(indices), chunks.size):
-            parts.append(chunks.run(indices[start : start + chunks.size]))
-        by_field = zip(*(part.results for part in parts), strict=True)
-        results = Results(*(np.concatenate(arrays, axis=1) for arrays in by_field))
-        return Outcome(
-            results=results,
-            backends=set().union(*(part.backends for part in parts)),
-            doubts=set().union(*(part.doubts for part in parts)),
-            fallbacks=set().union(*(part.fallbacks for part in parts)),
-        )
+        while len(indices):
+            if task.condition in self.quick:
+                size = max(size, size_if_quick)
+            chunk, indices = np.split(indices, [size])
+            started = time.thread_time()
+            outcomes = run(chunk)
+            seconds = (time.thread_time() - started) / (len(chunk) * len(outcomes))
+            # XLA works on other threads, whose time is not counted here.
+            is_native = all(outcome.backends == {"native"} for outcome in outcomes)
+            if is_native and len(chunk) == size and seconds < QUICK_REPLICATE:
+                self.quick.add(task.condition)
+            parts.append(outcomes)
+        return [joined(outcomes) for outcomes in zip(*parts, strict=True)]
 
     def signature(self) -> list[str]:
         """Return what the study computes, to compare with a worker's copy of it."""

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from ..engine import BACKENDS, Estimator
 from ..parallel import run_tasks, thread_count, worth_a_thread
 from ..tracing import one_call
 from . import store
+from .bundles import MOST_DESIGNS, BundleJob, bundles_of
 from .chunks import Condition, Outcome, Task
 from .job import Job
 from .ledger import Ledger
@@ -38,7 +39,8 @@ def _task_size(job: Job, condition: Condition, threads: int) -> int:
     if not job.is_hosted(condition):
         chunks = 1 if condition.fitters[0].takes_batches else PROCEDURE_CHUNKS
         return chunks * device_chunk(job, condition)
-    share = math.ceil(job.reps * len(job.plan.conditions) / (TASKS_PER_THREAD * threads))
+    bundles = math.ceil(len(job.plan.designs) / MOST_DESIGNS) * len(job.plan.sizes)  # at least
+    share = math.ceil(job.reps * bundles / (TASKS_PER_THREAD * threads))
     share = max(share, worth_a_thread(condition.n, len(condition.design.terms)))
     return max(min(share, TASK_ROWS // condition.n, TASK_REPLICATES), 1)
 
@@ -97,6 +99,16 @@ def _write_manifest(folder: Path, ledger: Ledger, earlier: dict[str, Any], **ext
     )
 
 
+def _outcomes(
+    job: Job, tasks: Sequence[Task], workers: int, client: Any
+) -> Generator[tuple[Task, Outcome], None, None]:
+    """Yield each task with its outcome, as they finish."""
+    bundles = bundles_of(job, tasks)
+    with closing(run_tasks(BundleJob(job), bundles, workers, client)) as finished:
+        for index, outcomes in finished:
+            yield from zip(bundles[index].tasks, outcomes, strict=True)
+
+
 def _run(
     job: Job,
     ledger: Ledger,
@@ -117,10 +129,9 @@ def _run(
     said: set[str] = set()
     with (
         _progress(progress, total, done) as advance,
-        closing(run_tasks(job, tasks, workers, client)) as finished,
+        closing(_outcomes(job, tasks, workers, client)) as finished,
     ):
-        for index, outcome in finished:
-            task = tasks[index]
+        for task, outcome in finished:
             ledger.note_backends(outcome.backends)
             if save is not None:
                 save(task, outcome)
