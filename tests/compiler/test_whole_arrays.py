@@ -1,5 +1,8 @@
 """A function of whole arrays gives in native code what it gives under XLA or NumPy."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ from jax import lax, random
 from support import close
 
 from mejax.compiler import ArrayMap, Unsupported, machine
+from mejax.compiler.array_map import routines
 from mejax.tracing import Aval, trace_program
 
 MEMBERS = 3
@@ -177,3 +181,14 @@ def test_a_member_is_skipped_or_left_out_without_harm_to_the_others():
     close(result[[0, 3]], x[[0, 3]].cumsum(axis=1))
     close(result[2], 7.0)
     assert is_left_out.tolist() == [0, 1, 0, 0]
+
+
+def test_threads_that_need_a_routine_at_once_get_the_one_copy_that_is_kept():
+    def compile_slowly():
+        time.sleep(0.05)
+        return object()
+
+    routine = routines._kept(compile_slowly)
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: routine(), range(2))
+    assert first is second is routine()

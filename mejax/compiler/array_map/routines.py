@@ -5,17 +5,33 @@ axis, and its table has an address and a stride along each of those for every ma
 index them by o and i. Any further numbers follow in the table.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from typing import NamedTuple
+from functools import wraps
+from typing import NamedTuple, ParamSpec
 
+from ...tracing import Once
 from ..emit import Emitter
 from ..machine import Code
 
 LANES = 8  # `product` reads and writes so many words at once, and may overrun a matrix by as many
 HEADER = 4  # the words of a step before its table: its length, its code and its two counts
 _PAIR = "<2 x i64>"
+Arguments = ParamSpec("Arguments")
+
+
+def _kept(compile_: Callable[Arguments, Code]) -> Callable[Arguments, Code]:
+    """Compile a routine once, and keep it for good, since a tape holds only its address.
+
+    With `functools.cache`, two threads could each get a copy, of which one would then be freed.
+    """
+    compiled = Once()
+
+    @wraps(compile_)
+    def routine(*args: Arguments.args, **keywords: Arguments.kwargs) -> Code:
+        return compiled.get(args, lambda: compile_(*args, **keywords))
+
+    return routine
 
 
 class _Matrix(NamedTuple):
@@ -101,7 +117,7 @@ class _Writer(Emitter):
         return Code(self.module())
 
 
-@cache
+@_kept
 def copy() -> Code:
     """target[o, i] = source[o, i].
 
@@ -125,7 +141,7 @@ def copy() -> Code:
     return writer.code()
 
 
-@cache
+@_kept
 def running(operation: str, kind: str) -> Code:
     """target[o, i] = source[o, 0], ..., source[o, i], joined by an operation.
 
@@ -142,7 +158,7 @@ def running(operation: str, kind: str) -> Code:
     return writer.code()
 
 
-@cache
+@_kept
 def take() -> Code:
     """target[o, i] = source[o, index[o, i]], with the index moved into the source's length."""
     writer = _Writer()
@@ -158,7 +174,7 @@ def take() -> Code:
     return writer.code()
 
 
-@cache
+@_kept
 def put(operation: str, kind: str) -> Code:
     """Join source[o, i] to target[o, index[o, i]], unless that is outside the target's length."""
     writer = _Writer()
@@ -180,7 +196,7 @@ def put(operation: str, kind: str) -> Code:
     return writer.code()
 
 
-@cache
+@_kept
 def product() -> Code:
     """target[o, i] = Σ left[o, k] right[k, i], over so many k.
 
@@ -208,7 +224,7 @@ def room_to_sort(length: int) -> int:
     return 4 * (length + 1)
 
 
-@cache
+@_kept
 def order() -> Code:
     """target[o] = the places of the integers source[o] from the least, by a stable sort.
 
@@ -323,7 +339,7 @@ def _merge_runs(writer: _Writer, pairs: str, merged: str, width: str) -> str:
     return doubled
 
 
-@cache
+@_kept
 def jump() -> Code:
     """Go on by the first count of words if the operand is false, and else by the second.
 
@@ -336,7 +352,7 @@ def jump() -> Code:
     return writer.code()
 
 
-@cache
+@_kept
 def for_the_member() -> Code:
     """Call a kernel of the whole batch for the present member alone.
 
@@ -351,7 +367,7 @@ def for_the_member() -> Code:
     return writer.code()
 
 
-@cache
+@_kept
 def player() -> Code:
     """Run the steps of a tape, for each member whose status is negative.
 
