@@ -15,6 +15,7 @@ import mejax as mj
 from mejax.engine import covariance
 from mejax.engine.backends import two_passes
 from mejax.fitting.batched import fitter
+from mejax.scores import correlations
 from mejax.study.draws import replicate_data
 
 FUZZ = int(os.environ.get("MEJAX_FUZZ", "0"))
@@ -82,6 +83,10 @@ MORE_MODELS = {
     "counts": ("y ~ me(w, var=0.25) + z + C(area)", COUNTS),
     "ar1": ("y ~ x + z", {"cluster": "id", "time": "visit", "corr": "ar1"}),
     "late entry": ("Surv(start, stop, died) ~ x + z + strata(area)", COUNTS | {"cluster": "id"}),
+    "distant risks": (
+        "Surv(start + 9 * area, stop + 9 * area, died) ~ I(x + 30 * area)",
+        {"cluster": "id"},
+    ),
     "jackknife": ("ill ~ x + z", LOGISTIC | {"cluster": ["unit", "area"], "cov_type": "HC3"}),
     "given labels": ("ill ~ x + z", LOGISTIC | {"cluster": TOWNS, "weights": np.arange(ROWS) % 3}),
     "theta": ("I(cases ** 2) ~ x + z", {"family": "negative_binomial"}),
@@ -186,6 +191,19 @@ def test_each_replicate_is_what_fit_gives_and_comes_from_the_batch(name, given_t
     require_same(study, fits)
     assert "native" in study.backend
     assert len(given_to_fit) <= (study.status["it"] != 0).sum() + len(fits) // 20 < len(fits)
+
+
+def test_a_correlation_that_must_be_shrunk_is_left_to_numpy_within_the_batch(
+    given_to_fit, monkeypatch
+):
+    monkeypatch.setattr(correlations, "LARGEST", 0.5)  # which some of these data sets exceed
+    _, options = MORE_MODELS["unstructured"]
+    study, fits = study_and_fits("y ~ x", options, reps=6)
+    require_same(study, fits)
+    was_shrunk = [np.linalg.eigvalsh(fit.working_correlation)[0] < 0.06 for fit in fits]
+    assert any(was_shrunk)
+    assert not all(was_shrunk)
+    assert not given_to_fit
 
 
 def few_clusters(key, n):
