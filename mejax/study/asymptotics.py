@@ -12,7 +12,7 @@ import numpy as np
 
 from .._doubts import warn_of
 from .._errors import FitError, InputError, warn
-from .._jax import namespace, traced
+from .._jax import full_precision, namespace, traced
 from .._types import Array, Scalar
 from ..designs import Design
 from ..designs.for_studies import (
@@ -220,6 +220,7 @@ def _where_it_exists(exists: Array, cov: Array) -> Array:
     return jnp.where(exists, cov, jnp.nan) if traced(exists) else cov
 
 
+@full_precision()
 def integrate(
     populations: Populations, method: str | Estimator, nuisance: str, warns: bool = False
 ) -> Integral:
