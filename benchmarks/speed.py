@@ -17,7 +17,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
     "sections",
     nargs="*",
-    help="studies, ways, tables, costs, widths, growth, waits, models or dask",
+    help="studies, cliffs, ways, glmax, sharing, lock, tables, costs, widths, growth, first, waits, "
+    "models or dask",
 )
 parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="where JAX runs")
 parser.add_argument("--rounds", type=int, default=5)
@@ -25,10 +26,12 @@ parser.add_argument("--framingham", help="the Framingham CSV file, which cannot 
 options = parser.parse_args()
 harness.set_environment(options.device)
 
+import cliffs  # noqa: E402
 import jax  # noqa: E402
 import jobs  # noqa: E402
 import numpy as np  # noqa: E402
 import peers  # noqa: E402
+import waits as first_results  # noqa: E402
 
 import mejax as mj  # noqa: E402
 
@@ -445,6 +448,7 @@ def dask() -> Rows:
 VERSUS = ["job", "mejax", "peer", "its time", "ratio"]
 SECTIONS = {
     "studies": (VERSUS, studies),
+    "cliffs": (VERSUS, partial(cliffs.rows, options.rounds)),
     "ways": (VERSUS, ways_in),
     "glmax": (VERSUS, against_glmax),
     "sharing": (VERSUS, sharing),
@@ -456,6 +460,7 @@ SECTIONS = {
         ["n", "replicates", "time", "growth", "peak memory", "of which results", "compilation"],
         growth,
     ),
+    "first": (VERSUS, partial(first_results.rows, min(options.rounds, 3))),
     "waits": (["wait", "time"], waits),
     "models": (["job", "first call", "again", "peak memory"], models),
     "dask": (["n", "replicates", "threads", "Dask", "overhead"], dask),
