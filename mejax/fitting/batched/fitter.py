@@ -108,11 +108,18 @@ class InBatches:
         return cls(regression=regression, reader=reader, alone=alone, copies=copies)
 
     def working_columns(self, terms: int) -> int:
-        """Return the numbers in a record, its context and its equations, for each raw row."""
-        model = self.regression.model
-        record = sum(leaf[0].size for leaf in jax.tree.leaves(self.regression.record))
-        equations = model.size + (model.regressors + 2) * len(model.measurements)
-        return round(self.copies * (2 * record + 4 * equations))
+        """Return about how many numbers it holds for each raw row."""
+        regression = self.regression
+        model = regression.model
+        record = sum(leaf[0].size for leaf in jax.tree.leaves(regression.record))
+        columns = record + 4  # with its weight and its unit
+        if model.classical:  # the check of the signal copies the columns
+            columns += 2 * record + len(model.classical) ** 2
+        if model.outcome.coupled:  # the contexts
+            columns += 3 * model.size
+        if regression.cov_type.is_jackknife:  # each unit's move in all the parameters
+            columns += 3 * (model.size + (model.regressors + 2) * len(model.measurements))
+        return round(self.copies * columns)
 
     def doubts_on(self, sample: Callable[[], Tree]) -> list[Doubt]:
         return []
