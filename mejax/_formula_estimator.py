@@ -31,8 +31,12 @@ from .engine import (
 from .fitting.as_estimator import as_estimator, is_a_sum_over_rows
 from .fitting.batched.fitter import InBatches, needs_its_own_centre
 from .fitting.outcomes.glm import GlmOutcome
-from .fitting.pilot import _have_variances_of_their_own as have_variances_of_their_own
-from .fitting.pilot import decided_by_pilot, doubts_of_stand_in, stand_in
+from .fitting.pilot import (
+    decided_by_pilot,
+    doubts_of_stand_in,
+    have_variances_of_their_own,
+    stand_in,
+)
 from .fitting.regression import Regression
 from .fitting.request import Request
 from .formula.one_row import row_formula, rows_in_use

@@ -161,4 +161,4 @@ def is_worthwhile(fits: int, rows: int, parameters: int) -> bool:
     always gives the same digits.
     """
     work = rows * max(parameters, 4)  # of one pass, which must outweigh the extra steps
-    return fits >= 64 and work >= 2000 and fits * work >= 4_000_000
+    return fits >= 64 and work >= 2000 and fits * work >= 10_000_000

@@ -143,7 +143,7 @@ def with_engine_covariance(
     covariance = Covariance(
         kind=kind.engine_kind,
         units=_units(regression.rows, kind),
-        outside=_meat_of_loans(regression, fitted),
+        outside=meat_of_loans(regression, fitted),
         leverages=leverages,
     )
     solution = with_covariance(fitted.backend, fitted.solution, covariance.shared())
@@ -156,7 +156,7 @@ def _units(rows: Rows, kind: CovType) -> Units | None:
     return rows.units
 
 
-def _meat_of_loans(regression: Regression, fitted: Fitted) -> np.ndarray | None:
+def meat_of_loans(regression: Regression, fitted: Fitted) -> np.ndarray | None:
     """Return the variance that a validation table adds to the sum of the stack's equations."""
     if not regression.loans:
         return None

@@ -79,7 +79,7 @@ def doubts_of_stand_in(request: Request, table: dict[str, np.ndarray]) -> list[D
         read = request.read(table)
         regression, _ = checked_model(read.inputs, read.options)
     doubts = doubts_of_method(regression)
-    if regression.method.adapts and _have_variances_of_their_own(regression):
+    if regression.method.adapts and have_variances_of_their_own(regression):
         message = (
             f"Method '{regression.method.name}' is biased if the rows' error variances are related "
             "to the outcome, and jit and vmap hide the data from that check. Call this estimator's "
@@ -89,7 +89,7 @@ def doubts_of_stand_in(request: Request, table: dict[str, np.ndarray]) -> list[D
     return doubts
 
 
-def _have_variances_of_their_own(regression: Regression) -> bool:
+def have_variances_of_their_own(regression: Regression) -> bool:
     """Return whether the error's variance differs from row to row."""
     if not regression.model.classical:
         return False

@@ -44,7 +44,7 @@ class Ledger:
         designs: The entry of each design in the description, by label.
         conditions: The pairs of a design's label and n.
         results: The replicates of each condition.
-        backend: What summed the rows: "native", "xla", or both joined by "+".
+        backend: What summed the rows, as `Study.backend` gives it.
     """
 
     def __init__(self, description: dict[str, Any], reps: int, plan: Plan | None = None) -> None:

@@ -32,7 +32,7 @@ class Study:
         methods: The methods' names.
         reps: The number of replicates in each condition.
         seed: The seed.
-        backend: What summed the rows: "native", "xla" or both.
+        backend: What summed the rows: "native", "xla" or "one by one", or several joined by "+".
     """
 
     def __init__(self, ledger: Ledger) -> None:

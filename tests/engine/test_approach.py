@@ -151,7 +151,7 @@ def test_a_wide_model_is_approached_with_numpy_steps():
 
 
 def test_a_long_job_under_jit_gives_the_answers_of_xla():
-    data = jax.tree.map(lambda leaf: np.tile(leaf, (16,) + (1,) * (leaf.ndim - 1)), counts(5, 1000))
+    data = jax.tree.map(lambda leaf: np.tile(leaf, (40,) + (1,) * (leaf.ndim - 1)), counts(5, 1000))
     assert approach.is_worthwhile(*data["y"].shape, 3)
     rough = jax.jit(jax.vmap(lambda rows: mj.estimate(poisson, np.zeros(3), rows)))(data)
     exact = mj.estimate_batch(poisson, np.zeros(3), counts(5, 1000), backend="xla")

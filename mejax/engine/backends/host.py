@@ -266,7 +266,7 @@ class HostBackend(Backend):
             units = np.arange(self.batch.n)
             if unit_of_row is not None:
                 units = np.unique(_of_one_member(unit_of_row, member), return_inverse=True)[1]
-            for rows, is_present in _blocks_of_units(units, self.psi.count):
+            for rows, is_present in blocks_of_units(units, self.psi.count):
                 sums = alone._with_units_as_members(rows, is_present).sums(at)
                 results[member, rows[:, 0]] = function(sums.score, sums.jacobian, matrix[member])
         return results
@@ -374,7 +374,7 @@ def _fault_by_xla(backend: XlaBackend, theta: Array) -> Array:
     return backend.first_fault(theta, jnp.asarray(True), jnp.full(2, -1, "int32"))
 
 
-def _blocks_of_units(units: np.ndarray, equations: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def blocks_of_units(units: np.ndarray, equations: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """Group units of a like size. Each block lists its units' rows, and which are not padding."""
     order = np.argsort(units, kind="stable")
     sizes = np.bincount(units)

@@ -9,7 +9,7 @@ from ...tracing import Program, aval, trace_program
 from ..setwise import map_members, whole_leaves
 from ..units import Units, meat_by_units
 from .base import UnitFunction
-from .host import HostBackend, _blocks_of_units, of_members
+from .host import HostBackend, blocks_of_units, of_members
 
 
 def meat_of_many(backend: HostBackend, theta: Array, units: Units) -> np.ndarray:
@@ -52,7 +52,7 @@ def map_units_of_many(
     codes = (np.arange(members)[:, None] * (unit_of_row.max() + 1) + unit_of_row).ravel()
     units = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
     results = np.zeros((members, batch.n, theta.shape[1]), theta.dtype)
-    for places, is_present in _blocks_of_units(units, backend.psi.count):
+    for places, is_present in blocks_of_units(units, backend.psi.count):
         member, row = np.divmod(places, batch.n)
         owner = member[:, 0]
         leaves = [leaf[member % len(leaf), row] for leaf in batch.leaves]

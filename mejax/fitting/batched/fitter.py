@@ -35,7 +35,7 @@ from ...measurement.borrowed import Borrowed
 from ...methods.model import Model
 from ...methods.stacks import ordinary
 from .. import leverage
-from ..covariance import Reporting, _meat_of_loans, for_the_user
+from ..covariance import Reporting, for_the_user, meat_of_loans
 from ..leverage import Estimates
 from ..regression import Regression, stage_of
 from ..request import Read
@@ -184,7 +184,7 @@ class InBatches:
         elif units is not None and units.stratum is not None:
             count = 1 << int(tables.codes.max()).bit_length()  # so that batches share a program
             units = Units(units.of_row, units.stratum[:, :count])
-        outside = _meat_of_loans(regression, fitted)
+        outside = meat_of_loans(regression, fitted)
         covariance = Covariance(kind.engine_kind, units, None if outside is None else outside[None])
         solution = with_covariance(fitted.backend, fitted.solution, covariance)
         fitted = fitted._replace(solution=solution.masked())

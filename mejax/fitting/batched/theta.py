@@ -10,7 +10,7 @@ from ...engine import BatchRunner
 from ...methods.model import Model, Record
 from ...methods.stacks import ordinary, stack
 from ...methods.view import View
-from ..outcomes.glm import LARGEST_LOG_THETA, NEARLY_POISSON, _with_theta
+from ..outcomes.glm import LARGEST_LOG_THETA, NEARLY_POISSON, scores_and_theta
 
 
 def with_theta(model: Model, theta: Scalar) -> Model:
@@ -32,7 +32,7 @@ def estimated_theta(runner: BatchRunner, model: Model, weights: Array) -> np.nda
     moments = runner.at_each_row(_moments, params, (poisson,))
     squares, excess = np.einsum("mr,mrk->km", weights, np.where(weights[..., None] > 0, moments, 0))
     start = params | {"log_theta": np.log(squares / excess)}
-    fitted = runner.fit_from(stack(poisson, _with_theta, after=()).given(poisson), start)
+    fitted = runner.fit_from(stack(poisson, scores_and_theta, after=()).given(poisson), start)
     log_theta = fitted.last["log_theta"]
     is_found = fitted.solution.converged & (log_theta < LARGEST_LOG_THETA)
     return np.where(is_found, np.exp(log_theta), np.nan)

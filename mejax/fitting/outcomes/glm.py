@@ -144,7 +144,7 @@ class GlmOutcome(OutcomeKind):
         weights = regression.rows.weights
         excess = weights @ ((y - mean) ** 2 - y)
         model = regression.model.independent
-        stage = stack(model, _with_theta, after=()).given(model)
+        stage = stack(model, scores_and_theta, after=()).given(model)
         starts = (weights @ mean**2 / excess, 1.0, 0.05) if excess > 0 else ()  # moments first
         for start in starts:
             fitted = runner.fit(stage, start={"beta": beta, "log_theta": np.log(start)})
@@ -206,7 +206,7 @@ class GlmOutcome(OutcomeKind):
         return f"with the {link} link, the error can take a mean outside the family's range"
 
 
-def _with_theta(view: View) -> Blocks:
+def scores_and_theta(view: View) -> Blocks:
     """Return the equations of the ordinary fit, stacked with the score of log θ."""
     row = view.recorded
     log_theta = view.params["log_theta"]
