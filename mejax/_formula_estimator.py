@@ -41,6 +41,7 @@ from .fitting.regression import Regression
 from .fitting.request import Request
 from .formula.one_row import row_formula, rows_in_use
 from .formula.roles import Roles
+from .results.fit import degrees_of
 from .results.regression import RegressionFit, solution_of
 from .tracing import one_call
 
@@ -223,17 +224,18 @@ def _status_of(error: InputError | FitError) -> int:
 
 def _one_by_one(
     request: Request, names: tuple[str, ...], data: Tree
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Fit one replicate as `fit` does, and return its estimates, standard errors and status."""
+) -> tuple[np.ndarray, np.ndarray, int, float]:
+    """Fit one replicate as `fit` does, and return what `OneByOne.run` must."""
     nothing = np.full(len(names), np.nan)
     try:
         with collected():
             result = result_of(request.read(_columns(data)))
     except (InputError, FitError) as error:
-        return nothing, nothing, _status_of(error)
+        return nothing, nothing, _status_of(error), np.inf
     if tuple(result.params.index) != names:  # as when a level is absent
-        return nothing, nothing, int(Status.REFUSED)
-    return result.params.to_numpy(), result.bse.to_numpy(), int(Status.CONVERGED)
+        return nothing, nothing, int(Status.REFUSED), np.inf
+    estimates = result.params.to_numpy()
+    return estimates, result.bse.to_numpy(), int(Status.CONVERGED), degrees_of(result)
 
 
 def _estimate(request: Request, data: Any) -> Estimate:

@@ -22,7 +22,8 @@ PUBLIC = {
         check compare corrected datasets designs estimate estimate_batch fit influence laws
         optimal_score plots read_study read_table sandwich simulate theory""",
     mj.laws: "Custom Gamma Gumbel Independent Laplace Law Normal Uniform Zero",
-    mj.designs: "Cox Custom Design GLM Longitudinal PartiallyLinear Poisson Polynomial Spatial",
+    mj.designs: """Cox Custom Design GLM Longitudinal PartiallyLinear Poisson Polynomial Spatial
+        grid""",
     mj.theory: "ClosedForm acm poisson polynomial",
     mj.theory.polynomial: """corrected_acm derivative_matrices naive_acm naive_limit nuisance_parts
         nuisance_term pseudo_powers pseudo_powers_closed pseudo_powers_for quasi_acm

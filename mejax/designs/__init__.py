@@ -3,6 +3,7 @@
 from ._base import Custom, Design
 from ._cox import Cox
 from ._glm import GLM
+from ._grid import grid
 from ._longitudinal import Longitudinal
 from ._regression import Poisson, Polynomial
 from ._smooth import PartiallyLinear, Spatial
@@ -17,4 +18,5 @@ __all__ = [
     "Poisson",
     "Polynomial",
     "Spatial",
+    "grid",
 ]

@@ -19,7 +19,7 @@ def _classes(module: ModuleType) -> dict[str, type]:
     return {
         name: getattr(module, name)
         for name in module.__all__
-        if name not in ("Custom", "Design", "Law")
+        if name not in ("Custom", "Design", "Law", "grid")
     }
 
 

@@ -7,11 +7,16 @@ from .._types import Array, Tree
 from ..engine import Layout, Truth
 from ..tracing import run_compiled
 from ._base import NUISANCE, Design, Population
+from ._grid import Grid, Level, as_level, check_size
 
 __all__ = [
     "NUISANCE",
+    "Grid",
+    "Level",
     "Population",
+    "as_level",
     "as_saved",
+    "check_size",
     "exponentiated_by",
     "form_of_truth",
     "has_finite_variance",

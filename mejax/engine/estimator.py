@@ -11,7 +11,7 @@ import numpy as np
 from .._doubts import Doubt, warn_of
 from .._errors import InputError
 from .._jax import namespace, traced
-from .._types import Array, Tree
+from .._types import Array, Scalar, Tree
 from ..tracing import one_call
 from ..tracing.snapshot import snapshot
 from .continuity import jump_doubts, may_jump
@@ -88,6 +88,8 @@ class Staged(Estimator):
         cov_type: The kind of covariance, in place of the runner's.
         prepare: A function of (data, *args), whose result all the stages see in place of the data.
         finish: A function of (fitted, *args) that gives what is reported, in place of `report`.
+        degrees: A function of (fitted, *args) that gives the degrees of freedom of each data set's
+            t intervals, or None for normal ones.
         screen: A function of (runner, fitted, *args), which returns `fitted` with any fits marked
             as failed that converged but must not be used.
         names: The name of each value that `finish` gives, if they have names.
@@ -106,6 +108,7 @@ class Staged(Estimator):
     cov_type: str | None = None
     prepare: Callable[..., Tree] | None = None
     finish: Callable[..., Reported] | None = field(default=None, repr=False)
+    degrees: Callable[..., Scalar | None] | None = field(default=None, repr=False)
     screen: Callable[..., Fitted] | None = field(default=None, repr=False)
     names: tuple[str, ...] | None = None
     is_built_in: bool = True
@@ -226,6 +229,7 @@ class Staged(Estimator):
             ran_on=fitted.ran_on,
             fallback=fitted.backend.fallback,
             doubts=() if traced(fitted.solution) else self.doubts(fitted),
+            df=None if self.degrees is None else self.degrees(fitted, *args),
         )
 
     def doubts_on(self, sample: Callable[[], Tree]) -> list[Doubt]:

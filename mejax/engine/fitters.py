@@ -139,7 +139,8 @@ class OneByOne:
     """A Python function that cannot be traced, and is called on each data set in turn.
 
     Attributes:
-        run: `run(data)` gives the estimates, their standard errors and a status.
+        run: `run(data)` gives the estimates, their standard errors, a status, and the degrees of
+            freedom of the intervals, which are infinite for normal ones.
         names: The name of each estimate.
         cause: Why the data sets are not fitted as a batch, as a clause.
     """
@@ -148,7 +149,7 @@ class OneByOne:
     takes_batches: ClassVar[bool] = True
     can_be_traced: ClassVar[bool] = False
 
-    run: Callable[[Tree], tuple[np.ndarray, np.ndarray, int]]
+    run: Callable[[Tree], tuple[np.ndarray, np.ndarray, int, float]]
     names: tuple[str, ...]
     cause: str
     args: tuple[Any, ...] = ()
@@ -159,8 +160,8 @@ class OneByOne:
         for member in members:
             stop_if_abandoned()
             answers.append(self.run(jax.tree.map(itemgetter(member), data)))
-        values, se, status = map(np.array, zip(*answers, strict=True))
-        return Fits(values, se, status, ONE_BY_ONE)
+        values, se, status, df = map(np.array, zip(*answers, strict=True))
+        return Fits(values, se, status, ONE_BY_ONE, df=df if np.isfinite(df).any() else None)
 
     def fit_all(self, runner: Runner, truth: Truth, args: Args, key: Array | None = None) -> Fits:
         positions = match_vector(truth, len(self.names), self.names).positions

@@ -37,6 +37,7 @@ class Status(IntEnum):
     LONE_ROW = 6
     NO_SIGNAL = 7
     REFUSED = 8
+    RAISED = 9
 
     @property
     def message(self) -> str:
@@ -55,6 +56,7 @@ _MESSAGES = (
     "the error is at least as large as the variation in the readings, so no signal is left",
     "these data cannot be fitted, as when a level is absent, a cluster's label is missing or all "
     "the rows are in one cluster; for a formula, mejax.fit on them names the cause",
+    "a study's Python function raised an exception, whose message is in Study.failures()",
 )
 
 

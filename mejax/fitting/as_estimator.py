@@ -10,7 +10,7 @@ import numpy as np
 from .. import methods
 from .._errors import InputError
 from .._jax import frozen_tree, namespace, static, traced
-from .._types import Array, Tree
+from .._types import Array, Scalar, Tree
 from ..engine import (
     Fitted,
     Reported,
@@ -32,7 +32,7 @@ from . import leverage
 from .covariance import Reporting, Tally, for_the_user
 from .outcomes import OutcomeKind
 from .records import Converter
-from .regression import Regression, stage_of
+from .regression import Regression, TTests, stage_of
 from .screen import screened
 
 MOST_INFLATION = 1e8  # of a variance, by the correlation of the solver's columns
@@ -59,6 +59,7 @@ class FormulaReader(Reader):
         outcome: The kind of outcome.
         is_survey: Whether the weights are a survey's, in which each row is a unit.
         is_blind: Whether the coordinates come from made-up rows, and so may suit the data badly.
+        t_tests: How its degrees of freedom are counted, if its intervals are t ones.
     """
 
     formula: RowFormula
@@ -68,6 +69,7 @@ class FormulaReader(Reader):
     outcome: type[OutcomeKind] = static()
     is_survey: bool = static()
     is_blind: bool = static(default=False)
+    t_tests: TTests | None = static(default=None)
 
     def __call__(self, row: Tree, model: Model) -> Record:
         values = self.formula(row)
@@ -118,7 +120,7 @@ def _screen(runner: Runner, fitted: Fitted, model: Model) -> Fitted:
     # A runner with weights of its own may hold a quadrature rule, which is no sample.
     may_allow = method.allows_for_leverage(model) and model.exact > 0 and not runner.is_weighted
     nobs = fitted.solution.count
-    if reporting.kind.counts_rows or may_allow:
+    if reporting.kind.counts_rows or may_allow or _reader_of(model).t_tests is not None:
         nobs = runner.total(_is_present, {}, (model,), counting=True)
     tally = reporting.tally(runner, fitted, model, nobs)
     fitted = fitted._replace(extras=_Extras(tally, np.array(False)))
@@ -179,6 +181,13 @@ def _report(fitted: Fitted, model: Model) -> Reported:
     return for_the_user(reported, reader.to_user)
 
 
+def _degrees(fitted: Fitted, model: Model) -> Scalar | None:
+    """Return the degrees of freedom of `fit`'s t intervals, or None if they are normal ones."""
+    tests = _reader_of(model).t_tests
+    # Each row is a unit, and a survey that is a sum over rows has one stratum.
+    return None if tests is None else tests.degrees(fitted.extras.tally.nobs, strata=1)
+
+
 def is_a_sum_over_rows(regression: Regression, rows: Rows) -> bool:
     """Return whether its fit needs nothing but one row at a time, or one set of risk sets.
 
@@ -219,6 +228,7 @@ def as_estimator(
         outcome=type(regression.outcome),
         is_survey=regression.rows.survey is not None,
         is_blind=is_blind,
+        t_tests=TTests.of(regression, regression.rows),
     )
     model = replace(regression.model, reader=reader)
     _require_same_records(regression, model, rows)
@@ -227,5 +237,6 @@ def as_estimator(
         cov_type=regression.cov_type.engine_kind,
         screen=_screen,
         finish=_report,
+        degrees=_degrees,
         names=tuple(regression.coordinates.names),
     )

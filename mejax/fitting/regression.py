@@ -8,6 +8,8 @@ import numpy as np
 
 from .. import methods
 from .._doubts import Doubt
+from .._jax import namespace
+from .._types import Scalar
 from ..engine import Batch, BatchRunner, Staged
 from ..formula.inputs import Inputs
 from ..measurement import Measurement
@@ -119,13 +121,38 @@ def stage_of(method: Method, model: Model) -> Staged:
     return ordinary(model).given(model)
 
 
+@dataclass(frozen=True)
+class TTests:
+    """How a regression whose tests are t and F counts their degrees of freedom.
+
+    Attributes:
+        size: The number of coefficients.
+        is_survey: Whether the rows come from a survey.
+    """
+
+    size: int
+    is_survey: bool
+
+    @classmethod
+    def of(cls, regression: Regression, rows: Rows) -> "TTests | None":
+        """Return the rule for a fit to rows like these, or None if its tests are normal and χ²."""
+        is_survey = rows.survey is not None
+        is_exact = rows.cluster is None and not regression.inputs.noisy
+        if is_survey or (is_exact and regression.outcome.is_dispersed):
+            return cls(regression.undecided.size, is_survey)
+        return None
+
+    def degrees(self, units: Scalar, strata: Scalar) -> Scalar:
+        """Return the degrees of freedom of so many independent units, in each data set."""
+        if not self.is_survey:
+            return units - self.size
+        return namespace(units, strata).maximum(units - strata + 1 - self.size, 1)
+
+
 def degrees_of_freedom(regression: Regression, rows: Rows) -> float:
     """Return the degrees of freedom of this regression's tests, were it fitted to these rows."""
-    size = regression.undecided.size
-    if rows.survey is not None:
-        return max(rows.count_units() - rows.strata + 1 - size, 1)
-    is_exact = rows.cluster is None and not regression.inputs.noisy
-    return rows.nobs - size if is_exact and regression.outcome.is_dispersed else np.inf
+    tests = TTests.of(regression, rows)
+    return np.inf if tests is None else int(tests.degrees(rows.count_units(), rows.strata))
 
 
 def measurements_of(inputs: Inputs, error_cov: Any) -> tuple[Measurement, ...]:

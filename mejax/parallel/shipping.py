@@ -69,7 +69,8 @@ class Parcel(NamedTuple):
     """A job on its way to a worker. The job's `signature()` must say what it computes.
 
     Attributes:
-        copies: The job pickled by name and, if that could be done, with its code.
+        copies: The job pickled by name and, if that could be done, with its code, in the order in
+            which to try them.
         modules: The user's modules that it refers to.
         signature: The job's signature in the caller's process.
     """
@@ -87,6 +88,8 @@ class Parcel(NamedTuple):
         with suppress(Exception):  # a module may hold what cannot be pickled, such as a file
             editable = {name for name in modules if "site-packages" not in str(sys.modules[name])}
             copies.append(_by_value(job, editable))
+        if getattr(job, "runs_untraced_code", False):  # no signature would show an old copy of it
+            copies.reverse()
         return cls(copies, sorted(modules), job.signature())
 
     def open(self) -> Any:

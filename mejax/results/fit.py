@@ -393,3 +393,8 @@ class Fit:
 
     def _plots(self) -> Plots:
         return {"coefficients": lambda: figures().plot_coefficients(self)}
+
+
+def degrees_of(fit: Fit) -> float:
+    """Return the degrees of freedom of a fit's intervals, which are infinite for normal ones."""
+    return fit._df

@@ -54,6 +54,8 @@ class _Family(NamedTuple):
 
 def _families(job: Job) -> dict[int, _Family]:
     """Return the family of each condition that has one."""
+    if job.plan.functions or not job.plan.methods:  # a bundle runs native methods alone
+        return {}
     designs = len(job.plan.designs)
     alike: dict[Hashable, dict[int, Draws]] = {}
     for index in range(len(job.plan.conditions)):
@@ -78,6 +80,11 @@ class BundleJob:
     """Runs a bundle of a job's tasks. It travels to Dask workers as the job does."""
 
     job: Job
+
+    @property
+    def runs_untraced_code(self) -> bool:
+        """Whether it calls functions of the user's, of which its signature says nothing."""
+        return bool(self.job.plan.functions)
 
     def signature(self) -> list[str]:
         """Return what the study computes, to compare with a worker's copy of it."""

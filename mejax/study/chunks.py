@@ -1,6 +1,6 @@
 """The parts into which a study is cut, and what each gives back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from .._doubts import Doubt
 from .._jax import namespace
+from .._types import Array
 from ..designs import Design
 from ..engine import Fits, Fitter, Status
 from ..tracing import Arguments
 from .plan import Plan
+from .replicates import DF, LOWER, STATISTIC, UPPER, Extra, Results
 
 
 class Task(NamedTuple):
@@ -22,18 +24,6 @@ class Task(NamedTuple):
     stop: int
 
 
-class Results(NamedTuple):
-    """Arrays of shape (methods, replicates, terms). The status has no last axis."""
-
-    params: np.ndarray
-    se: np.ndarray
-    status: np.ndarray
-
-    def first(self, count: int) -> "Results":
-        """Return the first so many replicates."""
-        return Results(*(values[:, :count] for values in self))
-
-
 class Outcome(NamedTuple):
     """What a task gives."""
 
@@ -41,6 +31,7 @@ class Outcome(NamedTuple):
     backends: set[str]
     doubts: set[str]  # warnings about the methods
     fallbacks: set[str]  # why XLA took over from the native kernels
+    tracebacks: Mapping[str, str] | None = None  # the first of each Python function that failed
 
 
 class Condition(NamedTuple):
@@ -97,9 +88,8 @@ class Chunks(NamedTuple):
 
 def joined(parts: Sequence[Outcome]) -> Outcome:
     """Return the outcome of consecutive chunks."""
-    by_field = zip(*(part.results for part in parts), strict=True)
     return Outcome(
-        results=Results(*(np.concatenate(arrays, axis=1) for arrays in by_field)),
+        results=Results.joined([part.results for part in parts]),
         backends=set().union(*(part.backends for part in parts)),
         doubts=set().union(*(part.doubts for part in parts)),
         fallbacks=set().union(*(part.fallbacks for part in parts)),
@@ -115,7 +105,26 @@ def stacked(fits: Sequence[Fits]) -> Results:
     is_not_finite = (status == 0) & ~xp.isfinite(params).all(-1)
     status = xp.where(is_not_finite, int(Status.NON_FINITE), status).astype("int8")
     converged = status[..., None] == 0
-    return Results(xp.where(converged, params, np.nan), xp.where(converged, se, np.nan), status)
+    extras: dict[Extra, np.ndarray] = {}
+    for method, fit in enumerate(fits):
+        extras |= _extras(method, fit, status[method] == 0)
+    return Results(
+        xp.where(converged, params, np.nan), xp.where(converged, se, np.nan), status, extras
+    )
+
+
+def _extras(method: int, fit: Fits, converged: Array) -> dict[Extra, np.ndarray]:
+    """Return what a method has beside its estimates and standard errors, blank where it failed."""
+    xp = namespace(converged)
+    extras = {}
+    if fit.df is not None:
+        extras[Extra(method, DF)] = xp.where(converged, fit.df, np.inf)
+    for kind, limits in ((LOWER, fit.lower), (UPPER, fit.upper)):
+        if limits is not None:
+            extras[Extra(method, kind)] = xp.where(converged[..., None], limits, np.nan)
+    for name, values in fit.statistics.items():
+        extras[Extra(method, STATISTIC, name)] = xp.where(converged, values, np.nan)
+    return extras
 
 
 def about_method(name: str, doubts: Sequence[Doubt]) -> set[str]:

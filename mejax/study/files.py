@@ -2,20 +2,19 @@
 
 import copy
 import itertools
-import math
 import tomllib
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, unknown, whole_number
-from ..designs import Design
 from ..designs.description import rebuild
+from ..designs.for_studies import Grid, Level, as_level, check_size
+from .factors import is_taken
 from .plan import Plan
 
 VERSION = 1
 MAX_BYTES = 2**20
-MAX_CONDITIONS = 10_000
 _KEYS = (
     "version",
     "title",
@@ -94,29 +93,32 @@ def _assign(table: Any, path: str, value: Any) -> None:
             table = table[key]
 
 
-def _designs(table: Any, axes: dict[str, list[Any]]) -> dict[str, Design]:
+def _factor(name: str, path: str) -> str:
+    """Return a factor's column: its name, or its path if a study's results use that name."""
+    return next(column for column in (name, path, f"design.{path}") if not is_taken(column))
+
+
+def _designs(table: Any, axes: dict[str, list[Any]]) -> Grid:
     """Return a design for each point of the grid, with a label such as "var=0.3"."""
-    if math.prod(map(len, axes.values())) > MAX_CONDITIONS:
-        raise InputError(f"The grid has more than {MAX_CONDITIONS:,} conditions.")
+    check_size(map(len, axes.values()))
     ends = [path.rpartition(".")[2] for path in axes]
     names = []
     for path, end in zip(axes, ends, strict=True):
         is_clear_alone = ends.count(end) == 1 and not end.isdigit()
         names.append(end if is_clear_alone else path)
-    designs = {}
+    designs = Grid()
     for values in itertools.product(*axes.values()):
         at_this_point = copy.deepcopy(table)
         for path, value in zip(axes, values, strict=True):
             _assign(at_this_point, path, value)
         design = rebuild(at_this_point)
         settings = []
-        for name, value in zip(names, values, strict=True):
+        levels: dict[str, Level] = {}
+        for name, path, value in zip(names, axes, values, strict=True):
             shown = rebuild(value, "law") if isinstance(value, dict) else value
             settings.append(f"{name}={shown}")
-        label = ", ".join(settings) or type(design).__name__
-        if label in designs:
-            raise InputError(f"The grid holds the condition {label} twice.")
-        designs[label] = design
+            levels[_factor(name, path)] = as_level(shown)
+        designs.add(", ".join(settings) or type(design).__name__, design, levels)
     return designs
 
 

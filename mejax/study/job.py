@@ -2,14 +2,18 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from .._errors import InputError
 from ..engine import OneByOne, runs_on_host
 from .chunks import Condition, Outcome, Task, Work, joined
+from .functions import with_functions
 from .on_devices import chunks_on_devices, program_of
 from .on_host import chunks_on_host
+from .replicates import Results
 
 # Seconds. With less for each replicate, Python's cost for a chunk would cap the cores that a study
 # can use. And such a replicate cannot have filled much memory, so many more fit in a chunk.
@@ -19,8 +23,18 @@ QUICK_REPLICATE = 5e-5
 class Job(Work):
     """Runs a task. It travels to Dask workers, each of which compiles once."""
 
+    @cached_property
+    def native(self) -> "Job":
+        """The same job without the methods that are Python functions."""
+        return replace(self, plan=self.plan.native)
+
     def __call__(self, task: Task) -> Outcome:
+        if self.plan.functions:
+            return with_functions(self.plan, task, self.native(task))
         condition = self.condition(task.condition)
+        if not condition.fitters:
+            nothing = Results.not_run(0, task.stop - task.start, len(condition.design.terms))
+            return Outcome(nothing, backends=set(), doubts=set(), fallbacks=set())
         in_chunks = chunks_on_host if self.is_hosted(condition) else chunks_on_devices
         chunks = in_chunks(self, condition)
         (outcome,) = self.in_chunks(
@@ -60,6 +74,8 @@ class Job(Work):
 
     def is_hosted(self, condition: Condition) -> bool:
         """Return whether the host runs a condition, or else XLA. Refuse one that neither can."""
+        if not condition.fitters:
+            return True
         if self.backend == "native" and not condition.takes_batches:
             raise InputError(
                 "These methods are not sums over rows, so they have no native kernel. Use "

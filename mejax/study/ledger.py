@@ -10,15 +10,16 @@ import numpy as np
 from .._errors import FitError, InputError, collected, warn
 from ..designs import Design
 from ..designs.description import describe, rebuild
+from ..designs.for_studies import Level
 from ..engine import Estimator, standard_errors
 from .asymptotics import Integral, integrate
-from .chunks import Results, Task
+from .chunks import Task
 from .job import Job
 from .plan import Label, Plan
 from .population import Populations
 from .probe import probe_of, reproduces
+from .replicates import NOT_RUN, Results
 
-NOT_RUN = -1
 QUICK_RESOLUTION = 0.75  # of the quadrature behind a summary's column, which needs few digits
 LARGEST_ERROR = 0.05  # of integration, past which a summary leaves the cell empty
 
@@ -70,12 +71,7 @@ class Ledger:
         return ledger
 
     def _not_run(self, label: Label) -> Results:
-        shape = (len(self.methods), self.reps, len(self.designs[label]["terms"]))
-        return Results(
-            params=np.full(shape, np.nan),
-            se=np.full(shape, np.nan),
-            status=np.full(shape[:2], NOT_RUN, np.int8),
-        )
+        return Results.not_run(len(self.methods), self.reps, len(self.designs[label]["terms"]))
 
     def adopt(self, manifest: dict[str, Any]) -> None:
         """Take over what a saved study knows beside its replicates."""
@@ -86,8 +82,7 @@ class Ledger:
     def enter(self, task: Task, results: Results) -> None:
         """Keep a task's results, but for any replicates past the study's number."""
         wanted = max(self.reps - task.start, 0)
-        for whole, part in zip(self.results[task.condition], results, strict=True):
-            whole[:, task.start : task.stop] = part[:, :wanted]
+        self.results[task.condition].enter(results.first(wanted), task.start)
 
     def note_backends(self, backends: set[str]) -> None:
         """Add to the record of what has summed the rows."""
@@ -98,13 +93,18 @@ class Ledger:
         """Return whether each replicate of a condition is still to be run."""
         return self.results[condition].status[0] == NOT_RUN
 
-    def only(self, condition: int) -> "Ledger":
-        """Return the ledger of one condition, which shares this one's arrays."""
-        label, n = self.conditions[condition]
-        part = Ledger(self.description | {"designs": [self.designs[label]], "n": [n]}, 0, self.plan)
+    def levels(self, label: Label) -> dict[str, Level]:
+        """Return the level of each factor in a design. There are none outside a grid."""
+        return self.designs[label].get("factors", {})
+
+    def only(self, labels: list[Label], sizes: list[int]) -> "Ledger":
+        """Return the ledger of some designs at some n, which shares this one's arrays."""
+        entries = [self.designs[label] for label in labels]
+        part = Ledger(self.description | {"designs": entries, "n": sizes}, 0, self.plan)
         part.reps = self.reps
         part.backend = self.backend
-        part.results = [self.results[condition]]
+        by_condition = dict(zip(self.conditions, self.results, strict=True))
+        part.results = [by_condition[condition] for condition in part.conditions]
         part._asymptotic_sds = self._asymptotic_sds
         return part
 
@@ -125,6 +125,10 @@ class Ledger:
         condition = (label, self.description["n"][0])
         results = self.results[self.conditions.index(condition)]
         task = Task(plan.conditions.index(condition), 0, self.reps)
+        if plan.functions and plan.native.methods:  # these suffice, and are sure to repeat
+            plan = plan.native
+            places = [self.methods.index(name) for name in plan.methods]
+            results = Results(results.params[places], results.se[places], results.status[places])
         job = Job(plan, "xla" if self.backend == "xla" else "auto", self.reps)
         with collected():
             if reproduces(job, *probe_of(task, results)):
@@ -142,13 +146,21 @@ class Ledger:
         except InputError:
             return
         for place, name in enumerate(self.methods):
-            method: str | Estimator = name if self.plan is None else self.plan.methods[name]
+            method = name if self.plan is None else self.plan.methods[name]
+            if not isinstance(method, str | Estimator):
+                continue
             try:
                 integral = integrate(populations, method, self.description["nuisance"])
             except (InputError, FitError):
                 continue
             if integral.error < LARGEST_ERROR:
                 yield place, integral
+
+    def _has_theory(self, label: Label, column: str) -> bool:
+        """Return whether a column can be integrated. A Python function has no equations."""
+        if self.plan is not None and not self.plan.native.methods:
+            return False
+        return not self.has_changed(label, f"{column} is left empty")
 
     def _unknown_values(self, label: Label) -> np.ndarray:
         return np.full((len(self.methods), len(self.designs[label]["terms"])), np.nan)
@@ -157,7 +169,7 @@ class Ledger:
         """Return the standard deviations for one row, by method and term; NaN where unknown."""
         if label not in self._asymptotic_sds:
             values = self._unknown_values(label)
-            if self.has_changed(label, "asymptotic_sd is left empty"):
+            if not self._has_theory(label, "asymptotic_sd"):
                 return values
             if self.plan is not None:  # a loaded study shows only what was saved with it
                 for place, integral in self._trusted_integrals(label, QUICK_RESOLUTION):
@@ -172,7 +184,7 @@ class Ledger:
     def predicted_bias(self, label: Label, n: int) -> np.ndarray:
         """Return the bias that theory gives for n rows, by method and term; NaN where unknown."""
         values = self._unknown_values(label)
-        if self.has_changed(label, "predicted_bias is left empty"):
+        if not self._has_theory(label, "predicted_bias"):
             return values
         truth = np.array(self.designs[label]["truth"])
         for place, integral in self._trusted_integrals(label, resolution=1.0):

@@ -21,8 +21,9 @@ from ..parallel import (
     working_bytes,
 )
 from ..tracing import Aval, Program, remembered, trace_program
-from .chunks import Chunks, Condition, Outcome, Results, Work, about_method, stacked
+from .chunks import Chunks, Condition, Outcome, Work, about_method, stacked
 from .plan import PLAIN_SANDWICH, replicate_key, seed_words
+from .replicates import Results
 
 PROCEDURE_CHUNK = 5  # replicates at a time on a CPU, for a method that is no sum over rows
 METHODS_ROW = 2**32 - 1  # the methods' random numbers have the key of a row that no data set has
@@ -129,8 +130,9 @@ def chunks_on_devices(work: Work, condition: Condition) -> Chunks:
     seed, _, *values = inputs
 
     def run(indices: np.ndarray) -> Outcome:
-        by_replicate = sweeps.run([seed, indices, *values], len(indices), size)
-        results = Results(*(array.swapaxes(0, 1) for array in by_replicate))
+        *by_replicate, extras = sweeps.run([seed, indices, *values], len(indices), size)
+        params, se, status = (array.swapaxes(0, 1) for array in by_replicate)
+        results = Results(params, se, status, extras)
         doubts = _doubts(work, condition) if indices[0] == 0 else set()
         return Outcome(results, {"xla"}, doubts, fallbacks=set())
 

@@ -1,9 +1,10 @@
 """What a study computes: its conditions, and the methods in each."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cache, partial
-from typing import Any, TypeAlias
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from .._errors import InputError, one_of, whole_number
 from .._jax import real
 from ..designs import Design
 from ..designs.description import describe
-from ..designs.for_studies import NUISANCE, true_values
+from ..designs.for_studies import NUISANCE, Level, true_values
 from ..engine import COV_TYPES, Covariance, Estimator, Fitter, fitter_of
 from .draws import replicate_data, replicate_key, seed_words
+from .factors import levels_of
 
 __all__ = [
     "PLAIN_SANDWICH",
@@ -26,6 +28,8 @@ __all__ = [
 ]
 
 Label: TypeAlias = str | int | float
+Function: TypeAlias = Callable[..., Mapping[str, Any]]  # of one data set, in plain Python
+Method: TypeAlias = str | Estimator | Function
 
 PLAIN_SANDWICH = "HC0"
 MAX_ROWS = 10**8
@@ -50,22 +54,63 @@ def _checked_designs(design: object) -> dict[Label, Design]:
     return {as_label(key): value for key, value in grid.items()}
 
 
-def _checked_methods(methods: object) -> dict[str, str | Estimator]:
-    if isinstance(methods, str):
-        return {methods: methods}
+def _is_function(method: object) -> TypeGuard[Function]:
+    return callable(method) and not isinstance(method, Estimator)
+
+
+def takes_rng(function: Function) -> bool:
+    """Return whether a function has a parameter named rng."""
+    try:
+        return "rng" in inspect.signature(function).parameters
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return False
+
+
+def _require_one_argument(name: str, function: Function) -> None:
+    """Refuse a function that cannot be called with a data set, such as a bare ψ."""
+    keywords = {"rng": None} if takes_rng(function) else {}
+    try:
+        inspect.signature(function).bind(None, **keywords)
+    except ValueError:  # it has no signature
+        return
+    except TypeError as error:
+        raise InputError(
+            f"Method '{name}' must take one data set, and may take rng, but: {error}. If it is an "
+            "estimating function, pass mejax.Estimator(psi, init)."
+        ) from None
+
+
+def _named(methods: Sequence[str | Function]) -> dict[str, Method]:
+    """Return a list of methods by name. A function has its own name."""
+    named: dict[str, Method] = {}
+    for method in methods:
+        name = method if isinstance(method, str) else getattr(method, "__name__", "function")
+        if named.setdefault(name, method) != method:
+            raise InputError(f"Two methods have the name '{name}'. Name them in a dict.")
+    return named
+
+
+def _checked_methods(methods: object) -> dict[str, Method]:
     if isinstance(methods, Estimator):
         return {"estimator": methods}
-    if isinstance(methods, list | tuple) and all(isinstance(name, str) for name in methods):
-        methods = {name: name for name in methods}
+    if isinstance(methods, str) or _is_function(methods):
+        methods = [methods]
+    if isinstance(methods, list | tuple) and all(
+        isinstance(method, str) or _is_function(method) for method in methods
+    ):
+        methods = _named(methods)
     if (
         not isinstance(methods, Mapping)
         or not methods
-        or not all(isinstance(method, str | Estimator) for method in methods.values())
+        or not all(isinstance(m, str | Estimator) or _is_function(m) for m in methods.values())
     ):
         raise InputError(
             "methods must be a list of names, or a dict such as {'mine': mejax.Estimator(psi, "
-            "init)}."
+            "init), 'theirs': function}."
         )
+    for name, method in methods.items():
+        if _is_function(method):
+            _require_one_argument(name, method)
     return {str(name): method for name, method in methods.items()}
 
 
@@ -82,14 +127,16 @@ class Plan:
     """The checked arguments of a study, but for the number of replicates.
 
     Its `cov_type` is None if the study names none, which leaves each method its own default.
+    If the designs are a grid, `levels` has the level of each factor, by the design's label.
     """
 
     designs: dict[Label, Design]
     sizes: list[int]
-    methods: dict[str, str | Estimator]
+    methods: dict[str, Method]
     seed: int
     nuisance: str
     cov_type: str | None
+    levels: Mapping[Any, dict[str, Level]] | None = None
     _fitters: dict[tuple[Label, int], list[Fitter]] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -116,6 +163,7 @@ class Plan:
             seed=whole_number("seed", seed, 0, 2**63 - 1),
             nuisance=one_of("nuisance", nuisance, NUISANCE),
             cov_type=None if cov_type is None else one_of("cov_type", cov_type, COV_TYPES),
+            levels=levels_of(design),
         )
         for label, size in plan.conditions:
             are_sums = all(fitter.takes_batches for fitter in plan.fitters(label, size))
@@ -126,7 +174,7 @@ class Plan:
                 )
         return plan
 
-    @property
+    @cached_property
     def conditions(self) -> list[tuple[Label, int]]:
         """The pairs of a design's label and n."""
         return [(label, n) for label in self.designs for n in self.sizes]
@@ -136,8 +184,21 @@ class Plan:
         """The covariance of a method that has none of its own."""
         return Covariance(self.cov_type or PLAIN_SANDWICH)
 
+    @cached_property
+    def functions(self) -> dict[str, Function]:
+        """The methods that are Python functions."""
+        return {name: method for name, method in self.methods.items() if _is_function(method)}
+
+    @cached_property
+    def native(self) -> "Plan":
+        """The same plan without those methods. It may have none left."""
+        others = {name: m for name, m in self.methods.items() if name not in self.functions}
+        return replace(self, methods=others)
+
     def fitters(self, label: Label, n: int) -> list[Fitter]:
-        """Return the methods of a condition. One that needs a pilot gets the first replicate."""
+        """Return the native methods of a condition. Any pilot is the first replicate."""
+        if self.functions:
+            return self.native.fitters(label, n)
         if (label, n) not in self._fitters:
             design = self.designs[label]
             pilot = cache(partial(replicate_data, design, self.seed, n, 0))
@@ -174,6 +235,7 @@ class Plan:
                     "terms": design.terms,
                     "truth": true_values(design).tolist(),
                     "design": describe(design),
+                    "factors": {} if self.levels is None else self.levels[label],
                 }
                 for label, design in self.designs.items()
             ],

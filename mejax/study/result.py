@@ -2,29 +2,56 @@
 
 from __future__ import annotations
 
+import math
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import InputError, unknown, warn, whole_number
+from .._errors import (
+    InputError,
+    confidence_level,
+    listed,
+    lookup,
+    one_of,
+    unknown,
+    warn,
+    whole_number,
+)
 from .._types import Tree
 from ..designs import Design
+from ..designs.for_studies import Level, as_level
 from . import store
 from .ledger import Ledger
 from .plan import as_label, replicate_data
+from .replicates import LOWER, STATISTIC, Extra
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 
+def _levels_meant(name: str, wanted: Any, levels: list[Level]) -> list[Level]:
+    """Return the levels of a factor that a value, or a list of values, stands for."""
+    is_several = isinstance(wanted, list | tuple | range | np.ndarray)
+    values = wanted if is_several and as_level(wanted) not in levels else [wanted]
+    meant = []
+    for level in map(as_level, values):
+        if isinstance(level, float) and level not in levels:  # as 0.3 is, among np.linspace's
+            numbers = (known for known in levels if isinstance(known, float))
+            level = next((known for known in numbers if math.isclose(known, level)), level)
+        if level not in levels:
+            raise unknown(f"level of {name}:", level, levels)
+        meant.append(level)
+    return meant
+
+
 class Study:
     """What `simulate` returns. `Study.load` reopens a saved one.
 
     `params`, `se` and `status` are dicts by method, of arrays with a row for each replicate. With
-    several conditions they gain a first axis, in the order of `conditions`; `select` picks one.
+    several conditions they gain a first axis, in the order of `conditions`; `select` picks some.
     A failed fit has NaN estimates and a `Status` above 0. A replicate not yet run has status -1.
 
     Attributes:
@@ -33,6 +60,7 @@ class Study:
         reps: The number of replicates in each condition.
         seed: The seed.
         backend: What summed the rows: "native", "xla" or "one by one", or several joined by "+".
+            It is "python" if every method is a Python function.
     """
 
     def __init__(self, ledger: Ledger) -> None:
@@ -57,7 +85,9 @@ class Study:
         ledger = Ledger(manifest["study"], manifest["reps"])
         ledger.adopt(manifest)
         for task, results in store.read_chunks(Path(folder), ledger.description, damaged=[]):
-            ledger.enter(task, results)
+            # In an older study, only an interrupted migration leaves extras, and not in all chunks.
+            has_extras = manifest["version"] >= store.FIRST_WITH_EXTRAS
+            ledger.enter(task, results if has_extras else results._replace(extras={}))
         waiting = sum(int(ledger.waiting(index).sum()) for index in range(len(ledger.conditions)))
         if waiting:
             warn(
@@ -91,24 +121,51 @@ class Study:
     def status(self) -> dict[str, np.ndarray]:
         return self._by_method("status")
 
-    def _condition(self, design: Any, n: int | None) -> int:
-        """Return the index of the one condition with this label and n. None matches any."""
-        wanted = None if design is None else as_label(design)
-        if wanted is not None and wanted not in self._ledger.designs:
-            raise unknown("design", design, self._ledger.designs)
-        found = []
-        for index, (label, size) in enumerate(self.conditions):
-            if wanted in (None, label) and n in (None, size):
-                found.append(index)
-        if len(found) != 1:
-            raise InputError(
-                f"Name one condition with design= and n=. The study has {self.conditions}."
-            )
-        return found[0]
+    @property
+    def statistics(self) -> dict[str, dict[str, np.ndarray]]:
+        """Each method's other statistics by name, shaped like its `status`; NaN where it failed.
 
-    def select(self, design: Any = None, n: int | None = None) -> Study:
-        """The study of one condition, by its design's label and its n."""
-        return Study(self._ledger.only(self._condition(design, n)))
+        They are what a Python function returns beside its estimate and interval. GMM has Hansen's
+        "j_stat" and "j_pvalue".
+        """
+        all_results = self._ledger.results
+        found: dict[str, dict[str, np.ndarray]] = {method: {} for method in self.methods}
+        for extra in sorted({extra for results in all_results for extra in results.extras}):
+            if extra.kind == STATISTIC:
+                arrays = [results.get(extra) for results in all_results]
+                values = arrays[0] if len(arrays) == 1 else np.stack(arrays)
+                found[self.methods[extra.method]][extra.name] = values
+        return found
+
+    @property
+    def factors(self) -> dict[str, list[Level]]:
+        """The levels of each factor, if the designs are a grid."""
+        found: dict[str, dict[Level, None]] = {}
+        for label in self._ledger.designs:
+            for name, level in self._ledger.levels(label).items():
+                found.setdefault(name, {})[level] = None
+        return {name: list(levels) for name, levels in found.items()}
+
+    def select(self, design: Any = None, n: int | None = None, **factors: Any) -> Study:
+        """The study of the conditions that have this design's label, this n and these levels.
+
+        What is left out may be anything. A factor may be given a list of levels.
+        """
+        ledger = self._ledger
+        labels = list(ledger.designs)
+        if design is not None:
+            if as_label(design) not in labels:
+                raise unknown("design", design, labels)
+            labels = [label for label in labels if label == as_label(design)]
+        for name, wanted in factors.items():
+            if not self.factors:
+                raise InputError(f"The study has no factor '{name}': its designs are not a grid.")
+            levels = _levels_meant(name, wanted, lookup("factor", name, self.factors))
+            labels = [label for label in labels if ledger.levels(label)[name] in levels]
+        sizes = [size for size in ledger.description["n"] if n in (None, size)]
+        if not labels or not sizes:
+            raise InputError(f"No condition is such. The study has {listed(self.conditions)}.")
+        return Study(ledger.only(labels, sizes))
 
     def data(
         self,
@@ -117,12 +174,20 @@ class Study:
         n: int | None = None,
         *,
         source: Design | None = None,
+        **factors: Any,
     ) -> Tree:
         """Draw one replicate's data again, to look into it.
 
-        A loaded study needs `source`, the design itself, if that holds a function of the user's.
+        `design`, `n` and any factors must `select` one condition. A loaded study needs `source`,
+        the design itself, if that holds a function of the user's.
         """
-        label, n = self.conditions[self._condition(design, n)]
+        conditions = self.select(design, n, **factors).conditions
+        if len(conditions) > 1:
+            raise InputError(
+                "Name one condition, with design= and n=, or by its factors. There are "
+                f"{listed(conditions)}."
+            )
+        label, n = conditions[0]
         if source is None:
             try:
                 source = self._ledger.design(label)
@@ -134,28 +199,54 @@ class Study:
         index = whole_number("replicate", replicate, 0, self.reps - 1)
         return replicate_data(source, self.seed, n, index)
 
+    def _warn_of_own_limits(self, alpha: float) -> None:
+        """Warn if some methods' intervals cannot have the level that was asked for."""
+        extras = {extra for results in self._ledger.results for extra in results.extras}
+        names = [name for i, name in enumerate(self.methods) if Extra(i, LOWER) in extras]
+        if names and not np.isclose(confidence_level(alpha), 0.95):
+            warn(
+                f"alpha={alpha} does not change the limits that {listed(names)} gave. A "
+                "bootstrap's are at 95%, and a Python function's are as it returned them."
+            )
+
     def summary(
         self,
         alpha: float = 0.05,
         null: Any = 0.0,
         asymptotic: bool = True,
         predicted_bias: bool = False,
+        reference: str | None = None,
     ) -> pd.DataFrame:
         """A tidy table, with a row for each design, n, method and term.
 
-        `failed` counts the fits that did not converge; the other columns describe the rest.
-        `coverage` is that of Wald intervals, and `rejection` is how often they leave out `null`.
-        A column ending in `_mcse` is a Monte Carlo standard error. `asymptotic=False` leaves
-        `asymptotic_sd` empty, which saves its integration. `predicted_bias=True` adds that column
-        beside `bias`: the limit less the truth, plus the bias of order 1/n.
+        `failed` counts the fits that did not converge; the other columns describe the rest. A
+        column ending in `_mcse` is a Monte Carlo standard error. A grid's factors come last.
+
+        Args:
+            alpha: One minus the level of the intervals, which are each method's own. `coverage` is
+                how often they hold the truth, `bias_eliminated_coverage` how often they hold the
+                mean estimate, and `width` is their mean width.
+            null: A value, or one for each term. `rejection` is how often intervals leave it out.
+            asymptotic: Whether to fill `asymptotic_sd`, which takes an integration.
+            predicted_bias: Whether to add that column beside `bias`: the limit less the truth, plus
+                the bias of order 1/n.
+            reference: The method against which `relative_precision` is the gain in percent; by
+                default the first.
         """
         import pandas as pd
 
         from .summary import summarise
 
+        reference = one_of(
+            "method", self.methods[0] if reference is None else reference, self.methods
+        )
+        self._warn_of_own_limits(alpha)
         tables = []
         for (label, n), results in zip(self.conditions, self._ledger.results, strict=True):
-            table = summarise(self._ledger.designs[label], n, self.methods, results, alpha, null)
+            design = self._ledger.designs[label]
+            table = summarise(
+                design, n, self.methods, results, alpha=alpha, null=null, reference=reference
+            )
             if asymptotic:
                 table["asymptotic_sd"] = self._ledger.asymptotic_sd(label).ravel() / np.sqrt(n)
             if predicted_bias:
@@ -164,19 +255,36 @@ class Study:
             tables.append(table)
         return pd.concat(tables, ignore_index=True)
 
-    def table(self) -> pd.DataFrame:
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
         """Every estimate, with a row for each design, n, method, replicate and term.
 
-        The other columns are truth, estimate, se and status.
+        The other columns are truth, estimate, se, status, the limits lower and upper of the
+        method's own interval, and a grid's factors.
         """
         import pandas as pd
 
         from .summary import replicates
 
+        self._warn_of_own_limits(alpha)
         tables = []
         for (label, n), results in zip(self.conditions, self._ledger.results, strict=True):
-            tables.append(replicates(self._ledger.designs[label], n, self.methods, results))
+            tables.append(replicates(self._ledger.designs[label], n, self.methods, results, alpha))
         return pd.concat(tables, ignore_index=True)
+
+    def failures(self) -> pd.DataFrame:
+        """Why fits failed, with a row for each design, n, method and message.
+
+        The other columns are the status, the count, the first replicate that failed so, and a
+        grid's factors. The message of a Python function is that of its exception.
+        """
+        import pandas as pd
+
+        from .summary import FAILURE_COLUMNS, failures
+
+        records = []
+        for (label, n), results in zip(self.conditions, self._ledger.results, strict=True):
+            records += failures(self._ledger.designs[label], n, self.methods, results)
+        return pd.DataFrame(records, columns=[*FAILURE_COLUMNS, *self.factors])
 
     def plot(self, kind: str | None = None) -> Figure:
         """A figure of "bias" (the default for a grid), "coverage" or "distribution"."""

@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from .._errors import one_of, warn, whole_number
 from ..compiler import switched_on
 from ..designs import Design
-from ..engine import BACKENDS, Estimator
+from ..engine import BACKENDS
 from ..parallel import run_tasks, thread_count, worth_a_thread
 from ..tracing import one_call
 from . import store
@@ -22,7 +23,8 @@ from .chunks import Condition, Outcome, Task
 from .job import Job
 from .ledger import Ledger
 from .on_devices import device_chunk
-from .plan import Plan
+from .pacing import Finished, Run, cut_for_a_cluster, on_this_thread, stopping_early
+from .plan import Function, Method, Plan
 from .result import Study
 from .resume import as_begun, resume
 
@@ -99,10 +101,11 @@ def _write_manifest(folder: Path, ledger: Ledger, earlier: dict[str, Any], **ext
     )
 
 
-def _outcomes(
-    job: Job, tasks: Sequence[Task], workers: int, client: Any
-) -> Generator[tuple[Task, Outcome], None, None]:
-    """Yield each task with its outcome, as they finish."""
+def _outcomes(job: Job, tasks: Sequence[Task], workers: int, client: Any) -> Finished:
+    """Yield each task with its outcome, as they finish. One may come in several pieces."""
+    if job.plan.functions and client is None:
+        yield from on_this_thread(job, tasks, partial(_outcomes, workers=workers, client=None))
+        return
     bundles = bundles_of(job, tasks)
     with closing(run_tasks(BundleJob(job), bundles, workers, client)) as finished:
         for index, outcomes in finished:
@@ -121,15 +124,18 @@ def _run(
     """Run the replicates that the ledger lacks, and enter each task as it finishes."""
     threads = sum(client.nthreads().values()) if hasattr(client, "nthreads") else workers
     tasks = _tasks(job, ledger, max(threads, 1))
+    if job.plan.functions and client is not None:
+        tasks = cut_for_a_cluster(tasks, TASKS_PER_THREAD * max(threads, 1))
     is_one_cpu = jax.default_backend() == "cpu" and jax.local_device_count() == 1
     if not is_one_cpu and not job.is_hosted(job.condition(0)):
         workers = 1  # one XLA program already fills every device
     total = job.reps * len(ledger.conditions)
     done = total - sum(task.stop - task.start for task in tasks)
     said: set[str] = set()
+    run = partial(_outcomes, workers=workers, client=client)
     with (
         _progress(progress, total, done) as advance,
-        closing(_outcomes(job, tasks, workers, client)) as finished,
+        closing(stopping_early(job, ledger, tasks, run)) as finished,
     ):
         for task, outcome in finished:
             ledger.note_backends(outcome.backends)
@@ -143,12 +149,14 @@ def _run(
 
 
 @contextmanager
-def _saving(folder: Path, job: Job, ledger: Ledger) -> Iterator[Callable[[Task, Outcome], None]]:
+def _saving(
+    folder: Path, job: Job, ledger: Ledger, run: Run
+) -> Iterator[Callable[[Task, Outcome], None]]:
     """Hold a folder and take in what it has, and yield the function that saves a task there."""
     with store.claimed(folder, ledger.description) as found:
         manifest = found or {}
         if manifest:
-            resume(folder, job, ledger)
+            resume(folder, job, ledger, manifest["version"], run)
             ledger.adopt(manifest)
         has_run = False
 
@@ -160,14 +168,14 @@ def _saving(folder: Path, job: Job, ledger: Ledger) -> Iterator[Callable[[Task, 
             store.write_chunk(folder, task, outcome.results)
 
         yield save
-        if has_run or "asymptotic_sd" not in manifest:
+        if has_run or "asymptotic_sd" not in manifest or manifest["version"] < store.VERSION:
             _write_manifest(folder, ledger, manifest, asymptotic_sd=ledger.asymptotic_sds_as_data())
 
 
 @one_call()
 def simulate(
     design: Design | Mapping[Any, Design],
-    methods: Sequence[str] | Mapping[str, str | Estimator] | None = None,
+    methods: Sequence[str | Function] | Mapping[str, Method] | None = None,
     n: int | Sequence[int] = 500,
     reps: int = 1000,
     seed: int = 0,
@@ -185,8 +193,12 @@ def simulate(
     Replicate i depends on the seed, its design, n and i alone.
 
     Args:
-        design: A design, or a dict of them by label.
-        methods: Names of the design's methods, or a dict of names and `Estimator`s; by default all.
+        design: A design, a `designs.grid`, or a dict of designs by label.
+        methods: Names of the design's methods, by default all. Or a dict whose values are such
+            names, `Estimator`s or Python functions. A function takes one data set, and a seeded
+            NumPy generator if it has a parameter `rng`. It returns a dict with "estimate", and
+            maybe "se", the limits "lower" and "upper", and other statistics. An exception that it
+            raises is a failed replicate.
         n: The number of rows, or a list of them.
         reps: The number of replicates.
         seed: The seed.
@@ -213,6 +225,7 @@ def simulate(
     if out is None:
         _run(job, ledger, workers=workers, client=client, progress=progress)
     else:
-        with _saving(Path(out), job, ledger) as save:
+        run = partial(_outcomes, workers=workers, client=client)
+        with _saving(Path(out), job, ledger, run) as save:
             _run(job, ledger, workers=workers, client=client, progress=progress, save=save)
     return Study(ledger)

@@ -10,6 +10,7 @@ from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -17,12 +18,15 @@ from filelock import FileLock, Timeout
 from .._errors import InputError, warn
 from .._files import PARTIAL, write_atomically
 from .._version import __version__
-from .chunks import Results, Task
+from .chunks import Task
+from .replicates import BLANKS, ERROR, STATISTIC, Extra, Results
 
 FORMAT = "mejax-study"
-VERSION = 1
+VERSION = 2
+FIRST_WITH_EXTRAS = 2  # version 1 held no intervals, statistics, messages or factors
 MANIFEST = "study.json"
 LOCK = ".lock"
+_ARRAYS = ("params", "se", "status")
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)-(\d+)\.npz")
 
 
@@ -47,10 +51,10 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged: it is not JSON.") from None
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise InputError(f"{path} is not a mejax study.")
-    if manifest.get("version") != VERSION:
+    if manifest.get("version") not in range(1, VERSION + 1):
         raise InputError(
-            f"{path} has format version {manifest.get('version')}; this mejax reads {VERSION}. "
-            "Upgrade mejax."
+            f"{path} has format version {manifest.get('version')}; this mejax reads up to "
+            f"{VERSION}. Upgrade mejax."
         )
     study = manifest.get("study")
     if (
@@ -74,10 +78,25 @@ def write_manifest(folder: Path, study: dict[str, Any], reps: int, **extras: Any
     write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1).encode())
 
 
+def _array_name(extra: Extra) -> str:
+    """Return the name of an extra in a chunk, such as "df.0" or "statistic.1.r2"."""
+    name = f"{extra.kind}.{extra.method}"
+    return f"{name}.{quote(extra.name, safe='')}" if extra.kind == STATISTIC else name
+
+
+def _extra_named(name: str) -> Extra:
+    kind, method, *rest = name.split(".", 2)
+    return Extra(int(method), kind, *map(unquote, rest))
+
+
 def write_chunk(folder: Path, task: Task, results: Results) -> None:
     """Write the results of one task."""
+    arrays: dict[str, Any] = {"task": np.array(task)}
+    arrays |= {name: getattr(results, name) for name in _ARRAYS}
+    for extra, values in results.extras.items():
+        arrays[_array_name(extra)] = values.astype(str) if extra.kind == ERROR else values
     buffer = io.BytesIO()
-    np.savez(buffer, task=np.array(task), **results._asdict())
+    np.savez(buffer, **arrays)
     write_atomically(
         folder / f"chunk-{task.condition:04d}-{task.start:09d}-{task.stop:09d}.npz",
         buffer.getvalue(),
@@ -89,15 +108,22 @@ def _read_chunk(path: Path, task: Task, methods: int, terms: list[int]) -> Resul
     arrays = {}
     try:
         with zipfile.ZipFile(path) as archive:  # read whole, so that the checksums are tested
-            for name in ("task", *Results._fields):
-                arrays[name] = np.load(io.BytesIO(archive.read(f"{name}.npy")))
+            for name in archive.namelist():
+                arrays[name.removesuffix(".npy")] = np.load(io.BytesIO(archive.read(name)))
         is_this_task = tuple(arrays.pop("task")) == task
         shape = (methods, task.stop - task.start, terms[task.condition])
+        params, se, status = (arrays.pop(name) for name in _ARRAYS)
+        extras = {_extra_named(name): values for name, values in arrays.items()}
     except Exception:  # a damaged archive can fail in a dozen ways
         return None
-    results = Results(**arrays)
-    has_its_shapes = [values.shape for values in results] == [shape, shape, shape[:2]]
-    return results if is_this_task and has_its_shapes else None
+    if not is_this_task or [params.shape, se.shape, status.shape] != [shape, shape, shape[:2]]:
+        return None
+    results = Results(params, se, status, extras)
+    for extra, values in extras.items():
+        is_known = extra.kind in BLANKS and 0 <= extra.method < methods
+        if not is_known or values.shape != results.shape_of(extra):
+            return None
+    return results
 
 
 def read_chunks(
@@ -125,12 +151,18 @@ def different(folder: Path, what: str) -> InputError:
     )
 
 
+def _without_factors(study: dict[str, Any]) -> dict[str, Any]:
+    """Return a description without its factors, which only spell out the designs' labels."""
+    return study | {"designs": [entry | {"factors": {}} for entry in study["designs"]]}
+
+
 def _check(folder: Path, study: dict[str, Any]) -> dict[str, Any] | None:
     """Return the folder's manifest, or None if it is empty. Refuse one with anything else."""
     if (folder / MANIFEST).exists():
         manifest = read_manifest(folder)
         as_text = partial(json.dumps, sort_keys=True)
-        saved = manifest["study"]
+        saved = _without_factors(manifest["study"])
+        study = _without_factors(study)
         changed = [key for key in study if as_text(saved.get(key)) != as_text(study[key])]
         if changed:
             is_singular = len(changed) == 1 and changed[0] not in ("designs", "methods")

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from scipy.special import ndtri
 
 import mejax as mj
 from identities.judge import require_same
@@ -110,8 +109,8 @@ IN_A_STUDY = [
 @for_models(lambda model: model.measurement != "excessive", in_ci=IN_A_STUDY)
 def test_a_formula_estimator_in_a_study_equals_fit(case):
     fit, _ = heard(case.fit)
-    # A study's intervals are normal ones, and none that is any narrower covers this truth.
-    truth = (fit.params + (ndtri(0.975) - 1e-4) * fit.bse).to_numpy()
+    limits = fit.conf_int(0.1).to_numpy()
+    truth = fit.params.to_numpy()
     terms = list(fit.params.index)
     design = mj.designs.Custom(
         sample=same_table, truth=truth, terms=terms, args=(as_arrays(case.table),)
@@ -120,8 +119,8 @@ def test_a_formula_estimator_in_a_study_equals_fit(case):
     study, _ = heard(lambda: mj.simulate(design, methods, n=len(case.table), reps=2))
     found = study
     if not isinstance(study, Refusal):
-        coverage = study.summary()["coverage"].to_numpy()
-        found = {"params": study.params["it"][1], "se": study.se["it"][1], "coverage": coverage}
-    expected = {"params": fit.params.values, "se": fit.bse.values, "coverage": np.ones(len(terms))}
+        interval = study.table(0.1).query("replicate == 1")[["lower", "upper"]].to_numpy()
+        found = {"params": study.params["it"][1], "se": study.se["it"][1], "conf_int": interval}
+    expected = {"params": fit.params.values, "se": fit.bse.values, "conf_int": limits}
     identity = "FormulaEstimator in a study equals fit"
     require_same(identity, case, flattened("fit", found), flattened("fit", expected))

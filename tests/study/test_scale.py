@@ -58,6 +58,22 @@ def test_custom_code_runs_on_dask_and_is_traced_once(client, tmp_path):
     )
 
 
+def test_a_python_function_runs_on_dask(client):
+    def theirs(y, rng):
+        if y[0] > 2:
+            raise ValueError("too large")
+        return {"estimate": y.mean() + rng.normal(), "process": os.getpid()}
+
+    study = (designs.Custom(jax.random.exponential, 1.0), [theirs], 20, 60)
+    remote = mj.simulate(*study, client=client)
+    local = mj.simulate(*study)
+    assert os.getpid() not in remote.statistics["theirs"]["process"]
+    assert remote.table().equals(local.table())
+    assert remote.failures()["message"].tolist() == ["ValueError: too large"]
+    with pytest.raises(mj.InputError, match=r"(?s)Traceback.*ZeroDivisionError"):
+        mj.simulate(study[0], {"m": lambda y: 1 / 0}, 20, 10_000, client=client)
+
+
 def test_a_worker_can_die(client, tmp_path):
     victim, killed = next(iter(client.run(os.getpid).values())), []
 

@@ -179,10 +179,14 @@ def study_and_fits(formula, options, reps):
 
 def require_same(study, fits):
     assert [status == 0 for status in study.status["it"]] == [isinstance(f, mj.Fit) for f in fits]
-    for params, se, fit in zip(study.params["it"], study.se["it"], fits, strict=True):
+    uppers = study.table()["upper"].to_numpy().reshape(len(fits), -1)
+    for params, se, upper, fit in zip(
+        study.params["it"], study.se["it"], uppers, fits, strict=True
+    ):
         if isinstance(fit, mj.Fit):
             assert (abs(params - fit.params) / fit.bse).max() < 1e-6
             assert abs(se / fit.bse - 1).max() < 1e-6
+            assert (abs(upper - fit.conf_int()[1]) / fit.bse).max() < 1e-5
 
 
 @pytest.mark.parametrize("name", MODELS | (MORE_MODELS if FUZZ else {}))

@@ -37,7 +37,7 @@ from ...methods.stacks import ordinary
 from .. import leverage
 from ..covariance import Reporting, for_the_user, meat_of_loans
 from ..leverage import Estimates
-from ..regression import Regression, stage_of
+from ..regression import Regression, TTests, stage_of
 from ..request import Read
 from .patterns import patterns_that_matter
 from .places import placer_of
@@ -169,7 +169,11 @@ class InBatches:
                 )
         is_doubtful |= ~np.isfinite(estimates).all(axis=(0, -1))
         status = np.array(fitted.solution.status)
-        return Fits(*estimates, status, fitted.ran_on, fitted.backend.fallback), is_doubtful
+        fits = Fits(*estimates, status, fitted.ran_on, fitted.backend.fallback)
+        if (tests := TTests.of(regression, regression.rows)) is not None:
+            units = tables.nobs if tables.clusters is None else tables.clusters
+            fits = fits._replace(df=tests.degrees(units, tables.strata))
+        return fits, is_doubtful
 
     def _solved(
         self, runner: BatchRunner, model: Model, tables: Table, allows_for_leverage: bool
@@ -247,6 +251,10 @@ def _with_some_replaced(fits: Fits, members: np.ndarray, alone: Fits) -> Fits:
     se[members] = alone.se
     status[members] = alone.status
     fits = fits._replace(values=values, se=se, status=status)
+    if fits.df is not None and alone.df is not None:
+        df = np.array(fits.df, float)
+        df[members] = alone.df
+        fits = fits._replace(df=df)
     if len(members) < max(MANY_ALONE, LARGE_SHARE * len(status)):
         return fits
     cause = "they fail in the batch, or differ in form from the first replicate"

@@ -31,6 +31,7 @@ class Table(NamedTuple):
         codes: How many codes those units take up.
         nobs: The number of observations.
         clusters: The number of clusters, if there are any.
+        strata: The number of a survey's strata that have a row in use, and 0 outside a survey.
         is_stratified: Whether it is a survey with more than one stratum.
         is_irregular: Whether `fit` may refuse it, or give it another form than the pilot's.
     """
@@ -41,6 +42,7 @@ class Table(NamedTuple):
     codes: Array
     nobs: Array
     clusters: Array | None
+    strata: Array
     is_stratified: Array
     is_irregular: Array
 
@@ -122,6 +124,7 @@ class TableReader:
             codes=jnp.array(0) if sampling.units is None else sampling.units.of_row.max() + 1,
             nobs=nobs,
             clusters=sampling.clusters,
+            strata=sampling.strata,
             is_stratified=sampling.is_stratified,
             is_irregular=is_irregular,
         )

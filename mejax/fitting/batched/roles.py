@@ -27,6 +27,7 @@ class Sampling(NamedTuple):
         weights: The weight of each row, which is zero if it is not used.
         units: The clusters, or a survey's design. Some codes may have no rows.
         clusters: The number of clusters that have a row in use.
+        strata: The number of a survey's strata that have one, and 0 outside a survey.
         is_stratified: Whether it is a survey with more than one stratum.
         is_irregular: Whether `fit` may refuse the data set.
     """
@@ -35,6 +36,7 @@ class Sampling(NamedTuple):
     weights: Array
     units: Units | None
     clusters: Array | None
+    strata: Array
     is_stratified: Array
     is_irregular: Array
 
@@ -160,6 +162,7 @@ class RoleColumns:
         weights = jnp.where(is_used, weights.astype(float), 0.0)
 
         units = None
+        strata_in_use: Array = jnp.array(0)
         is_stratified = jnp.array(False)
         is_irregular: Array = ~jnp.any(is_used)
         if self.time is not None:
@@ -167,6 +170,8 @@ class RoleColumns:
         if self.kind == "sampling":
             weights = weights * (is_used.sum() / weights.sum())
             units, units_in_stratum = _survey_units(cluster, strata, is_placed)
+            assert units.stratum is not None
+            strata_in_use = count_distinct(units.stratum[units.of_row], is_used)
             is_stratified = jnp.count_nonzero(units_in_stratum) > 1
             is_irregular |= (units_in_stratum == 1).any()
         elif cluster:
@@ -175,7 +180,9 @@ class RoleColumns:
         if units is not None and cluster:
             clusters = count_distinct(units.of_row, is_used)
             is_irregular |= clusters < 2
-        return Sampling(is_used, weights, units, clusters, is_stratified, is_irregular)
+        return Sampling(
+            is_used, weights, units, clusters, strata_in_use, is_stratified, is_irregular
+        )
 
 
 def _survey_units(
