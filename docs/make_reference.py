@@ -21,16 +21,16 @@ MODULES = (
     mj.plots,
     mj.datasets,
 )
+# Results that have no name in the package. `mj.Bootstrap` is another class, a kind of covariance.
+UNEXPORTED = {"BootstrapResult": Bootstrap, "Sensitivity": Sensitivity}
 RESULTS = (
     "ACM",
-    "Bootstrap",
     "Check",
     "ClosedForm",
     "Design",
     "Estimate",
     "Fit",
     "Law",
-    "Sensitivity",
     "Study",
     "Zero",
 )
@@ -39,7 +39,7 @@ RESULTS = (
 def call(name: str, value: Any) -> str:
     if (
         isinstance(value, property)
-        or name in RESULTS
+        or name in (*RESULTS, *UNEXPORTED)
         or (inspect.isclass(value) and issubclass(value, Exception | Enum))
     ):
         return name
@@ -86,7 +86,7 @@ def reference() -> str:
     for module in MODULES:
         parts += [f"## `{module.__name__}`", prose(module)]
         members = {name: getattr(module, name) for name in module.__all__}
-        members |= {"Bootstrap": Bootstrap, "Sensitivity": Sensitivity} if module is mj else {}
+        members |= UNEXPORTED if module is mj else {}
         for name in sorted(members, key=str.lower):
             parts += () if inspect.ismodule(members[name]) else entry(name, members[name])
     return "\n\n".join(parts) + "\n"

@@ -11,12 +11,15 @@ from ._version import __version__ as __version__
 _HOMES = {
     "._errors": ("FitError", "InputError", "MejaxWarning"),
     ".engine": (
+        "HAC",
+        "Bootstrap",
         "Estimate",
         "Estimator",
         "Status",
         "estimate",
         "estimate_batch",
         "influence",
+        "likelihood",
         "sandwich",
     ),
     "._fit": ("fit",),
@@ -38,7 +41,18 @@ if TYPE_CHECKING:
     from ._errors import FitError, InputError, MejaxWarning
     from ._fit import fit
     from ._formula_estimator import FormulaEstimator
-    from .engine import Estimate, Estimator, Status, estimate, estimate_batch, influence, sandwich
+    from .engine import (
+        HAC,
+        Bootstrap,
+        Estimate,
+        Estimator,
+        Status,
+        estimate,
+        estimate_batch,
+        influence,
+        likelihood,
+        sandwich,
+    )
     from .io.tables import read_table
     from .results.fit import Fit
     from .scores.families import Quasi
@@ -51,6 +65,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ACM",
+    "HAC",
+    "Bootstrap",
     "Check",
     "Estimate",
     "Estimator",
@@ -73,6 +89,7 @@ __all__ = [
     "fit",
     "influence",
     "laws",
+    "likelihood",
     "optimal_score",
     "plots",
     "read_study",

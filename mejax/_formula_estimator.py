@@ -17,6 +17,9 @@ from ._fit import fit, result_of
 from ._jax import real, traced
 from ._types import Tree
 from .engine import (
+    HAC,
+    Bootstrap,
+    CovType,
     Estimate,
     Estimator,
     Fitter,
@@ -84,9 +87,15 @@ class FormulaEstimator(Estimator):
     def __repr__(self) -> str:
         return f"FormulaEstimator({self._request.formula!r})"
 
-    def _asking(self, cov_type: str | None) -> Request:
+    def _asking(self, cov_type: CovType | None) -> Request:
         """Return its request with a caller's `cov_type`, unless it has one of its own."""
-        return self._request.choosing(cov_type=self._request.choices["cov_type"] or cov_type)
+        cov_type = self._request.choices["cov_type"] or cov_type
+        if isinstance(cov_type, HAC | Bootstrap):
+            raise InputError(
+                f"A formula has the covariances of mejax.fit, and cov_type={cov_type} is for an "
+                "Estimator. Give the formula a cov_type of its own. A fit has .bootstrap()."
+            )
+        return self._request.choosing(cov_type=cov_type)
 
     @one_call()
     def fit(
@@ -97,7 +106,7 @@ class FormulaEstimator(Estimator):
         cluster: Any = None,
         weight_type: str = "sampling",
         backend: str = "auto",
-        cov_type: str | None = None,
+        cov_type: CovType | None = None,
     ) -> Estimate:
         """As `Estimator.fit`. On a plain table it gives what `mejax.fit` gives.
 
@@ -139,7 +148,7 @@ class FormulaEstimator(Estimator):
 
 @fitter_of.register
 def _for_a_study(
-    method: FormulaEstimator, sample: Callable[[], Tree], cov_type: str | None = None
+    method: FormulaEstimator, sample: Callable[[], Tree], cov_type: CovType | None = None
 ) -> Fitter:
     return _prepared(method._asking(cov_type), _columns(sample()), for_a_study=True)
 

@@ -59,11 +59,13 @@ def _series(values: dict[str, float], name: str) -> pd.Series:
     return pd.Series(np.array(list(values.values()), float), text_index(tuple(values)), name=name)
 
 
-def parameter_table(names: list[str], estimate: Any, se: Any, alpha: float) -> pd.DataFrame:
-    """Return a table of estimates with normal limits. Any leading axes are those of a batch."""
+def parameter_table(
+    names: list[str], estimate: Any, se: Any, alpha: float, df: float
+) -> pd.DataFrame:
+    """Return a table of estimates with Wald limits. Any leading axes are those of a batch."""
     index = pd.Index(names, name="term")
     batch = np.shape(estimate)[:-1]
     if batch:
         levels = ["data_set"] if len(batch) == 1 else [f"axis_{i}" for i in range(len(batch))]
         index = pd.MultiIndex.from_product([*map(range, batch), names], names=[*levels, "term"])
-    return pd.DataFrame(wald_columns(np.ravel(estimate), np.ravel(se), np.inf, alpha), index)
+    return pd.DataFrame(wald_columns(np.ravel(estimate), np.ravel(se), df, alpha), index)

@@ -17,10 +17,10 @@ from mejax import _fit
 from mejax.cli import main
 
 PUBLIC = {
-    mj: """ACM Check Estimate Estimator Fit FitError FormulaEstimator InputError
+    mj: """ACM Bootstrap Check Estimate Estimator Fit FitError FormulaEstimator HAC InputError
         MejaxWarning Quasi Status Study acm
         check compare corrected datasets designs estimate estimate_batch fit influence laws
-        optimal_score plots read_study read_table sandwich simulate theory""",
+        likelihood optimal_score plots read_study read_table sandwich simulate theory""",
     mj.laws: "Custom Gamma Gumbel Independent Laplace Law Normal Uniform Zero",
     mj.designs: """Cox Custom Design GLM Longitudinal PartiallyLinear Poisson Polynomial Spatial
         grid""",
@@ -44,6 +44,8 @@ ANSWERS = {
     "classifier_labels": r"(?s)classifier alone: 2.[6-9].*Both: \S+ \(1\.\d+ to 2\.",
     "hdl_and_fibre": "root fibre",
     "plan_a_study": r"(?s)power 0.(7[6-9]|8[0-4]).*Cheapest: 1.*Cheapest: 2",
+    "quantile_regression": r"0.9 +1\.[5-7]\d* +0\.\d+ +1\.64",
+    "random_intercept": r"(?s)converged.*standard deviation is (0\.9|1\.0)",
     "search_cs_against_ss": r"Degree 3: CS beats SS in \d+ of 50,000",
     "simulation": r"3200 +qs .* 0.9[45]",
     "train_through_estimate": r"variance of (0\.\d+); algebra gives \1",

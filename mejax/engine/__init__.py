@@ -5,23 +5,27 @@ Other packages import only the names below. Inside, a fit takes one route:
 1. `api`, `batch` and `estimator` check a user's input with `inputs`, and `equations` traces ψ.
 2. `solve` chooses a back end: the host, with its native kernels, or one XLA program. Inside a JAX
    transformation, `derivative` wraps the solve, and `primitive` lets it call the host.
-3. `driver` finds the root on either, with `newton`, `rescue` and `gmm`.
+3. `driver` finds the root on either, with `newton`, `rescue`, `climb` and `gmm`.
 4. `covariance` gives the root the covariance that a small description asks for.
 """
 
 from .api import estimate, influence, sandwich
 from .backends import Backend, HostBackend, XlaBackend
 from .batch import estimate_batch
+from .bootstrap import Bootstrap
 from .continuity import jump_doubts
-from .covariance import COV_TYPES, Covariance, sandwich_of, with_covariance
+from .cov_types import CovType, checked_cov_type
+from .covariance import Covariance, sandwich_of, with_covariance
 from .data import Batch, Operands
 from .derivative import root_slope
 from .equations import Coupled, Equations, TwoPasses
 from .estimator import Estimator, Staged, fitter_of
 from .fitters import ONE_BY_ONE, Fits, Fitter, OneByOne, Procedure, doubt_one_by_one
+from .hac import HAC
 from .hurried_runner import HurriedRunner
 from .inputs import common_shape
 from .layout import Layout, as_arrays, flat_positions
+from .likelihoods import likelihood
 from .linalg import choose, invert, is_negative_definite, sandwich_product
 from .matching import Truth, match_vector, paths_as_written
 from .newton import Status, Sums
@@ -36,12 +40,14 @@ from .units import Units, meat_by_units, outer_sum, totals_by
 
 __all__ = [
     "BACKENDS",
-    "COV_TYPES",
+    "HAC",
     "ONE_BY_ONE",
     "Backend",
     "Batch",
     "BatchRunner",
+    "Bootstrap",
     "Coupled",
+    "CovType",
     "Covariance",
     "Equations",
     "Estimate",
@@ -69,6 +75,7 @@ __all__ = [
     "as_arrays",
     "at_data_sets",
     "at_rows",
+    "checked_cov_type",
     "choose",
     "common_shape",
     "doubt_one_by_one",
@@ -83,6 +90,7 @@ __all__ = [
     "invert",
     "is_negative_definite",
     "jump_doubts",
+    "likelihood",
     "map_members",
     "map_members_by_xla",
     "match_vector",

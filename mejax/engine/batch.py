@@ -25,7 +25,9 @@ from ..parallel import (
 from ..tracing import Arguments, one_call
 from .api import estimate
 from .backends import HostBackend
+from .bootstrap import resample_doubts
 from .continuity import jump_doubts, may_jump
+from .cov_types import CovType, require_suitable
 from .covariance import Covariance
 from .data import Batch
 from .layout import Layout, as_arrays
@@ -90,7 +92,7 @@ def estimate_batch(
     backend: str = "auto",
     workers: int | None = None,
     client: Any = None,
-    cov_type: str = "HC0",
+    cov_type: CovType = "HC0",
 ) -> Estimate:
     """`estimate` for each of many data sets, on all cores or devices. Each fails alone.
 
@@ -129,6 +131,14 @@ def estimate_batch(
     if isinstance(data, list) and not data:
         raise InputError("The list of data sets is empty.")
     source = (Ragged if isinstance(data, list) else Stacked)(data, weights, cluster)
+    require_suitable(
+        cov_type,
+        psi,
+        has_clusters=cluster is not None,
+        has_weights=weights is not None,
+        frequency=frequency,
+        rows=int(source.lengths.min()),
+    )
     first = source.take(np.array([0]))
     job = _Job(
         psi=psi,
@@ -188,4 +198,5 @@ def _in_chunks(job: _Job, source: Stacked | Ragged, threads: int, client: Any) -
         member = int(np.argmax(solution.converged))
         alone = job.backend(source.take(np.array([member])))
         warn_of(jump_doubts(Fitted(solution.of_member(member), alone, job.start[0], ran_on)))
+    warn_of(resample_doubts(solution.draws, solution.converged))
     return estimate_of(solution, backend.psi.layout, ran_on)

@@ -129,6 +129,8 @@ def jump_doubts(fitted: Fitted, scale: float = 1.0) -> list[Doubt]:
     if not may_jump(psi):
         return []
     solution = fitted.solution
+    if solution.draws is not None and not traced(solution) and solution.converged.all():
+        return []  # the bootstrap needs no slope
     member = 0
     if solution.status.ndim:
         member = int(np.argmax(solution.converged))
@@ -160,6 +162,6 @@ def jump_doubts(fitted: Fitted, scale: float = 1.0) -> list[Doubt]:
         f"psi jumps as the parameters change (equation {', '.join(map(str, jumping))}, counting "
         "from 0), as a comparison such as y > theta[0] does. Autodiff misses the slope of a jump, "
         "so the standard errors are wrong. Smooth the step, as with jax.nn.sigmoid((y - theta[0]) "
-        "/ h), or use the bootstrap."
+        "/ h). The example of quantile regression, examples/quantile_regression.py, shows how."
     )
     return [Doubt("jump", message)]

@@ -5,6 +5,7 @@ taken forward, since a reverse one would pick up NaN from a branch of ψ that wa
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,8 +17,8 @@ from .._jax import full_precision
 from .._types import Array
 from ..parallel import on_accelerator
 from . import gmm, primitive
-from .backends import HurriedSolver, XlaBackend, XlaSolver
-from .covariance import Covariance, sandwich_of, sums_by_units, with_covariance
+from .backends import Backend, HurriedSolver, XlaBackend, XlaSolver
+from .covariance import Covariance, Refit, sandwich_of, sums_for, with_covariance
 from .data import Operands
 from .driver import find_solution
 from .equations import Equations
@@ -70,7 +71,7 @@ def _solution(
 @full_precision()
 def _solution_and_slope(fixed: _Fixed, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     """Differentiate a solution in the data, the arguments and the weights."""
-    _, operands, covariance, _ = primals
+    _, operands, covariance, limits = primals
     solution = _solution(fixed, *primals)
     leaves, structure = jax.tree.flatten(operands)
     changes = jax.tree.leaves(tangents[1])
@@ -86,8 +87,13 @@ def _solution_and_slope(fixed: _Fixed, primals: Any, tangents: Any) -> tuple[Sol
     def equations(roots: Array, values: list[Array]) -> Array:
         return _defining_equations(backend_at(values), roots, covariance)
 
+    def refit(resample: Backend, start: Array, meat: Covariance) -> Array:
+        solve = traced_solver(fixed.psi, replace(fixed.strategy, hurries=False), fixed.on_host)
+        return solve(start, resample.operands_of(0), meat, limits).theta
+
     def described(roots: Array, values: list[Array]) -> Solution:
-        return vary_like(_solution_at(backend_at(values), roots, covariance, solution), operands)
+        afresh = _solution_at(backend_at(values), roots, covariance, solution, refit)
+        return vary_like(afresh, operands)
 
     if solution.first_step is None:
         roots = solution.last
@@ -108,7 +114,7 @@ def _defining_equations(backend: XlaBackend, roots: Array, covariance: Covarianc
     if not backend.psi.is_overidentified:
         return backend.score(roots)
     first_step, theta = jnp.split(roots, 2)
-    first = sums_by_units(backend, first_step, covariance.units)
+    first = sums_for(backend, first_step, covariance)
     second = backend.sums(theta)
     return jnp.concatenate(
         [
@@ -119,7 +125,7 @@ def _defining_equations(backend: XlaBackend, roots: Array, covariance: Covarianc
 
 
 def _solution_at(
-    backend: XlaBackend, roots: Array, covariance: Covariance, found: Solution
+    backend: XlaBackend, roots: Array, covariance: Covariance, found: Solution, refit: Refit
 ) -> Solution:
     """Compute afresh, at given roots, every field of a solution that can be differentiated."""
     theta = roots[-backend.psi.layout.size :]
@@ -134,7 +140,9 @@ def _solution_at(
     )
     if backend.psi.is_overidentified:
         first_step = roots[: len(theta)]
-        weight = invert(sums_by_units(backend, first_step, covariance.units).meat)[0]
+        weight = invert(sums_for(backend, first_step, covariance).meat)[0]
         j_stat = quadratic_form(weight, sums.score)
         solution = solution._replace(first_step=first_step, j_stat=j_stat)
-    return with_covariance(backend, solution, covariance)
+    if backend.psi.loglik is not None:
+        solution = solution._replace(loglik=backend.logliks(theta, theta)[0])
+    return with_covariance(backend, solution, covariance, refit)

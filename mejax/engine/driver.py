@@ -5,7 +5,9 @@ import numpy as np
 from .._types import Array
 from . import gmm, rescue
 from .backends import Backend
+from .climb import find_maximum
 from .covariance import Covariance, with_covariance
+from .linalg import is_negative_definite
 from .newton import Status, StoppingRule
 from .options import Limits, Strategy
 from .rescue import Attack
@@ -19,18 +21,35 @@ def find_solution(
 
     The estimates of a fit that failed are not yet masked.
     """
+
+    def refit(resample: Backend, start: Array, meat: Covariance) -> Array:
+        with np.errstate(all="ignore"):  # it may be on another thread
+            found = _estimate(resample, start, strategy, limits, meat)
+        if strategy.maximises:
+            is_maximum = is_negative_definite(found.jacobian, np.array(strategy.maximises))
+            found = found.failing(~is_maximum, Status.SPURIOUS_ROOT)
+        return found.masked().theta
+
+    with np.errstate(all="ignore"):
+        solution = _estimate(backend, start, strategy, limits, covariance)
+        solution = with_covariance(backend, solution, covariance, refit)
+        return _with_faults(backend, solution)
+
+
+def _estimate(
+    backend: Backend, start: Array, strategy: Strategy, limits: Limits, covariance: Covariance
+) -> Solution:
+    """Return GMM's minimum, a likelihood's maximum, or else a root. Only GMM reads `covariance`."""
     start = backend.for_each_member(start)
     count = backend.count + backend.xp.zeros_like(start[..., 0])
-    with np.errstate(all="ignore"):
-        if strategy.climbs:
-            start = rescue.search(backend, start, Attack.ASCENT).theta
-        if backend.psi.is_overidentified:
-            solution = gmm.two_step(backend, start, count, limits, covariance.units)
-        else:
-            rule = StoppingRule.of(limits.tol, limits.max_steps, count, strategy.linear)
-            solution = _find_root(backend, start, count, rule, strategy.rescue)
-        solution = with_covariance(backend, solution, covariance)
-        return _with_faults(backend, solution)
+    if strategy.climbs:
+        start = rescue.search(backend, start, Attack.ASCENT).theta
+    if backend.psi.is_overidentified:
+        return gmm.two_step(backend, start, count, limits, covariance)
+    rule = StoppingRule.of(limits.tol, limits.max_steps, count, strategy.linear)
+    if backend.psi.loglik is not None:
+        return find_maximum(backend, start, count, rule)
+    return _find_root(backend, start, count, rule, strategy.rescue)
 
 
 def _find_root(

@@ -12,6 +12,7 @@ from .._jax import real
 from .._types import Array, Tree
 from ..tracing import Arguments, Aval, JaxSettings, Once, Program, aval, remembered, trace_program
 from .layout import Layout
+from .likelihoods import Likelihood
 from .meshes import in_mesh
 
 T = TypeVar("T")
@@ -56,12 +57,14 @@ class Equations:
         layout: How the flat vector holds the user's parameters.
         row: The types of a row's leaves. For `coupled` equations they are whole columns.
         coupled: Whether ψ takes all the rows at once.
+        loglik: The log-likelihood, if ψ is the score of one, as one equation of the same inputs.
     """
 
     program: Program
     layout: Layout
     row: list[Aval]
     coupled: bool
+    loglik: "Equations | None" = None
     _compiled: Once = field(default_factory=Once, repr=False)
 
     @property
@@ -118,9 +121,13 @@ def trace(
     if coupled:
         row = [Aval((rows, *leaf.shape), leaf.dtype) for leaf in row]
 
-    def flat(theta: Array, *leaves: Array) -> Array:
+    def flat(theta: Array, *leaves: Array) -> Tree:
         data = jax.tree.unflatten(row_tree, leaves[: len(row)])
-        result = function(layout.unflatten(theta), data, *args.rebuild(leaves[len(row) :]))
+        inputs = (layout.unflatten(theta), data, *args.rebuild(leaves[len(row) :]))
+        if isinstance(psi, Likelihood):
+            value, score = psi.value_and_score(*inputs)
+            return _as_vector(score, layout), value.astype(real())[None]
+        result = function(*inputs)
         if coupled:
             return jax.vmap(lambda of_row: _as_vector(of_row, layout))(result)
         return _as_vector(result, layout)
@@ -129,9 +136,15 @@ def trace(
         types = [Aval((layout.size,), real()), *row, *arg_types]
         if mesh_axes is not None:
             types = [in_mesh(kind, mesh_axes) for kind in types]
-        program = trace_program("psi", flat, types, differentiated=True)
-        key = (layout, len(row), coupled)
-        return program.once(key, lambda: Equations(program, layout, row, coupled))
+        what = "loglik" if isinstance(psi, Likelihood) else "psi"
+        program = trace_program(what, flat, types, differentiated=True)
+        return program.once((layout, len(row), coupled), lambda: equations_of(program))
+
+    def equations_of(program: Program) -> Equations:
+        if not isinstance(psi, Likelihood):
+            return Equations(program, layout, row, coupled)
+        score, value = program.split()
+        return Equations(score, layout, row, coupled, Equations(value, layout, row, coupled))
 
     if mesh_axes is not None:
         return trace_afresh()

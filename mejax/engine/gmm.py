@@ -15,13 +15,12 @@ import numpy as np
 from .._types import Array
 from . import rescue
 from .backends import Backend
-from .covariance import sandwich_of, sums_by_units
+from .covariance import Covariance, sandwich_of, sums_for
 from .linalg import diagonal, invert, quadratic_form, sandwich_product, times, zeros_beside
 from .newton import Status, StoppingRule, Sums
 from .options import Limits
 from .rescue import Attack
 from .result import Solution
-from .units import Units
 
 
 class _Progress(NamedTuple):
@@ -46,7 +45,7 @@ def first_weight(backend: Backend, theta: Array) -> Array:
 
 
 def two_step(
-    backend: Backend, start: Array, count: Array, limits: Limits, units: Units | None
+    backend: Backend, start: Array, count: Array, limits: Limits, covariance: Covariance
 ) -> Solution:
     """Return the estimate, with Hansen's J and the efficient covariance."""
     xp = backend.xp
@@ -64,7 +63,7 @@ def two_step(
             wants_another=wants_another,
             inputs=(old.solution.last, count, rule, old.weight),
         )
-        sums = sums_by_units(backend, found.last, units)
+        sums = sums_for(backend, found.last, covariance)
         weight, weight_is_regular = invert(sums.meat)
         cov, is_identified = sandwich_of(sums.jacobian, sums.meat)
         is_singular = (found.status == 0) & ~(weight_is_regular & is_identified)

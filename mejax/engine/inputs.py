@@ -1,6 +1,6 @@
 """Check what a user gives as data, weights and clusters, and turn it into arrays."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from datetime import date
 from typing import Any, NamedTuple, NoReturn
 
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, unknown
 from .._index import aligned, index_of
 from .._jax import real, traced, unmasked
 from .._types import Array, Tree
@@ -73,9 +73,13 @@ def _is_real(values: Array) -> bool:
     return getattr(values.dtype, "kind", "") in ("f", "i", "u", "b")
 
 
+def _names_of_columns(data: Any) -> Iterable[Hashable] | None:
+    return getattr(data, "column_names", getattr(data, "columns", None))
+
+
 def numeric_tree(data: Any) -> Tree:
     """Return a pytree of numeric arrays. Of a frame or a dict, the numeric columns are kept."""
-    names = getattr(data, "column_names", getattr(data, "columns", None))
+    names = _names_of_columns(data)
     if names is not None:
         data = {name: np.asarray(data[name]) for name in names}
     elif type(data) is dict and (index := index_of(data)) is not None:
@@ -152,6 +156,31 @@ def cluster_codes(cluster: Any, rows: int) -> Array:
     if len(code_of) < 2:
         raise InputError("cluster has one label only; a cluster covariance needs several.")
     return codes
+
+
+def cluster_codes_of_batch(labels: np.ndarray) -> np.ndarray:
+    """Return labels of shape (members, rows) as codes. As if traced, a gap leaves one cluster."""
+    if labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() < labels.shape[1]:
+        return labels.astype(int)
+    order = np.argsort(labels, axis=1)
+    ordered = np.take_along_axis(labels, order, axis=1)
+    ranks = np.pad(ordered[:, 1:] != ordered[:, :-1], [(0, 0), (1, 0)]).cumsum(axis=1)
+    codes = np.empty_like(ranks)
+    np.put_along_axis(codes, order, ranks, axis=1)
+    return np.where(np.isnan(labels).any(axis=1, keepdims=True), 0, codes)
+
+
+def cluster_column(data: Any, name: str) -> Any:
+    """Return the column that an estimator names as its clusters, from a dict or a data frame."""
+    names = data if isinstance(data, Mapping) else _names_of_columns(data)
+    if names is None:
+        raise InputError(
+            f"cluster={name!r} names a column, so the data must be a dict or a data frame, not "
+            f"{type(data).__name__}."
+        )
+    if name not in names:
+        raise unknown("cluster column", name, names)
+    return data[name]
 
 
 class DataSet(NamedTuple):

@@ -38,6 +38,7 @@ class Status(IntEnum):
     NO_SIGNAL = 7
     REFUSED = 8
     RAISED = 9
+    NO_RESAMPLES = 10
 
     @property
     def message(self) -> str:
@@ -50,13 +51,15 @@ _MESSAGES = (
     "the Jacobian is singular; a parameter is not identified, or is running off to infinity",
     "the equations are not finite at the start; check the data for NaN, and the starting values",
     "no step brings the equations nearer to zero; they may have no root",
-    "the root that was found is not the one that the method seeks",
+    "the root that was found is not the one that the method seeks, as when it is a saddle point "
+    "of a likelihood",
     "one row or cluster alone determines a parameter (its leverage is 1), so HC3 is undefined; use "
     "cov_type='HC0'",
     "the error is at least as large as the variation in the readings, so no signal is left",
     "these data cannot be fitted, as when a level is absent, a cluster's label is missing or all "
     "the rows are in one cluster; for a formula, mejax.fit on them names the cause",
     "a study's Python function raised an exception, whose message is in Study.failures()",
+    "fewer than two of the bootstrap's resamples could be fitted, so it gives no covariance",
 )
 
 

@@ -20,12 +20,14 @@ class Strategy:
         rescue: Whether to try damped steps when Newton stalls.
         hurries: Whether, under `vmap`, the slowest few fits may be left unfinished. The caller
             must then fit those again.
+        maximises: The positions of the parameters in which a resample's root must be a maximum.
     """
 
     linear: bool = False
     climbs: bool = False
     rescue: bool = True
     hurries: bool = False
+    maximises: tuple[int, ...] = ()
 
 
 class Limits(NamedTuple):

@@ -25,12 +25,14 @@ from ..compiler import RowSums
 from ..parallel import map_on_threads, members_in_task
 from ..tracing import JaxSettings
 from .backends import HostBackend, XlaBackend, compile_ahead, sums_kernel
+from .bootstrap import Bootstrap
 from .covariance import LEAST_DETERMINANT, Covariance
 from .data import Batch, Operands
 from .driver import find_solution
 from .equations import Equations
 from .lone import LoneSolver, lone_solver
 from .options import Limits, Strategy
+from .resampling import compile_picks
 from .result import Solution
 
 _solve = Primitive("mejax_solve")
@@ -51,6 +53,11 @@ class _Call(NamedTuple):
     def template(self) -> Solution:
         """A solution with the shapes and types of one member's."""
         template = Solution.unsolved(np.zeros(self.psi.layout.size), self.psi.count)
+        kind = self.inputs(range(self.structure.num_leaves))[2].kind
+        if isinstance(kind, Bootstrap):
+            template = template._replace(draws=np.zeros((kind.reps, self.psi.layout.size)))
+        if self.psi.loglik is not None:
+            template = template._replace(loglik=np.zeros(()))
         if self.psi.is_overidentified:
             return template
         return template._replace(j_stat=None, first_step=None)
@@ -157,16 +164,19 @@ def _by_xla(*leaves: Array, call: _Call) -> Array:
 def _prepare(leaves: Sequence[Any], call: _Call) -> None:
     """Compile now whatever the host will need. `leaves` may be only their types."""
     _, operands, covariance, _ = call.inputs(leaves)
+    compile_for = partial(
+        compile_ahead,
+        call.psi,
+        frequency=operands.frequency,
+        by_units=covariance.has_its_own_meat,
+        least_determinant=LEAST_DETERMINANT if covariance.kind == "HC3" else None,
+        rows=operands.rows[0].shape[1],
+    )
     with call.settings.applied():
-        compile_ahead(
-            call.psi,
-            weighted=operands.weights is not None,
-            frequency=operands.frequency,
-            by_units=covariance.units is not None,
-            least_determinant=LEAST_DETERMINANT if covariance.kind == "HC3" else None,
-            fits=_members(leaves),
-            rows=operands.rows[0].shape[1],
-        )
+        compile_for(weighted=operands.weights is not None, fits=_members(leaves))
+        if isinstance(covariance.kind, Bootstrap):
+            compile_for(weighted=True, fits=_members(leaves) * covariance.kind.reps)
+            compile_picks()
 
 
 _lower_to_xla = mlir.lower_fun(_by_xla, multiple_results=False)

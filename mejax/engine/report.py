@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import real, traced
+from .._jax import namespace, real, traced
 from .._types import Array, Tree
 from ..tracing import Aval, Program, remembered, trace_program
+from .bootstrap import covariance_of_draws, has_failed
 from .layout import Layout, as_arrays
 from .linalg import sandwich_product
 from .matching import DEFAULT_BLOCK, Path, paths_as_written
@@ -26,11 +27,13 @@ class Reported(NamedTuple):
         value: The values, with shape (..., values).
         gradient: Their derivatives in all the parameters, with shape (..., values, parameters).
         cov: Their covariance.
+        draws: The values of a bootstrap's resamples, with shape (..., resamples, values).
     """
 
     value: Array
     gradient: Array
     cov: Array
+    draws: Array | None = None
 
     def at(self, positions: np.ndarray) -> "Reported":
         """Return only the values at these positions."""
@@ -38,6 +41,7 @@ class Reported(NamedTuple):
             value=self.value[..., positions],
             gradient=self.gradient[..., positions, :],
             cov=self.cov[..., positions[:, None], positions],
+            draws=None if self.draws is None else self.draws[..., positions],
         )
 
 
@@ -56,7 +60,7 @@ def default_branches(layout: Layout) -> Tree:
 
 
 def _transformed(solution: Solution, program: Program) -> Reported:
-    """Apply a function to the root, and the delta method to its covariance."""
+    """Apply a function to the root. The covariance is by the delta method, or of the resamples."""
 
     def value_and_gradient(theta: Array) -> tuple[Array, Array]:
         return program(theta), jax.jacfwd(program.__call__)(theta)
@@ -69,7 +73,20 @@ def _transformed(solution: Solution, program: Program) -> Reported:
         value = np.asarray(value)
         gradient = np.asarray(gradient)
     failure = 0 * solution.theta[..., :1]  # NaN for a failed fit, whatever the function gives
-    return Reported(value + failure, gradient, sandwich_product(gradient, solution.cov))
+    if solution.draws is None:
+        return Reported(value + failure, gradient, sandwich_product(gradient, solution.cov))
+    draws = _at_each_draw(program, solution.draws)
+    return Reported(value + failure, gradient, covariance_of_draws(draws), draws)
+
+
+def _at_each_draw(program: Program, roots: Array) -> Array:
+    """Apply a function to the roots of resamples. One that lacks any value then has none."""
+    compiled = program.once(
+        "each draw", lambda: jax.jit(jnp.vectorize(program.__call__, signature="(p)->(k)"))
+    )
+    values = compiled(roots)
+    fails = has_failed(roots) | has_failed(values)
+    return namespace(values).where(fails[..., None], np.nan, values)
 
 
 def flat_report(function: Report, layout: Layout) -> Program:
@@ -90,7 +107,7 @@ def report(function: Report | None, fitted: Fitted) -> Reported:
     solution = fitted.solution
     if function is None:
         identity = np.eye(solution.theta.shape[-1], dtype=solution.theta.dtype)
-        return Reported(solution.theta, identity, solution.cov)
+        return Reported(solution.theta, identity, solution.cov, solution.draws)
     return _transformed(solution, flat_report(function, fitted.psi.layout))
 
 

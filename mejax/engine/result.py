@@ -13,7 +13,8 @@ import numpy as np
 
 from .._errors import confidence_level
 from .._jax import full_precision, namespace, real
-from .._types import Array, Tree
+from .._types import Array, Scalar, Tree
+from .bootstrap import covariance_of_draws, has_failed, percentile_limits
 from .layout import Layout, as_arrays
 from .linalg import diagonal, namespace_of, sandwich_product, zeros_beside
 from .newton import State, Status, Sums
@@ -37,6 +38,8 @@ class Solution(NamedTuple):
         fault: The row and the equation to blame for a failure, or -1 for none.
         j_stat: Hansen's J, for GMM.
         first_step: The estimate that gave GMM its weight matrix.
+        loglik: The log-likelihood at the root, if ψ is the score of one.
+        draws: The root of each of a bootstrap's resamples, or NaN where its fit failed.
     """
 
     theta: Array
@@ -50,6 +53,8 @@ class Solution(NamedTuple):
     fault: Array
     j_stat: Array | None = None
     first_step: Array | None = None
+    loglik: Array | None = None
+    draws: Array | None = None
 
     @classmethod
     def of(cls, state: State, sums: Sums, count: Array) -> "Solution":
@@ -70,7 +75,7 @@ class Solution(NamedTuple):
 
     @classmethod
     def unsolved(cls, start: Array, equations: int) -> "Solution":
-        """Return a solution at the start, with every field present and the rest of them zero."""
+        """Return a solution at the start, with GMM's fields too, and with zeros for the rest."""
         size = start.shape[-1]
         return cls(
             theta=start,
@@ -111,6 +116,8 @@ class Solution(NamedTuple):
             theta=self.theta * mask[..., None],
             cov=self.cov * mask[..., None, None],
             j_stat=None if self.j_stat is None else self.j_stat * mask,
+            loglik=None if self.loglik is None else self.loglik * mask,
+            draws=None if self.draws is None else self.draws * mask[..., None, None],
         )
 
     def packed(self) -> Array:
@@ -150,6 +157,16 @@ def standard_errors(cov: Array) -> Array:
     return jnp.where(is_zero, 0.0, jnp.sqrt(jnp.where(is_zero, 1.0, variance)))
 
 
+def hansen_pvalue(j_stat: Array, jacobian: Array) -> Array:
+    """Return the p-value of Hansen's J, for equations that have a Jacobian of this shape."""
+    spare = jacobian.shape[-2] - jacobian.shape[-1]
+    if isinstance(j_stat, jax.Array):
+        return jax.scipy.special.gammaincc(spare / 2, j_stat / 2)
+    from scipy import special  # which takes longer to import than a fit does
+
+    return special.gammaincc(spare / 2, j_stat / 2)
+
+
 def _name(path: str, place: tuple[int, ...]) -> str:
     """Name one parameter by its path in the pytree, and its place in that array."""
     if not (path[:1].isalpha() or path[:1] == "_"):
@@ -160,7 +177,7 @@ def _name(path: str, place: tuple[int, ...]) -> str:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Estimate:
-    """A root and its sandwich covariance. It is a pytree; in a batch each field gains a first axis.
+    """A root and its covariance. It is a pytree; in a batch each field gains a first axis.
 
     Attributes:
         params: The estimate, shaped like `init`. NaN if the fit failed.
@@ -170,11 +187,15 @@ class Estimate:
         steps: The number of Newton steps.
         last: The last iterate, kept even if the fit failed.
         bread: A, the mean of -∂ψ/∂θ.
-        meat: B, the mean of ψψ'. Without over-identification, `cov` is A⁻¹ B A⁻ᵀ / `nobs`.
+        meat: B, the mean of ψψ'. Without over-identification, the sandwich is A⁻¹ B A⁻ᵀ / `nobs`.
         nobs: The number of rows of non-zero weight, or the sum of frequency weights.
         j_stat: Hansen's J, if there are more equations than parameters, and else None.
         backend: "native" or "xla", whichever summed the rows.
         fault: The first row and equation that are not finite, counted from 0, or -1 for none.
+        loglik: The weighted sum of the log-likelihood, if ψ is from `likelihood`, and else None.
+        draws: Under a `Bootstrap`, the estimate of each resample, or NaN where its fit failed. It
+            is shaped like `params`, with an axis of resamples after any of a batch.
+        df: The degrees of freedom of its t intervals, or None for normal ones.
     """
 
     params: Tree
@@ -189,6 +210,9 @@ class Estimate:
     j_stat: jax.Array | None
     backend: str = field(metadata={"static": True})
     fault: jax.Array | None = None
+    loglik: jax.Array | None = None
+    draws: Tree = None
+    df: float | None = field(default=None, metadata={"static": True})
 
     @property
     def converged(self) -> jax.Array:
@@ -214,12 +238,35 @@ class Estimate:
         """The p-value of Hansen's test that all the equations hold; None if none is spare."""
         if self.j_stat is None:
             return None
-        spare = self.bread.shape[-2] - self.bread.shape[-1]
-        return jax.scipy.special.gammaincc(spare / 2, self.j_stat / 2)
+        return jnp.asarray(hansen_pvalue(self.j_stat, self.bread))
+
+    @property
+    def failed_resamples(self) -> jax.Array | None:
+        """How many of a `Bootstrap`'s resamples gave no estimate; None for another covariance."""
+        if self.draws is None:
+            return None
+        return jnp.asarray(has_failed(self._layout.flatten(self.draws)).sum(axis=-1))
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout.of(self.params, np.ndim(self.status))
 
     def conf_int(self, alpha: float = 0.05) -> tuple[Tree, Tree]:
-        """The lower and upper Wald limits, each shaped like `params`."""
-        z = jax.scipy.special.ndtri((1 + confidence_level(alpha)) / 2)
+        """The lower and upper limits, each shaped like `params`.
+
+        They are Wald's, by Student's t if there is a `df`. A `Bootstrap` gives percentiles.
+        """
+        if self.draws is not None:
+            layout = self._layout
+            lower, upper = map(jnp.asarray, percentile_limits(layout.flatten(self.draws), alpha))
+            return layout.unflatten(lower), layout.unflatten(upper)
+        z: Scalar
+        if self.df is None:
+            z = jax.scipy.special.ndtri((1 + confidence_level(alpha)) / 2)
+        else:
+            from .._tables import critical_value
+
+            z = float(critical_value(alpha, self.df))
         return (
             jax.tree.map(lambda value, se: value - z * se, self.params, self.se),
             jax.tree.map(lambda value, se: value + z * se, self.params, self.se),
@@ -228,8 +275,8 @@ class Estimate:
     def table(self, alpha: float = 0.05) -> "pd.DataFrame":
         """A row for each parameter, named by its place in the pytree, as "beta[1]".
 
-        The columns are estimate, se, statistic, p_value, lower and upper. A batch has a row for
-        each data set and parameter.
+        The columns are estimate, se, statistic, p_value, and the lower and upper limits of
+        `conf_int`. A batch has a row for each data set and parameter.
         """
         from .._tables import parameter_table
 
@@ -240,12 +287,20 @@ class Estimate:
             for path, leaf in paths
             for place in np.ndindex(leaf.shape[len(batch) :])
         ]
-        layout = Layout.of(self.params, len(batch))
-        return parameter_table(names, layout.flatten(self.params), layout.flatten(self.se), alpha)
+        flatten = self._layout.flatten
+        df = np.inf if self.df is None else self.df
+        table = parameter_table(names, flatten(self.params), flatten(self.se), alpha, df)
+        if self.draws is None:
+            return table
+        lower, upper = percentile_limits(flatten(self.draws), alpha)
+        return table.assign(lower=np.ravel(lower), upper=np.ravel(upper))
 
     @full_precision()
     def transform(self, function: Callable[[Tree], Tree]) -> "Estimate":
-        """The estimate of `function(params)`, with its covariance by the delta method."""
+        """The estimate of `function(params)`, with its covariance by the delta method.
+
+        Under a `Bootstrap` the function is applied to each resample instead.
+        """
         if jnp.ndim(self.status):
             return jax.vmap(lambda one: one.transform(function))(self)
         source = Layout.of(self.params)
@@ -255,11 +310,18 @@ class Estimate:
             return jnp.asarray(target.flatten(as_arrays(function(source.unflatten(theta)))))
 
         theta = jnp.asarray(source.flatten(self.params))
-        cov = jnp.asarray(sandwich_product(jax.jacfwd(flat)(theta), self.cov))
+        draws = None
+        if self.draws is None:
+            cov = jnp.asarray(sandwich_product(jax.jacfwd(flat)(theta), self.cov))
+        else:
+            roots = jnp.asarray(source.flatten(self.draws))
+            values = jnp.where(has_failed(roots)[:, None], jnp.nan, jax.vmap(flat)(roots))
+            cov = jnp.asarray(covariance_of_draws(values))
+            draws = target.unflatten(values)
         value = jnp.where(self.converged, flat(theta), jnp.nan)
         params = target.unflatten(value)
         se = target.unflatten(standard_errors(cov))
-        return replace(self, params=params, se=se, cov=cov, last=function(self.last))
+        return replace(self, params=params, se=se, cov=cov, last=function(self.last), draws=draws)
 
 
 def _fields(solution: Solution, layout: Layout) -> dict[str, Tree]:
@@ -276,6 +338,8 @@ def _fields(solution: Solution, layout: Layout) -> dict[str, Tree]:
         "nobs": solution.count,
         "j_stat": solution.j_stat,
         "fault": solution.fault.astype("int32"),
+        "loglik": solution.loglik,
+        "draws": None if solution.draws is None else layout.unflatten(solution.draws),
     }
 
 

@@ -12,14 +12,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import jax
 import numpy as np
 
+from .._errors import InputError
 from .._jax import namespace, traced
 from .._types import Array, Tree
 from ..tracing import Arguments, explained, run_compiled
 from .backends import HostBackend
+from .bootstrap import Bootstrap
+from .cov_types import require_suitable
 from .covariance import BY_ROWS, Covariance
 from .data import Batch
 from .equations import Equations, EstimatingFunction, trace_on
-from .inputs import DataSet
+from .inputs import DataSet, cluster_codes, cluster_codes_of_batch, cluster_column
 from .layout import Layout, as_arrays
 from .linalg import is_negative_definite
 from .newton import Status
@@ -28,6 +31,7 @@ from .result import Solution
 from .rowwise import at_rows, at_rows_of_batch
 from .setwise import at_data_sets
 from .solve import Fitted, Request, host_backend, solve_on_host, solve_one
+from .units import Units
 
 if TYPE_CHECKING:
     from .estimator import Staged
@@ -79,11 +83,10 @@ class Runner(ABC):
     def fit_from(self, estimator: "Staged", start: Tree, args: Args | None = None) -> Fitted:
         """As `fit`, but in a batch `start` has an axis of members, so that each has its own."""
         args = estimator.args if args is None else args
-        runner = self
+        runner = self if estimator.cluster is None else self._in_clusters(estimator.cluster)
         if estimator.prepare is not None:
-            prepare = estimator.prepare
-            key = (prepare, estimator.state_of_args)
-            runner = self.once(key, lambda: self._on_prepared_data(prepare, args))
+            key = (estimator.prepare, estimator.state_of_args)
+            runner = runner.once(key, partial(runner._on_prepared_data, estimator.prepare, args))
         fitted = runner._fit_stage(estimator, estimator, args, start)
         if estimator.screen is None:
             return fitted
@@ -114,6 +117,15 @@ class Runner(ABC):
     def _weighting(self) -> tuple[Array | None, bool]:
         """The weights, and whether they are frequencies."""
 
+    @property
+    @abstractmethod
+    def _row_count(self) -> int:
+        """The number of rows in a data set."""
+
+    @abstractmethod
+    def _cluster_codes(self, labels: Array) -> Array:
+        """Return a column of the data as the codes of clusters."""
+
     @abstractmethod
     def at_each_row(self, function: RowFunction, params: Tree, args: Args) -> Tree:
         """Return `function(params, row, *args)` for each row of each data set.
@@ -127,10 +139,35 @@ class Runner(ABC):
             self._prepared[key] = compute()
         return self._prepared[key]
 
+    def _in_clusters(self, name: str) -> "Runner":
+        """Return a runner on the same data, whose clusters are those of one of its columns."""
+
+        def make() -> "Runner":
+            labels = cluster_column(self.data, name)
+            if getattr(labels, "ndim", None) != self.batch_axes + 1:
+                raise InputError(f"The cluster column {name!r} must have one label in each row.")
+            units = Units(self._cluster_codes(labels))
+            return replace(self, covariance=replace(self.covariance, units=units))
+
+        return self.once(("cluster", name), make)
+
+    def _covariance_of(self, estimator: "Staged") -> Covariance:
+        """Return the covariance of an estimator's last stage, or refuse one that does not suit."""
+        covariance = replace(self.covariance, kind=estimator.cov_type or self.covariance.kind)
+        if not covariance.is_by_rows:
+            weights, frequency = self._weighting
+            require_suitable(
+                covariance.kind,
+                estimator.psi,
+                has_clusters=covariance.units is not None,
+                has_weights=weights is not None,
+                frequency=frequency,
+                rows=self._row_count,
+            )
+        return covariance
+
     def _fit_stage(self, stage: "Staged", last: "Staged", args: Args, start: Tree = None) -> Fitted:
-        covariance = BY_ROWS
-        if stage is last:
-            covariance = replace(self.covariance, kind=stage.cov_type or self.covariance.kind)
+        covariance = self._covariance_of(stage) if stage is last else BY_ROWS
         # A built-in method has a good start, and must not be led to some other root.
         rescue = self.rescue and not stage.is_built_in
         strategy = Strategy(linear=stage.linear, climbs=stage.climbs, rescue=rescue)
@@ -138,9 +175,12 @@ class Runner(ABC):
         if start is None and key in self._fits:
             return self._fits[key]
 
-        request = Request(backend=self.backend, strategy=strategy, covariance=covariance)
         if start is None:
             start = self._start_of(stage, last, args)
+        if stage.maximises is not None and isinstance(covariance.kind, Bootstrap):
+            block = Layout.of(start, self.batch_axes).positions()[stage.maximises]
+            strategy = replace(strategy, maximises=tuple(block.tolist()))
+        request = Request(backend=self.backend, strategy=strategy, covariance=covariance)
         fitted = self._solve(stage.psi, start, Arguments.given(args), request)
         if stage.maximises is not None:
             block = fitted.positions[stage.maximises]
@@ -198,6 +238,13 @@ class SingleRunner(Runner):
     def _weighting(self) -> tuple[Array | None, bool]:
         return self.weights, self.frequency
 
+    @property
+    def _row_count(self) -> int:
+        return len(jax.tree.leaves(self.rows)[0])
+
+    def _cluster_codes(self, labels: Array) -> Array:
+        return cluster_codes(labels, len(labels))
+
     def at_each_row(self, function: RowFunction, params: Tree, args: Args) -> Tree:
         of_row = partial(_with_the_row_first, function)
         if traced(self.rows, params, args):
@@ -247,6 +294,13 @@ class BatchRunner(Runner):
     @property
     def _weighting(self) -> tuple[Array | None, bool]:
         return self.batch.weights, self.batch.frequency
+
+    @property
+    def _row_count(self) -> int:
+        return self.batch.n
+
+    def _cluster_codes(self, labels: Array) -> Array:
+        return cluster_codes_of_batch(np.asarray(labels))
 
     def at_each_row(self, function: RowFunction, params: Tree, args: Args) -> Tree:
         varying = [*jax.tree.leaves(params), *self.varying]

@@ -100,7 +100,7 @@ def _regression(**fields: Any) -> Regression:
 FORMS: dict[str, Form] = LIBRARY_FORMS | {
     # The solved models. Their coordinates are kept, since a later release may choose others.
     "solved": by_fields(Solved),
-    "solution": by_fields(Solution),
+    "solution": by_fields(Solution, without=("loglik", "draws")),  # a formula's fit has neither
     "doubt": by_fields(Doubt),
     "regression": by_fields(Regression, without=("batch",))._replace(build=_regression),
     "options": by_fields(Options),

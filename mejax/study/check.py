@@ -87,6 +87,8 @@ class Check:
             ACM of an inconsistent estimator can be right too.
         mean_score: The mean of ψ at the truth, with the nuisance parameters at their limits.
         failed: How many fits of the simulation failed.
+        information: For a `likelihood`, the largest gap between the variance of its score and its
+            expected information. It does not count towards `ok` either.
     """
 
     acm: ACM
@@ -94,10 +96,16 @@ class Check:
     unbiased: bool
     mean_score: np.ndarray
     failed: int = 0
+    information: Gap | None = None
 
     @property
     def ok(self) -> bool:
         return all(gap.ok for gap in self.gaps.values())
+
+    @property
+    def information_equality(self) -> bool | None:
+        """Whether `cov_type="model"` is right under this design; None if ψ is no `likelihood`."""
+        return None if self.information is None else self.information.ok
 
     def __bool__(self) -> bool:
         return self.ok
@@ -115,9 +123,27 @@ class Check:
         if self.failed:
             lines.append(f"{self.failed} fits of the simulation failed.")
         lines.append(f"psi {'has' if self.unbiased else 'does NOT have'} mean zero at the truth.")
+        if self.information is not None:
+            lines.append(_verdict_on_information(self.information))
         error = float(self.acm.error)
         lines.append(f"Integrated by {self.acm.rule}, with an error of about {error:.0e}.")
         return "\n".join(lines)
+
+
+def _information_gap(autodiff: ACM, allowed: float) -> Gap:
+    """Compare the variance of a likelihood's score with its information, free of their units."""
+    scale = np.sqrt(np.diag(autodiff.bread))
+    unit = "of the information"
+    return _largest_gap(autodiff.meat, autodiff.bread, np.outer(scale, scale), allowed, unit)
+
+
+def _verdict_on_information(gap: Gap) -> str:
+    if gap.ok:
+        return "The information equality holds, so cov_type='model' is right."
+    return (
+        f"The information equality does NOT hold, so use the sandwich. At {list(gap.where)} the "
+        f"variance of the score is {gap.found:.6g}, and the information is {gap.expected:.6g}."
+    )
 
 
 def _closed_form_gaps(given: Any, autodiff: ACM, allowed: float) -> dict[str, Gap]:
@@ -190,6 +216,8 @@ def check(
 ) -> Check:
     """Compare a closed-form ACM, a hand-derived Jacobian and a simulation with autodiff.
 
+    For a `likelihood` it also says whether the information equality holds under the design.
+
     Args:
         design: A design with independent rows.
         method: The name of one of its methods, or an `Estimator`.
@@ -220,6 +248,7 @@ def check(
     if rule != QUADRATURE:  # quasi-Monte Carlo is at worst as good as its points drawn at random
         margin = max(allowed, 4 / np.sqrt(len(population.weights)))
     unbiased = bool((abs(mean_score) <= margin * np.sqrt(np.diag(autodiff.meat)) + 1e-12).all())
+    information = None if root.fitted.psi.loglik is None else _information_gap(autodiff, margin)
 
     failed = 0
     if reps:
@@ -231,4 +260,11 @@ def check(
                 f"{failed} of the {reps} simulated fits failed, so there is nothing to compare."
             )
         gaps["simulation"] = _simulation_gap(estimates, n, autodiff)
-    return Check(acm=autodiff, gaps=gaps, unbiased=unbiased, mean_score=mean_score, failed=failed)
+    return Check(
+        acm=autodiff,
+        gaps=gaps,
+        unbiased=unbiased,
+        mean_score=mean_score,
+        failed=failed,
+        information=information,
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array, Tree
 from ..designs import Design
 from ..designs.for_studies import form_of_truth, traced_sample, working_bytes_of
-from ..engine import Covariance, Fitter, HurriedRunner, SingleRunner
+from ..engine import Covariance, CovType, Fitter, HurriedRunner, SingleRunner
 from ..parallel import (
     DeviceMap,
     Sweeps,
@@ -33,7 +33,7 @@ def replicate_program(
     design: Design,
     fitters: Sequence[Fitter],
     n: int,
-    cov_type: str = PLAIN_SANDWICH,
+    cov_type: CovType = PLAIN_SANDWICH,
     rescue: bool = True,
     hurries: bool = False,
 ) -> Callable[..., Tree]:

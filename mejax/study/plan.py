@@ -13,7 +13,7 @@ from .._jax import real
 from ..designs import Design
 from ..designs.description import describe
 from ..designs.for_studies import NUISANCE, Level, true_values
-from ..engine import COV_TYPES, Covariance, Estimator, Fitter, fitter_of
+from ..engine import Covariance, CovType, Estimator, Fitter, checked_cov_type, fitter_of
 from .draws import replicate_data, replicate_key, seed_words
 from .factors import levels_of
 
@@ -135,7 +135,7 @@ class Plan:
     methods: dict[str, Method]
     seed: int
     nuisance: str
-    cov_type: str | None
+    cov_type: CovType | None
     levels: Mapping[Any, dict[str, Level]] | None = None
     _fitters: dict[tuple[Label, int], list[Fitter]] = field(
         default_factory=dict, init=False, repr=False
@@ -150,7 +150,7 @@ class Plan:
         n: object,
         seed: object,
         nuisance: str,
-        cov_type: str | None,
+        cov_type: CovType | None,
     ) -> "Plan":
         """Check the arguments of `simulate`, and that every method suits every design."""
         designs = _checked_designs(design)
@@ -162,14 +162,14 @@ class Plan:
             sizes=_checked_sizes(n),
             seed=whole_number("seed", seed, 0, 2**63 - 1),
             nuisance=one_of("nuisance", nuisance, NUISANCE),
-            cov_type=None if cov_type is None else one_of("cov_type", cov_type, COV_TYPES),
+            cov_type=None if cov_type is None else checked_cov_type(cov_type),
             levels=levels_of(design),
         )
         for label, size in plan.conditions:
             are_sums = all(fitter.takes_batches for fitter in plan.fitters(label, size))
             if plan.covariance.kind != PLAIN_SANDWICH and not are_sums:
                 raise InputError(
-                    f"cov_type='{cov_type}' needs methods that are sums over rows, and those of "
+                    f"cov_type={cov_type!r} needs methods that are sums over rows, and those of "
                     f"{type(designs[label]).__name__} are not."
                 )
         return plan
@@ -225,7 +225,7 @@ class Plan:
         return {
             "seed": self.seed,
             "nuisance": self.nuisance,
-            "cov_type": self.covariance.kind,
+            "cov_type": str(self.covariance.kind),
             "precision": str(real()),
             "methods": list(self.methods),
             "n": self.sizes,

@@ -14,7 +14,7 @@ import numpy as np
 from .._errors import one_of, warn, whole_number
 from ..compiler import switched_on
 from ..designs import Design
-from ..engine import BACKENDS
+from ..engine import BACKENDS, CovType
 from ..parallel import run_tasks, thread_count, worth_a_thread
 from ..tracing import one_call
 from . import store
@@ -186,7 +186,7 @@ def simulate(
     workers: int | None = None,
     progress: bool | None = None,
     backend: str = "auto",
-    cov_type: str | None = None,
+    cov_type: CovType | None = None,
 ) -> Study:
     """Draw `reps` data sets from each design at each n, and fit every method to each.
 
@@ -209,7 +209,7 @@ def simulate(
         workers: The number of threads; by default, one for each core.
         progress: Whether to show a bar; by default, in a terminal or a notebook.
         backend: "auto", "native" or "xla".
-        cov_type: "HC0", the plain sandwich, or "HC3", the one-step jackknife. By default a
+        cov_type: As for `estimate`, for each method that has none of its own. By default a
             formula has the standard errors that `fit` gives it, and other methods have "HC0".
     """
     plan = Plan.of(

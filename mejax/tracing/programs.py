@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.interpreters.partial_eval import dce_jaxpr
 from jax.typing import ArrayLike
 
 from .._errors import InputError
@@ -93,6 +94,17 @@ class Program:
     def jitted(self) -> Callable[..., Tree]:
         """The function, compiled by XLA."""
         return self.once("jit", lambda: jax.jit(lambda *inputs: self(*inputs)))
+
+    def split(self) -> list["Program"]:
+        """Return a program for each array of the result. All take the same inputs as this one."""
+        shapes = jax.tree.leaves(self.shapes)
+        parts = []
+        for position, shape in enumerate(shapes):
+            is_kept = [other == position for other in range(len(shapes))]
+            jaxpr, _ = dce_jaxpr(self.jaxpr, is_kept, instantiate=True)
+            digest = f"{self.digest}[{position}]"
+            parts.append(replace(self, jaxpr=jaxpr, shapes=shape, digest=digest, compiled=Once()))
+        return parts
 
     def signature(self) -> str:
         """Return a digest to compare with that of another process."""

@@ -5,7 +5,7 @@ from .host import HostBackend, compile_ahead
 from .host_loop import NewtonLoop
 from .host_steps import newton_step
 from .hurried import HurriedSolver
-from .kernels import sums_kernel, why_not_native
+from .kernels import loglik_kernel, sums_kernel, why_not_native
 from .two_passes import two_pass_backend
 from .xla import XlaBackend
 from .xla_solver import XlaSolver
@@ -18,6 +18,7 @@ __all__ = [
     "XlaBackend",
     "XlaSolver",
     "compile_ahead",
+    "loglik_kernel",
     "newton_step",
     "sums_kernel",
     "two_pass_backend",

@@ -74,6 +74,13 @@ class Backend(ABC):
         """Return the sums of ψ, ∂ψ/∂θ and ψψ'. Members that are not `wanted` may be skipped."""
 
     @abstractmethod
+    def logliks(self, first: Array, second: Array, wanted: Array | None = None) -> Array:
+        """Return the log-likelihood, of which ψ is the score, at two points, with shape (..., 2).
+
+        One pass serves both, since its dearest terms often hold no parameter, as log(y!) does not.
+        """
+
+    @abstractmethod
     def values(self, theta: Array) -> Array:
         """Return the weighted ψ of each row, with shape (..., rows, equations)."""
 
@@ -133,11 +140,13 @@ class Backend(ABC):
         choices: Sequence[int],
         wants_another: Callable[[Solution], Array],
         inputs: tuple[Tree, ...],
+        keeps_last: bool = False,
     ) -> Solution:
         """Call `attempt(backend, choice, *inputs)` for each choice, while a member wants another.
 
-        Each member gets its first solution that converged, or else its very first one. The attempt
-        must use the back end and the inputs that it is given, which may be for some members only.
+        Each member gets its first solution that converged, or else its very first one, or with
+        `keeps_last` its last. The attempt must use the back end and the inputs that it is given,
+        which may be for some members only.
         """
 
     @abstractmethod

@@ -50,6 +50,7 @@ def compile_ahead(
     """Compile now whatever a solve may need, for a caller that cannot compile later."""
     approaches = _rough_kernel(psi, weighted, frequency, fits, rows) is not None
     host_steps.expect(psi.layout.size, 10**6 if psi.layout.size <= 12 else fits, approaches)
+    kernels.why_not_native(psi, weighted, frequency)  # which compiles the sums, to find that out
     if by_units:
         kernels.values_kernel(psi)
     if least_determinant is not None:
@@ -232,11 +233,17 @@ class HostBackend(Backend):
         equations = self.psi.count
         shapes = [(equations,), (equations, parameters), (equations, equations)]
         totals = np.zeros((equations * (1 + parameters + equations), len(theta)), real(), "F")
-        status = np.full(len(theta), float(RUNNING))
-        if wanted is not None:
-            status[~np.asarray(wanted)] = 0
-        self.evaluator(theta, status, totals.T)()
+        self.evaluator(theta, _as_status(wanted, len(theta)), totals.T)()
         return Sums(*host_steps.views(totals, shapes))
+
+    def logliks(self, first: Array, second: Array, wanted: Array | None = None) -> np.ndarray:
+        points = np.concatenate([first, second], axis=1)
+        kernel = self.kernel and kernels.loglik_kernel(self.psi, self.weights is not None)
+        if not isinstance(kernel, RowSums):
+            return self._by_xla("loglik", _logliks_by_xla)(points)
+        totals = np.zeros((len(points), kernel.size))
+        self._bound(kernel, points, _as_status(wanted, len(points)), totals)()
+        return totals[:, :2]
 
     def values(self, theta: Array) -> np.ndarray:
         theta = self.for_each_member(theta)
@@ -348,6 +355,7 @@ class HostBackend(Backend):
         choices: Sequence[int],
         wants_another: Callable[[Solution], Array],
         inputs: tuple[Tree, ...],
+        keeps_last: bool = False,
     ) -> Solution:
         best = attempt(self, choices[0], *inputs)
         for choice in choices[1:]:
@@ -359,15 +367,28 @@ class HostBackend(Backend):
             if self.kernel is None:  # XLA compiles for each number of members
                 members = np.resize(members, len(best.status))
             found = attempt(self.take(members), choice, *of_members(inputs, members))
-            converged = found.status == 0
+            is_kept = (found.status == 0) | keeps_last
             best = jax.tree.map(np.array, best)
             for old, new in zip(jax.tree.leaves(best), jax.tree.leaves(found), strict=True):
-                old[members[converged]] = new[converged]
+                old[members[is_kept]] = new[is_kept]
         return best
 
     def map_members(self, function: Callable[..., Array], *inputs: Tree) -> np.ndarray:
         members = max(len(leaf) for leaf in jax.tree.leaves(inputs))
         return np.stack([function(*_of_one_member(inputs, member)) for member in range(members)])
+
+
+def _as_status(wanted: Array | None, members: int) -> np.ndarray:
+    """Return the statuses for which a kernel makes a pass over only the members that are wanted."""
+    status = np.full(members, float(RUNNING))
+    if wanted is not None:
+        status[~np.asarray(wanted)] = 0
+    return status
+
+
+def _logliks_by_xla(backend: XlaBackend, points: Array) -> Array:
+    first, second = jnp.split(points, 2)
+    return backend.logliks(first, second)
 
 
 def _fault_by_xla(backend: XlaBackend, theta: Array) -> Array:

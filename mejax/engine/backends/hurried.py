@@ -60,6 +60,7 @@ class HurriedSolver(XlaSolver):
         choices: Sequence[int],
         wants_another: Callable[[Solution], Array],
         inputs: tuple[Tree, ...],
+        keeps_last: bool = False,
     ) -> Solution:
         found = attempt(self, choices[0], *inputs)
         return found._replace(

@@ -3,7 +3,12 @@
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
+import jax
+import jax.numpy as jnp
+
+from ..._types import Array
 from ...compiler import LeaveOneOut, RoughSums, RowMap, RowSums, Unsupported, attempt, switched_on
+from ...tracing import Aval
 from ..equations import Equations
 
 Kernel = TypeVar("Kernel")
@@ -25,6 +30,25 @@ def sums_kernel(psi: Equations, weighted: bool, frequency: bool) -> RowSums | Un
         psi,
         ("sums", weighted, frequency),
         lambda: RowSums(psi.program, psi.avals, len(psi.row), weighted, frequency),
+    )
+
+
+def loglik_kernel(psi: Equations, weighted: bool) -> RowSums | Unsupported:
+    """Return the kernel whose first two sums are those of `Backend.logliks`.
+
+    Its first operand holds one point after the other.
+    """
+
+    def at_both(points: Array, *rest: Array) -> Array:
+        assert psi.loglik is not None
+        both = jnp.split(jax.lax.stop_gradient(points), 2)  # so that no slope is summed
+        return jnp.concatenate([psi.loglik.program(theta, *rest) for theta in both])
+
+    avals = [Aval((2 * psi.layout.size,), psi.avals[0].dtype), *psi.avals[1:]]
+    return _kernel(
+        psi,
+        ("loglik", weighted),
+        lambda: RowSums(at_both, avals, len(psi.row), weighted, weighted),
     )
 
 
@@ -59,4 +83,6 @@ def jackknife_kernel(
 def why_not_native(psi: Equations, weighted: bool, frequency: bool) -> str:
     """Return why XLA must sum the rows, or nothing if a native kernel can."""
     kernel = sums_kernel(psi, weighted, frequency)
+    if psi.loglik is not None and not isinstance(kernel, Unsupported):
+        kernel = loglik_kernel(psi, weighted)
     return str(kernel) if isinstance(kernel, Unsupported) else ""

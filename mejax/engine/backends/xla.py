@@ -90,6 +90,11 @@ class XlaBackend(Backend):
         """Return the weighted sum of ψ alone."""
         return self.values(theta).sum(axis=0)
 
+    def logliks(self, first: Array, second: Array, wanted: Array | None = None) -> Array:
+        assert self.psi.loglik is not None
+        total = XlaBackend(self.psi.loglik, self.operands).score
+        return jnp.concatenate([total(first), total(second)])
+
     def sums(self, theta: Array, wanted: Array | None = None) -> Sums:
         return self._traced_once(self.operands, theta)
 
@@ -214,13 +219,14 @@ class XlaBackend(Backend):
         choices: Sequence[int],
         wants_another: Callable[[Solution], Array],
         inputs: tuple[Tree, ...],
+        keeps_last: bool = False,
     ) -> Solution:
         # The choice is traced, so that the attempt is compiled once and not once for each.
         def step(old: tuple[Array, Solution]) -> tuple[Array, Solution]:
             tried, best = old
             choice = jnp.select([tried == i for i in range(len(choices))], list(map(int, choices)))
             found = attempt(self, choice, *inputs)
-            return tried + 1, choose((tried == 0) | (found.status == 0), found, best)
+            return tried + 1, choose((tried == 0) | (found.status == 0) | keeps_last, found, best)
 
         def is_going(old: tuple[Array, Solution]) -> Array:
             tried, best = old
@@ -228,6 +234,8 @@ class XlaBackend(Backend):
 
         theta = jnp.zeros(self.psi.layout.size, real())
         nothing = Solution.unsolved(theta, len(theta))._replace(j_stat=None, first_step=None)
+        if self.psi.loglik is not None:
+            nothing = nothing._replace(loglik=nothing.count)
         first: tuple[Array, Solution] = (jnp.asarray(0), nothing)
         return self.loop(is_going, step, first)[1]
 

@@ -1,0 +1,90 @@
+"""The bootstrap as a kind of covariance, and what its draws say. `resampling` makes the draws.
+
+Draws have the shape (..., resamples, values), with NaN where the fit of a resample failed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._doubts import Doubt
+from .._errors import confidence_level, whole_number
+from .._jax import namespace, traced
+from .._types import Array
+from .units import outer_sum
+
+TOLERATED = 0.01  # the share of resamples that may fail without a warning
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """The bootstrap, as a `cov_type=`. It resamples the rows, or the clusters if there are any.
+
+    The covariance is that of the resamples' estimates, and the intervals are their percentiles.
+    Resamples whose fits fail are counted and left out. The rows that a resample takes depend only
+    on the seed and on how many there are, so they are the same in a batch, a study or under `jit`.
+
+    Attributes:
+        reps: The number of resamples.
+        seed: The seed.
+    """
+
+    reps: int = 1000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "reps", whole_number("Bootstrap's reps", self.reps, 2, 10**7))
+        object.__setattr__(self, "seed", whole_number("Bootstrap's seed", self.seed, 0, 2**63 - 1))
+
+
+def has_failed(draws: Array) -> Array:
+    """Return whether each resample lacks some value."""
+    return ~namespace(draws).isfinite(draws).all(axis=-1)
+
+
+def covariance_of_draws(draws: Array) -> Array:
+    """Return the covariance of the resamples that did not fail, or NaN if there are not two."""
+    xp = namespace(draws)
+    is_used = ~has_failed(draws)[..., None]
+    count = is_used.sum(axis=-2, keepdims=True).astype(draws.dtype)
+    count = xp.where(count > 1, count, np.nan)
+    mean = xp.where(is_used, draws, 0.0).sum(axis=-2, keepdims=True) / count
+    centred = xp.where(is_used, draws - mean, 0.0)
+    return outer_sum(centred, centred) / (count - 1)
+
+
+def percentile_limits(draws: Array, alpha: float) -> tuple[Array, Array]:
+    """Return the limits that leave out `alpha` of the resamples that did not fail.
+
+    They are those of `nanquantile`, which in NumPy is a loop in Python over a batch.
+    """
+    xp = namespace(draws)
+    level = confidence_level(alpha)
+    failed = has_failed(draws)[..., None]
+    ordered = xp.sort(xp.where(failed, np.nan, draws), axis=-2)  # with NaN last
+    last = xp.maximum((~failed).sum(axis=-2, keepdims=True) - 1, 0)
+
+    def quantile(share: float) -> Array:
+        place = (share * last).astype(draws.dtype)
+        below = xp.take_along_axis(ordered, xp.floor(place).astype(int), axis=-2)
+        above = xp.take_along_axis(ordered, xp.ceil(place).astype(int), axis=-2)
+        return (below + (place - xp.floor(place)) * (above - below))[..., 0, :]
+
+    return quantile(alpha / 2), quantile((1 + level) / 2)
+
+
+def resample_doubts(draws: Array | None, converged: Array) -> list[Doubt]:
+    """Return a doubt if many resamples failed, of a fit that converged or of one in a batch."""
+    if draws is None or traced(draws, converged):
+        return []
+    reps = draws.shape[-2]
+    failed = has_failed(np.asarray(draws)).sum(axis=-1) * np.asarray(converged)
+    if failed.max() <= TOLERATED * reps:
+        return []
+    # A study gives each warning once, so that of a batch has no count.
+    many = f"for some data sets more than {TOLERATED:.0%}" if failed.ndim else str(failed)
+    message = (
+        f"{many} of the {reps} bootstrap fits failed. The intervals describe the rest, and may be "
+        "too narrow."
+    )
+    return [Doubt("failed_resamples", message)]
