@@ -196,7 +196,7 @@ def _one_step_moves(scores: Array, jacobians: Array, inverse: Array) -> Array:
     that alone determines a parameter.
     """
     xp = namespace_of(scores)
-    identity = np.eye(inverse.shape[-1], dtype=inverse.dtype)
+    identity = np.eye(inverse.shape[-2], dtype=inverse.dtype)
     rest = identity - inverse @ jacobians
     is_defined = abs(xp.linalg.det(rest))[..., None, None] > LEAST_DETERMINANT
     moves = xp.linalg.solve(xp.where(is_defined, rest, identity), inverse @ scores[..., None])
