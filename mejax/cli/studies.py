@@ -6,7 +6,8 @@ from typing import Any
 import click
 
 from .. import _cache
-from .._errors import InputError
+from .._errors import InputError, one_of
+from ..figures import STUDY_KINDS
 from .output import format_option, plot_option, print_frame
 
 _SHOWN = (
@@ -56,22 +57,28 @@ def _client(address: str | None) -> AbstractContextManager[Any]:
 @_nuisance
 @click.option("--cov-type", type=click.Choice(["HC0", "HC3"]), help="The standard errors.")
 @click.option("--predicted-bias", is_flag=True, help="Set the bias that theory predicts beside it.")
+@click.option("--reference", metavar="METHOD", help="The base of the relative precision.")
 @click.option("--out", metavar="DIR", help="Save as it runs, and resume from what is there.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster.")
 @click.option("--workers", type=int, help="The number of threads.")
 @click.option("--backend", type=click.Choice(["auto", "native", "xla"]), help="What sums the rows.")
 @plot_option
-@click.option(
-    "--plot-kind", type=click.Choice(["bias", "coverage", "distribution"]), help="What to plot."
-)
+@click.option("--plot-kind", type=click.Choice(STUDY_KINDS), help="What to plot.")
+@click.option("--plot-term", metavar="TERM", help="Plot only this term.")
+@click.option("--plot-x", metavar="FACTOR", help="The factor, or n, for the x axis.")
+@click.option("--plot-measure", metavar="COLUMN", help="What a nested_loop plot shows.")
 @format_option
 def simulate(
     study: str | None,
     n: tuple[int, ...],
     scheduler: str | None,
     predicted_bias: bool,
+    reference: str | None,
     plot: str | None,
     plot_kind: str | None,
+    plot_term: str | None,
+    plot_x: str | None,
+    plot_measure: str | None,
     form: str,
     **given: Any,
 ) -> None:
@@ -83,13 +90,18 @@ def simulate(
     from ..study.simulate import simulate
 
     settings = _settings(study, n=list(n) or None, **given)
+    if reference is not None:
+        one_of("method", reference, settings["methods"])
     with _client(scheduler) as client:
         result = simulate(**settings, client=client)
     click.echo(f"{repr(result)[1:-1]}; back end: {result.backend}.", err=True)
-    summary = result.summary(predicted_bias=predicted_bias)
+    summary = result.summary(predicted_bias=predicted_bias, reference=reference)
     print_frame(summary.filter(_SHOWN) if form == "table" else summary, form)
     if plot:
-        result.plot(plot_kind).savefig(plot)
+        figure = result.plot(
+            plot_kind, term=plot_term, x=plot_x, measure=plot_measure, reference=reference
+        )
+        figure.savefig(plot)
 
 
 @click.command()

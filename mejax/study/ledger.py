@@ -59,6 +59,10 @@ class Ledger:
         self.backend = ""
         self._asymptotic_sds: dict[Label, np.ndarray] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the fitters that the plan has prepared, which hold local functions."""
+        return vars(self) | {"plan": None if self.plan is None else replace(self.plan)}
+
     @classmethod
     def of_first_release(cls, study: dict[str, Any]) -> "Ledger":
         """Return the ledger from the attributes of a study that mejax 0.1.0 pickled."""

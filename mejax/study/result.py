@@ -286,11 +286,37 @@ class Study:
             records += failures(self._ledger.designs[label], n, self.methods, results)
         return pd.DataFrame(records, columns=[*FAILURE_COLUMNS, *self.factors])
 
-    def plot(self, kind: str | None = None) -> Figure:
-        """A figure of "bias" (the default for a grid), "coverage" or "distribution"."""
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        term: str | None = None,
+        x: str | None = None,
+        measure: str | None = None,
+        alpha: float = 0.05,
+        null: Any = 0.0,
+        reference: str | None = None,
+    ) -> Figure:
+        """A figure. If not all its panels fit, its title says so; `select` then picks others.
+
+        Args:
+            kind: "bias", the default for several conditions, "coverage" and "power" are drawn
+                against one factor, in a panel for each level of the others. "nested_loop" sets all
+                the conditions side by side. "zip" shows the intervals, and "distribution" the
+                estimates.
+            term: The one term to show; by default all.
+            x: The factor, or "n", for the x axis. By default it is the first, and for "power" one
+                that moves the truth.
+            measure: The column of the summary that "nested_loop" shows; by default "bias".
+            alpha: As for `summary`.
+            null: As for `summary`.
+            reference: As for `summary`.
+        """
         from ..figures.studies import plot_study
 
-        return plot_study(self, kind)
+        return plot_study(
+            self, kind, term=term, x=x, measure=measure, alpha=alpha, null=null, reference=reference
+        )
 
     def __repr__(self) -> str:
         failed = sum(int((results.status > 0).sum()) for results in self._ledger.results)
