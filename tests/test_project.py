@@ -42,13 +42,16 @@ ANSWERS = {
     "batch_fitting": "20000: converged\nFound 500 of the 500",
     "check_a_formula": r"(?s)DIFFERS.*\[1, 1\].*closed form: agrees.*simulation: agrees",
     "classifier_labels": r"(?s)classifier alone: 2.[6-9].*Both: \S+ \(1\.\d+ to 2\.",
+    "few_clusters": r"0\.0 +6 +0\.2\d* +0\.[12]\d* +0\.0[6-9]\d* +0\.0[3-6]",
     "hdl_and_fibre": "root fibre",
+    "kang_and_schafer": r"(?s)right +wrong doubly robust +-?0\.[01].*wrong doubly robust +-\d\d",
     "plan_a_study": r"(?s)power 0.(7[6-9]|8[0-4]).*Cheapest: 1.*Cheapest: 2",
     "quantile_regression": r"0.9 +1\.[5-7]\d* +0\.\d+ +1\.64",
     "random_intercept": r"(?s)converged.*standard deviation is (0\.9|1\.0)",
     "search_cs_against_ss": r"Degree 3: CS beats SS in \d+ of 50,000",
     "simulation": r"3200 +qs .* 0.9[45]",
     "train_through_estimate": r"variance of (0\.\d+); algebra gives \1",
+    "weibull_trial": r"1\.5 +0\.0[45]\d \(0\.003\) +-?0\.00\d \(0\.004\) +-?0\.00",
 }
 
 

@@ -78,8 +78,10 @@ def _name_categories(axis: Axes, names: list[str], inches: float) -> None:
     texts = [label(name).replace(", ", between_parts) for name in names]
     widest = max((len(line) for text in texts for line in text.splitlines()), default=0)
     is_tight = (widest + 1) * len(names) > CHARACTERS_PER_INCH * inches
-    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if is_tight else {}
-    axis.set_xticks(range(len(names)), texts, fontsize="small", **slant)
+    axis.set_xticks(range(len(names)), texts, fontsize="small")
+    if is_tight:
+        for text in axis.get_xticklabels():
+            text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
 
 
 def _against_factor(shown: Shown, measure: str, x: str | None) -> Figure:
@@ -113,7 +115,9 @@ def _against_factor(shown: Shown, measure: str, x: str | None) -> Figure:
             axis.sharey(first_of_term[term])
         _draw_measure(axis, rows, shown.study.methods, measure, size[0])
         group = dict(zip(others, groups[rows["group"].iloc[0]], strict=True))
-        axis.set_title(wrapped(f"{term}: {described(group)}".removesuffix(": "), size[0]), fontsize="medium")
+        axis.set_title(
+            wrapped(f"{term}: {described(group)}".removesuffix(": "), size[0]), fontsize="medium"
+        )
         axis.set(xlabel=label(x), ylabel=measure)
     notes = ["bars are 2 Monte Carlo errors"]
     if len(cells) < len(all_cells):
@@ -203,7 +207,9 @@ def plot_study(
     elif kind == "zip":
         figure = zips(shown)
     elif kind == "nested_loop":
-        figure = nested_loop(shown, one_of("measure", measure or "bias", _measures_in(shown.summary)))
+        figure = nested_loop(
+            shown, one_of("measure", measure or "bias", _measures_in(shown.summary))
+        )
     else:
         figure = _against_factor(shown, MEASURES[kind], x)
     legend(figure)

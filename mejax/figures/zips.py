@@ -79,6 +79,8 @@ def zips(shown: Shown) -> Figure:
         axis.set_ylabel("rank, in percent")
     notes = [f"{100 * level:g}% intervals, with their coverage"]
     if len(cells) < len(gaps):
-        notes.append(f"the {len(cells)} of {len(gaps):,} cases in which it is furthest from nominal")
+        notes.append(
+            f"the {len(cells)} of {len(gaps):,} cases in which it is furthest from nominal"
+        )
     shown.add_title(figure, notes)
     return figure

@@ -91,6 +91,10 @@ def test_simulate_and_acm(tmp_path):
             tmp_path / "s",
             "--plot",
             tmp_path / "a.svg",
+            "--plot-kind=nested_loop",
+            "--plot-measure=relative_precision",
+            "--plot-term=beta2",
+            "--reference=cs",
             "--format",
             "json",
         ).stdout
@@ -101,6 +105,8 @@ def test_simulate_and_acm(tmp_path):
         and (tmp_path / "s" / "study.json").exists()
         and (tmp_path / "a.svg").exists()
     )
+    assert (rows[-1]["var"], rows[-1]["relative_precision"]) == (0.3, 0)
+    assert "var: 0.1, 0.3" in (tmp_path / "a.svg").read_text()
     rows = json.loads(run("acm", STUDY, "--methods", "naive,cs,qs", "--format", "json").stdout)
     acm = ACM_CASES["quadratic"]["acm"]
     close(
@@ -119,6 +125,7 @@ def test_simulate_and_acm(tmp_path):
         (["fit", "nhanes", "I(age > 50) ~ age", "--family", "binomial"], "separation"),
         (["simulate", "poison-normal"], "Did you mean 'poisson-normal'"),
         (["simulate", STUDY, "--reps", "0"], "reps must"),
+        (["simulate", STUDY, "--reference", "css"], "Did you mean 'cs'"),
         (["acm", "spatial"], "independent rows"),
     ],
 )

@@ -68,13 +68,6 @@ def test_a_function_sees_the_replicates_of_the_native_methods():
         study.table(alpha=0.1)
 
 
-def test_a_function_may_stand_beside_methods_that_xla_runs():
-    methods = {"theirs": lambda data: {"estimate": data["y"].mean()}, "ours": MEAN}
-    study = mj.simulate(designs.Custom(draw, 1.0), methods, n=10, reps=7, backend="xla")
-    assert study.backend == "xla"
-    close(study.params["theirs"], study.params["ours"], 1e-9)
-
-
 def test_the_generator_depends_on_the_seed_n_and_the_replicate_alone():
     def uniform(data, rng):
         return {"estimate": rng.random()}

@@ -5,6 +5,7 @@ import math
 import shutil
 import statistics
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,12 +86,18 @@ def t_limits(study, alpha=0.05):
 
 
 def upper_limits(study, alpha=0.05):
-    return study.table(alpha).query("term == 'beta1'")["upper"]
+    return study.table(alpha).query("method == 'linear' and term == 'beta1'")["upper"]
+
+
+def polyfit(data):
+    is_complete = np.isfinite(data["x"])
+    return {"estimate": np.polyfit(data["x"][is_complete], data["y"][is_complete], 1)[::-1]}
 
 
 @pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}, {"backend": "xla"}])
 def test_a_linear_model_has_the_t_interval_of_each_replicate_s_rows(options):
-    study = mj.simulate(NO_SLOPE, LINEAR, n=10, reps=8, **options)
+    study = mj.simulate(NO_SLOPE, {"polyfit": polyfit} | LINEAR, n=10, reps=8, **options)
+    close(study.params["linear"], study.params["polyfit"])
     close(upper_limits(study, 0.2), t_limits(study, 0.2))
 
 
@@ -98,6 +105,11 @@ def test_the_exact_t_interval_covers():
     summary = mj.simulate(NO_SLOPE, LINEAR, n=10, reps=4000).summary(asymptotic=False)
     close(summary["coverage"], 0.95, atol=4 * math.sqrt(0.95 * 0.05 / 4000))
     close(summary["rejection"], 1 - summary["coverage"])
+
+
+def test_a_study_of_a_formula_can_be_pickled():
+    study = mj.simulate(mj.designs.Custom(draw_with_gaps, [0.0, 0.0]), LINEAR, n=10, reps=3)
+    assert cloudpickle.loads(cloudpickle.dumps(study)).table().equals(study.table())
 
 
 def test_a_normal_interval_is_not_stored(tmp_path):
