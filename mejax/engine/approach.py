@@ -83,8 +83,9 @@ def advance(
 
     is_usable = inflation(sums.jacobian, inverse) < MOST_INFLATION
     is_usable &= xp.isfinite(distance + variance.sum(-1))
+    # This is the first of Newton's own tests of progress, with a margin for the rounding.
     is_smaller = squared_length(sums.score, old.noise) < 0.9 * old.residual
-    is_plain = is_usable & ((old.steps == 0) | is_smaller | (distance < 0.1))
+    is_plain = is_usable & ((old.steps == 0) | is_smaller)
     # Near a simple root each step shrinks by the square of the ratio by which the last one did.
     ratio = distance / old.distance
     has_arrived = (ratio < 1 / 30) & (distance * ratio**2 < LAST_STEP / 4)

@@ -131,6 +131,20 @@ def test_a_root_that_only_32_bits_see_is_not_kept():
     np.testing.assert_array_equal(rough.params, exact.params)
 
 
+def test_an_overshoot_does_not_lead_to_another_root():
+    """A corrected score has false roots, and one row that explodes makes any step look short."""
+
+    def corrected(beta, row):
+        x = jnp.array([1.0, row["w"]])
+        rate = jnp.exp(x @ beta[:2] - beta[1] ** 2 / 2)
+        return jnp.append(row["y"] * x - rate * (x - jnp.array([0.0, beta[1]])), beta[2] - x[1])
+
+    rng = np.random.default_rng(0)
+    x, error = rng.normal(size=(2, 512, 1000))
+    data = {"w": x + error, "y": rng.poisson(np.exp(0.2 + x)) * 1.0}
+    require_the_same(fitted(corrected, data, True)[0], fitted(corrected, data, False)[0])
+
+
 def test_a_loose_tolerance_keeps_its_own_answer():
     rough, _ = fitted(poisson, counts(3, 200), True, tol=1e-2)
     exact, _ = fitted(poisson, counts(3, 200), False, tol=1e-2)
