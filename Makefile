@@ -30,6 +30,7 @@ wheel: .venv/installed-dev
 	bash .ci/check-wheel $(abspath $(BIN))/python
 
 bench: .venv/installed-dev
+	$(BIN)/pip install -q -e ".[bench]"
 	$(BIN)/python benchmarks/speed.py
 
 sweep: .venv/installed-dev

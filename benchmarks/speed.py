@@ -17,8 +17,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
     "sections",
     nargs="*",
-    help="studies, cliffs, ways, glmax, sharing, lock, tables, costs, widths, growth, first, waits, "
-    "models or dask",
+    help="studies, cliffs, ways, glmax, sharing, lock, tables, costs, widths, growth, first, "
+    "waits, models or dask",
 )
 parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="where JAX runs")
 parser.add_argument("--rounds", type=int, default=5)

@@ -193,9 +193,11 @@ def _prepared(
     try:
         return InBatches.of(regression, read, request.roles, alone)
     except InputError:
-        return replace(
-            alone, cause="a part of its formula, such as cut(), has no form for one row in JAX"
+        cause = (
+            "a part of its formula, such as cut() or an event that is not coded 0 and 1, has no "
+            "form for one row in JAX"
         )
+        return replace(alone, cause=cause)
 
 
 def _alone(request: Request, names: tuple[str, ...], cause: str) -> OneByOne:

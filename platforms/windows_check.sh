@@ -25,6 +25,9 @@ rm -rf "$folder/wheel"
 "$tools/uv" pip install -q --python "$tools/python" --python-platform windows --python-version 3.11 \
     --only-binary :all: --reinstall-package mejax --target "$python/Lib/site-packages" \
     "$(echo "$folder"/wheel/*.whl)[dev]"
+# Wine 8 cannot load Polars, and leaks gigabytes as each of its modules tries. statsmodels would
+# import it if it were there.
+"$tools/uv" pip uninstall -q --python "$tools/python" --target "$python/Lib/site-packages" polars
 
 export WINEPREFIX=$folder/wine WINEDEBUG=-all
 export WINEPATH="Z:$python;Z:$python/Library/bin"

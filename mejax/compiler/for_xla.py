@@ -18,7 +18,7 @@ from ..tracing import Aval
 from . import graph
 from .arrangements import SUMS_IN_KERNEL, Factors, Summands, Term
 from .graph import Node, Unsupported, in_order
-from .loops import _RowEquations
+from .loops import RowEquations
 from .target import translating_for_xla
 
 MAX_OPERATIONS = 4000  # tracing and compiling more would outlast most jobs
@@ -74,7 +74,7 @@ class XlaSums:
         frequency: bool,
     ) -> None:
         with graph.new_graph(), translating_for_xla():
-            unweighted = _RowEquations.of(psi, avals, rows, weighted)
+            unweighted = RowEquations.of(psi, avals, rows, weighted)
             _, values, jacobian, weight = unweighted.times_weight()
             meat_right = unweighted.values if frequency else values
             summands = Summands(values, jacobian, meat_right, parameters=avals[0].shape[0])

@@ -136,7 +136,7 @@ def generator_code(
     return machine.load(source, in_order=True)
 
 
-class _RowEquations(NamedTuple):
+class RowEquations(NamedTuple):
     """ψ and its Jacobian at one row as scalar nodes, for a kernel with operands like `avals`."""
 
     avals: list[Aval]
@@ -147,7 +147,7 @@ class _RowEquations(NamedTuple):
     @classmethod
     def of(
         cls, psi: Callable[..., Array], avals: Sequence[Aval], rows: int, weighted: bool
-    ) -> "_RowEquations":
+    ) -> "RowEquations":
         """Translate ψ, whose inputs are θ, then `rows` that vary by row, then the arguments."""
 
         def with_tangent(direction: Array, theta: Array, *rest: Array) -> tuple[Array, Array]:
@@ -173,7 +173,7 @@ class _RowEquations(NamedTuple):
         nodes = graph.in_order(_factors(self.jacobian))
         return not any(node.op == "load" and node.value[0] == 0 for node in nodes)
 
-    def times_weight(self) -> "_RowEquations":
+    def times_weight(self) -> "RowEquations":
         """Return the equations with ψ and its Jacobian multiplied by the row's weight."""
         factor = self.weight or 1.0
         jacobian: list[Outer] = []
@@ -214,7 +214,7 @@ class RowSums:
         (parameters,) = avals[0].shape
         self._wide: WideSums | None = None
         with graph.new_graph():
-            unweighted = _RowEquations.of(psi, avals, rows, weighted)
+            unweighted = RowEquations.of(psi, avals, rows, weighted)
             self.avals, values, jacobian, weight = unweighted.times_weight()
             equations = len(values)
             jacobian_start = equations
@@ -289,7 +289,7 @@ class RoughSums:
         (parameters,) = avals[0].shape
         with graph.new_graph():
             with special.recording() as calls:
-                unweighted = _RowEquations.of(psi, avals, rows, weighted)
+                unweighted = RowEquations.of(psi, avals, rows, weighted)
             if unweighted.is_linear:
                 raise Unsupported("one step solves linear equations")
             self.avals, values, jacobian, weight = unweighted.times_weight()
@@ -341,7 +341,7 @@ class LeaveOneOut:
         _require_float64()
         (self.size,) = avals[0].shape
         with graph.new_graph():
-            equations = _RowEquations.of(psi, avals, rows, weighted)
+            equations = RowEquations.of(psi, avals, rows, weighted)
             # A frequency weight counts copies, and only one of them is left out.
             if not frequency:
                 equations = equations.times_weight()

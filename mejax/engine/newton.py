@@ -57,7 +57,8 @@ _MESSAGES = (
     "cov_type='HC0'",
     "the error is at least as large as the variation in the readings, so no signal is left",
     "these data cannot be fitted, as when a level is absent, a cluster's label is missing or all "
-    "the rows are in one cluster; for a formula, mejax.fit on them names the cause",
+    "the rows are in one cluster; for a formula, mejax.fit on them names the cause, or lacks "
+    "the absent level's term",
     "a study's Python function raised an exception, whose message is in Study.failures()",
     "fewer than two of the bootstrap's resamples could be fitted, so it gives no covariance",
 )

@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
@@ -88,6 +87,8 @@ def test_tables_in_memory():
 
 
 def test_polars_tables():
+    import polars as pl  # here, so that the other tests run where Polars cannot be loaded
+
     nullable = FRAME.convert_dtypes().astype({"région": "category"})
     for data in (pl.from_pandas(FRAME), pl.from_pandas(nullable).lazy()):
         same_fit(mj.fit(FORMULA, data), BASE, 1e-12)
