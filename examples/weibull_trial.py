@@ -4,7 +4,7 @@ Aim: to see what is lost by a baseline hazard that is too simple, or by none.
 Data: a trial of 300 patients, followed for 5 years. The hazard is 0.1 γ t^(γ - 1) exp(θ treated),
 where the shape γ is 1 or 1.5.
 Estimand: the log hazard ratio, θ = -0.5.
-Methods: exponential, Weibull and Cox regression. The first two have the sandwich's standard errors.
+Methods: exponential, Weibull and Cox regression, each with the standard errors of its model.
 """
 
 import jax
@@ -27,10 +27,11 @@ def loglik(params: dict, row: dict) -> jax.Array:
     return row["died"] * (log_shape + log_cumulative_hazard) - jnp.exp(log_cumulative_hazard)
 
 
+score = mj.likelihood(loglik)
 start = {"log_rate": -2.0, "treated": 0.0}
 methods = {
-    "exponential": mj.Estimator(jax.grad(loglik), start),
-    "Weibull": mj.Estimator(jax.grad(loglik), start | {"log_shape": 0.0}),
+    "exponential": mj.Estimator(score, start, cov_type="model"),
+    "Weibull": mj.Estimator(score, start | {"log_shape": 0.0}, cov_type="model"),
     "Cox": mj.FormulaEstimator("Surv(time, died) ~ treated"),
 }
 grid = mj.designs.grid(

@@ -107,6 +107,28 @@ def test_the_exact_t_interval_covers():
     close(summary["rejection"], 1 - summary["coverage"])
 
 
+def test_an_estimator_s_own_interval_and_hansen_s_test_are_saved(tmp_path):
+    def mean(centre, y):
+        return y - centre
+
+    methods = {
+        "t": mj.Estimator(mean, 0.0, df=3),
+        "percentile": mj.Estimator(mean, 0.0, cov_type=mj.Bootstrap(40)),
+        "gmm": mj.Estimator(lambda centre, y: jnp.array([y - centre, (y - centre) ** 2 - 1]), 0.0),
+    }
+    design = designs.Custom(jax.random.normal, 0.0)
+    for reps in (100, 400):
+        mj.simulate(design, methods, n=400, reps=reps, out=tmp_path)
+    study = mj.Study.load(tmp_path)
+    rows = study.table().query("replicate == 399").set_index("method")
+    close(rows["upper"]["t"], rows["estimate"]["t"] + stats.t.isf(0.025, 3) * rows["se"]["t"])
+    alone = methods["percentile"].fit(study.data(399, source=design))
+    close(rows.loc["percentile", ["lower", "upper"]].to_numpy(float), np.ravel(alone.conf_int()))
+    hansen = study.statistics["gmm"]
+    close(hansen["j_pvalue"], stats.chi2.sf(hansen["j_stat"], 1))
+    close((hansen["j_pvalue"] < 0.05).mean(), 0.05, atol=4 * math.sqrt(0.95 * 0.05 / 400))
+
+
 def test_a_study_of_a_formula_can_be_pickled():
     study = mj.simulate(mj.designs.Custom(draw_with_gaps, [0.0, 0.0]), LINEAR, n=10, reps=3)
     assert cloudpickle.loads(cloudpickle.dumps(study)).table().equals(study.table())

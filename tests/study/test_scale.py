@@ -1,5 +1,6 @@
 """Dask, several devices, and what can be shown of a GPU without one."""
 
+import importlib
 import json
 import os
 import re
@@ -72,6 +73,18 @@ def test_a_python_function_runs_on_dask(client):
     assert remote.failures()["message"].tolist() == ["ValueError: too large"]
     with pytest.raises(mj.InputError, match=r"(?s)Traceback.*ZeroDivisionError"):
         mj.simulate(study[0], {"m": lambda y: 1 / 0}, 20, 10_000, client=client)
+
+
+def test_a_worker_does_not_run_an_older_copy_of_a_python_function(client, tmp_path, monkeypatch):
+    module = tmp_path / "edited_method.py"
+    source = "def value(): return {}\ndef method(y): return dict(estimate=value())"
+    module.write_text(source.format(1))
+    client.run(exec, f"import sys; sys.path.append({str(tmp_path)!r}); import edited_method", {})
+    module.write_text(source.format(22))
+    monkeypatch.syspath_prepend(tmp_path)
+    method = importlib.import_module("edited_method").method
+    study = mj.simulate(designs.Custom(jax.random.exponential, 1.0), method, 20, 2, client=client)
+    assert study.params["method"].tolist() == [[22], [22]]
 
 
 def test_a_worker_can_die(client, tmp_path):
