@@ -12,7 +12,7 @@ Other packages import only the names below. Inside, a fit takes one route:
 from .api import estimate, influence, sandwich
 from .backends import Backend, HostBackend, XlaBackend
 from .batch import estimate_batch
-from .bootstrap import Bootstrap
+from .bootstrap import Bootstrap, resample_doubts
 from .continuity import jump_doubts
 from .cov_types import CovType, checked_cov_type
 from .covariance import Covariance, sandwich_of, with_covariance
@@ -98,6 +98,7 @@ __all__ = [
     "native_version",
     "outer_sum",
     "paths_as_written",
+    "resample_doubts",
     "root_slope",
     "runs_on_host",
     "sandwich",

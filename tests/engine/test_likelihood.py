@@ -94,13 +94,26 @@ ONE_OUTLIER = np.array([9.0, 9.5, 10.0, 10.5, 11.0, -12.0])
 
 
 @pytest.mark.parametrize("backend", ["native", "xla"])
-def test_neither_a_minimum_nor_a_lower_maximum_passes_for_the_estimate(backend):
+def test_the_climb_leaves_a_minimum_and_is_not_drawn_to_an_outlier(backend):
     for y, start in [(TWO_HUMPS, 0.0), (ONE_OUTLIER, 1.0)]:
         grid = np.linspace(-15, 15, 30_001)
         highest = -np.log1p((y - grid[:, None]) ** 2).sum(axis=1).min()
         found = mj.estimate(LOCATION, start, y, backend=backend)
         close(found.loglik, highest, 1e-5)
     assert mj.estimate(jax.grad(location), 0.0, TWO_HUMPS).params == pytest.approx(0)
+
+
+def test_a_fit_never_ends_below_its_start():
+    """From near an inflection, Newton leaps to one of the lower humps."""
+
+    def humps(theta, y):
+        return jnp.cos(theta + y) - 0.03 * (theta + y) ** 2
+
+    shifts = np.linspace(1, 2, 50)[:, None] + [-0.01, 0.01]
+    plain = mj.estimate_batch(jax.grad(humps), 0.0, shifts)
+    assert ((plain.bread[:, 0, 0] > 0) & (abs(plain.params + shifts[:, 0]) > 5)).any()
+    found = mj.estimate_batch(mj.likelihood(humps), 0.0, shifts)
+    assert (found.loglik > humps(0.0, shifts).sum(axis=1)).all()
 
 
 def test_the_quick_way_for_one_small_fit_accepts_only_a_maximum():

@@ -9,7 +9,7 @@ import numpy as np
 from ..._doubts import Doubt
 from ..._errors import FitError, InputError, one_of, whole_number
 from ..._types import Array
-from ...engine import Batch, Units
+from ...engine import Batch, Units, resample_doubts
 from ...measurement.borrowed import Borrowed
 from ...methods.model import Model
 from ...parallel import map_on_threads
@@ -132,10 +132,6 @@ def resample(
 
     draws = np.concatenate(map_on_threads(fit_chunk, range(0, reps, size), workers))[:reps]
     failed = int(np.isnan(draws).any(axis=1).sum())
-    failures = f"{failed} of the {reps} bootstrap fits failed."
     if failed > reps - 2:
-        raise FitError(failures)
-    if failed <= 0.01 * reps:
-        return draws, []
-    message = f"{failures} The intervals describe the rest, and may be too narrow."
-    return draws, [Doubt("failed_resamples", message)]
+        raise FitError(f"{failed} of the {reps} bootstrap fits failed.")
+    return draws, resample_doubts(draws, converged=np.array(True))
