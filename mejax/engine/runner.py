@@ -90,7 +90,7 @@ class Runner(ABC):
         fitted = runner._fit_stage(estimator, estimator, args, start)
         if estimator.screen is None:
             return fitted
-        return estimator.screen(runner, fitted, *args)
+        return estimator.screen(runner._for_a_screen(), fitted, *args)
 
     def total(
         self, function: RowFunction, params: Tree, args: Args, counting: bool = False
@@ -138,6 +138,13 @@ class Runner(ABC):
         if key not in self._prepared:
             self._prepared[key] = compute()
         return self._prepared[key]
+
+    def _for_a_screen(self) -> "Runner":
+        """Return a runner whose covariance suits whatever other equations a screen may fit."""
+        if self.covariance.kind in ("HC0", "HC3"):
+            return self
+        sandwich = replace(self.covariance, kind="HC0")
+        return self.once("for a screen", lambda: replace(self, covariance=sandwich))
 
     def _in_clusters(self, name: str) -> "Runner":
         """Return a runner on the same data, whose clusters are those of one of its columns."""

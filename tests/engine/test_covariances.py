@@ -248,6 +248,13 @@ def test_each_method_of_a_study_has_its_own_covariance(tmp_path):
         mj.simulate(SITES_DESIGN, SIDE_BY_SIDE, reps=40, **options | {"cov_type": mj.HAC(3)})
 
 
+def test_a_corrected_formula_keeps_its_own_covariance_in_a_study_of_likelihoods():
+    design = mj.designs.Custom(sample=sites_sample, truth={"Intercept": 1.0})
+    method = mj.FormulaEstimator("y ~ me(x, var=0.1)", cov_type="HC0")
+    study = mj.simulate(design, {"it": method}, n=ROWS, reps=2, cov_type="model")
+    close(study.se["it"][1], method.fit(study.data(1)).se[0])
+
+
 def test_a_study_s_coverage_is_that_of_each_method_s_own_interval():
     methods = SIDE_BY_SIDE | {"gmm": mj.Estimator(moments, ZEROS)}
     study = mj.simulate(SITES_DESIGN, methods, n=ROWS, reps=40)
