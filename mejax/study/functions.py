@@ -59,6 +59,7 @@ def _enter(results: Results, method: int, member: int, answer: Answer) -> None:
     estimate = by_term.pop("estimate")
     if not np.isfinite(estimate).all():
         results.status[method, member] = Status.NON_FINITE
+        results.room_for(Extra(method, ERROR))[member] = "its estimate is not finite"
         return
     results.status[method, member] = Status.CONVERGED
     results.params[method, member] = estimate

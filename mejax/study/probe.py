@@ -8,6 +8,7 @@ from .._jax import real
 from ..tracing import remembered
 from .chunks import Task
 from .job import Job
+from .plan import Plan
 from .replicates import ERROR, STATISTIC, Extra, Results
 
 PROBE = 3  # how many replicates of a condition are computed again
@@ -19,6 +20,12 @@ def probe_of(task: Task, saved: Results) -> tuple[Task, Results]:
     last = min(first + PROBE, task.stop - task.start)
     probe = Task(task.condition, task.start + first, task.start + last)
     return probe, saved.between(first, last)
+
+
+def function_failures(plan: Plan, saved: Results) -> np.ndarray:
+    """Return whether each fit is a failure of a Python function, shaped like the status."""
+    is_function = np.array([name in plan.functions for name in plan.methods])
+    return (saved.status > 0) & is_function[:, None]
 
 
 def reproduces(job: Job, probe: Task, saved: Results, with_extras: bool = False) -> bool:
@@ -48,6 +55,7 @@ def _comes_out_the_same(job: Job, probe: Task, saved: Results, with_extras: bool
         has_moved |= abs(fresh.se - saved.se) > 100 * allowed
     has_moved |= both_converged[..., None] & (np.isnan(fresh.se) != np.isnan(saved.se))
     differs = (fresh.status == 0) != had_converged
+    differs &= ~function_failures(job.plan, saved)  # those that are mended are run again
     if differs.any():  # a saved failure may be one that the damped steps now rescue
         unrescued = replace(job, rescue=False)(probe).results
         differs &= (unrescued.status == 0) != had_converged

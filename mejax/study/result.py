@@ -12,6 +12,7 @@ import numpy as np
 from .._errors import (
     InputError,
     confidence_level,
+    counted,
     listed,
     lookup,
     one_of,
@@ -209,6 +210,20 @@ class Study:
                 "bootstrap's are at 95%, and a Python function's are as it returned them."
             )
 
+    def _warn_of_gaps(self) -> None:
+        """Warn if a few fits with no standard error or interval leave a method's measures empty."""
+        from .summary import lacking_in_part
+
+        for place, method in enumerate(self.methods):
+            count = sum(lacking_in_part(results, place) for results in self._ledger.results)
+            if count:
+                warn(
+                    f"In {counted(count, 'replicate')}, method '{method}' gave an estimate without "
+                    "the standard error or limits that it gave in others, so the measures that "
+                    "need them are NaN. study.table() shows which. In a Python function, return "
+                    "a NaN estimate to count such a replicate as failed."
+                )
+
     def summary(
         self,
         alpha: float = 0.05,
@@ -241,6 +256,7 @@ class Study:
             "method", self.methods[0] if reference is None else reference, self.methods
         )
         self._warn_of_own_limits(alpha)
+        self._warn_of_gaps()
         tables = []
         for (label, n), results in zip(self.conditions, self._ledger.results, strict=True):
             design = self._ledger.designs[label]

@@ -13,8 +13,9 @@ from .job import Job
 from .ledger import Ledger
 from .pacing import Run
 from .plan import PLAIN_SANDWICH, Plan
-from .probe import PROBE, probe_of, reproduces
+from .probe import PROBE, function_failures, probe_of, reproduces
 from .replicates import Results
+from .retry import without_outdated_failures
 
 
 def as_begun(plan: Plan, folder: Path) -> Plan:
@@ -93,6 +94,7 @@ def resume(folder: Path, job: Job, ledger: Ledger, version: int, run: Run) -> No
     damaged: list[Path] = []
     probed: Counter[int] = Counter()  # replicates, by condition; a chunk may have only one
     to_migrate = {}
+    with_failures = {}
     has_extras = version >= store.FIRST_WITH_EXTRAS
     for task, saved in store.read_chunks(folder, ledger.description, damaged):
         if probed[task.condition] < PROBE:
@@ -100,8 +102,13 @@ def resume(folder: Path, job: Job, ledger: Ledger, version: int, run: Run) -> No
             if not reproduces(job, probe, expected, with_extras=has_extras):
                 raise store.different(folder, _what_differs(job, probe, expected, has_extras))
             probed[task.condition] += probe.stop - probe.start
-        ledger.enter(task, saved)
+        if function_failures(job.plan, saved).any():
+            with_failures[task] = saved
+        else:
+            ledger.enter(task, saved)
         if not has_extras and not saved.extras:
             to_migrate[task] = saved
     store.tidy(folder, damaged)
+    for task, saved in without_outdated_failures(folder, job, with_failures).items():
+        ledger.enter(task, saved)
     _add_extras(folder, job, ledger, to_migrate, run)

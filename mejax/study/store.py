@@ -89,6 +89,10 @@ def _extra_named(name: str) -> Extra:
     return Extra(int(method), kind, *map(unquote, rest))
 
 
+def _chunk_path(folder: Path, task: Task) -> Path:
+    return folder / f"chunk-{task.condition:04d}-{task.start:09d}-{task.stop:09d}.npz"
+
+
 def write_chunk(folder: Path, task: Task, results: Results) -> None:
     """Write the results of one task."""
     arrays: dict[str, Any] = {"task": np.array(task)}
@@ -97,10 +101,12 @@ def write_chunk(folder: Path, task: Task, results: Results) -> None:
         arrays[_array_name(extra)] = values.astype(str) if extra.kind == ERROR else values
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
-    write_atomically(
-        folder / f"chunk-{task.condition:04d}-{task.start:09d}-{task.stop:09d}.npz",
-        buffer.getvalue(),
-    )
+    write_atomically(_chunk_path(folder, task), buffer.getvalue())
+
+
+def remove_chunk(folder: Path, task: Task) -> None:
+    """Remove the results of one task, so that its replicates count as not yet run."""
+    _chunk_path(folder, task).unlink()
 
 
 def _read_chunk(path: Path, task: Task, methods: int, terms: list[int]) -> Results | None:

@@ -30,6 +30,15 @@ def _interval(results: Results, method: int, alpha: float) -> Interval:
     return Interval(results.params[method] - half_width, results.params[method] + half_width)
 
 
+def lacking_in_part(results: Results, method: int) -> int:
+    """Return how many converged fits lack a standard error or an interval that others have."""
+    converged = results.status[method] == 0
+    limits = [results.extras.get(Extra(method, kind)) for kind in (LOWER, UPPER)]
+    given = [values for values in (results.se[method], *limits) if values is not None]
+    is_lacking = np.hstack([np.isnan(values)[converged] for values in given])
+    return int(is_lacking[:, ~is_lacking.all(axis=0)].any(axis=1).sum())
+
+
 def _columns(name: str, measure: Measure) -> dict[str, np.ndarray]:
     return {name: measure.value, f"{name}_mcse": measure.mcse}
 

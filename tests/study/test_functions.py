@@ -237,3 +237,39 @@ def test_a_running_time_is_no_change(tmp_path):
 
     first = run(timed, reps=5, out=tmp_path).statistics["m"]["seconds"]
     close(run(timed, reps=9, out=tmp_path).statistics["m"]["seconds"][:5], first, 0)
+
+
+@pytest.mark.parametrize("raises", [True, False])
+def test_the_saved_failures_of_a_mended_function_are_run_again(tmp_path, raises):
+    calls = []
+
+    def mended(data):
+        calls.append(None)
+        return {"estimate": data["y"].mean(), "first": data["x"][0]}
+
+    def fragile(data):
+        if data["x"][0] > 1 and raises:
+            raise ArithmeticError
+        return {"estimate": np.nan} if data["x"][0] > 1 else mended(data)
+
+    (failure,) = run(fragile, 100, out=tmp_path).failures().to_dict("records")
+    assert failure["message"] == ("ArithmeticError" if raises else "its estimate is not finite")
+    assert run(fragile, 100, out=tmp_path).summary()["failed"].sum() == failure["count"]
+    calls.clear()
+    with pytest.warns(mj.MejaxWarning, match=f"runs {failure['count']} failed replicates again"):
+        resumed = run(mended, 100, out=tmp_path)
+    assert len(calls) < 50
+    expected = run(mended, 100)
+    assert_same(resumed, expected)
+    assert_same(mj.Study.load(tmp_path), expected)
+
+
+@pytest.mark.parametrize("extra", [{"se": 1.0}, {"lower": 0.0, "upper": 3.0}])
+def test_an_interval_that_only_some_replicates_have_is_warned_of(extra):
+    def patchy(data):
+        return {"estimate": 2.0} | (extra if data["x"][0] > 0 else {})
+
+    study = mj.simulate(SLOPE, patchy, n=5, reps=20)
+    lacking = sum(int(study.data(i)["x"][0] <= 0) for i in range(20))
+    with pytest.warns(mj.MejaxWarning, match=f"In {lacking} replicates, method 'patchy' gave"):
+        assert study.summary()["coverage"].isna().all()
