@@ -13,7 +13,7 @@ from .._jax import full_precision, traced
 from .._types import Array, Tree
 from ..tracing import Arguments
 from .backends import XlaBackend
-from .bootstrap import Bootstrap, resample_doubts
+from .bootstrap import Bootstrap, require_few_copies, resample_doubts
 from .continuity import jump_doubts
 from .cov_types import CovType, require_suitable
 from .covariance import (
@@ -102,6 +102,9 @@ def _covariance_for(
             has_weights=rows.weights is not None,
             frequency=rows.frequency,
             rows=len(jax.tree.leaves(rows.data)[0]),
+        )
+        require_few_copies(
+            cov_type, rows.weights, frequency=rows.frequency, has_clusters=cluster is not None
         )
     return covariance
 

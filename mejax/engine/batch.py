@@ -25,7 +25,7 @@ from ..parallel import (
 from ..tracing import Arguments, one_call
 from .api import estimate
 from .backends import HostBackend
-from .bootstrap import resample_doubts
+from .bootstrap import require_few_copies, resample_doubts
 from .continuity import jump_doubts, may_jump
 from .cov_types import CovType, require_suitable
 from .covariance import Covariance
@@ -71,6 +71,12 @@ class _Job:
 
     def __call__(self, chunk: Chunk) -> tuple[Solution, str]:
         covariance = Covariance.checked(self.request.covariance.kind, chunk.cluster)
+        require_few_copies(
+            covariance.kind,
+            chunk.weights,
+            frequency=self.frequency,
+            has_clusters=chunk.cluster is not None,
+        )
         request = replace(self.request, covariance=covariance)
         fitted = solve_batch(self.backend(chunk), self.start, request)
         return fitted.solution, fitted.ran_on

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._doubts import Doubt
-from .._errors import confidence_level, whole_number
+from .._errors import InputError, confidence_level, whole_number
 from .._jax import namespace, traced
 from .._types import Array
 from .units import outer_sum
 
 TOLERATED = 0.01  # the share of resamples that may fail without a warning
+# A resample picks each observation in turn, so its cost grows with the frequencies, not the rows.
+MOST_COPIES = 10**7
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,27 @@ class Bootstrap:
     def __post_init__(self) -> None:
         object.__setattr__(self, "reps", whole_number("Bootstrap's reps", self.reps, 2, 10**7))
         object.__setattr__(self, "seed", whole_number("Bootstrap's seed", self.seed, 0, 2**63 - 1))
+
+
+def has_too_many_copies(frequencies: Array) -> Array:
+    """Return whether each data set stands for too many more observations than it has rows."""
+    return frequencies.sum(axis=-1) > frequencies.shape[-1] + MOST_COPIES
+
+
+def require_few_copies(
+    cov_type: object, weights: Array | None, *, frequency: bool, has_clusters: bool
+) -> None:
+    """Refuse a bootstrap of frequencies so large that drawing its resamples would take hours."""
+    picks_copies = isinstance(cov_type, Bootstrap) and frequency and not has_clusters
+    if not picks_copies or weights is None or traced(weights):
+        return
+    frequencies = np.asarray(weights)
+    if has_too_many_copies(frequencies).any():
+        raise InputError(
+            f"The frequency weights count {frequencies.sum(axis=-1).max():,.0f} observations, and "
+            f"a Bootstrap, which draws them one by one, allows {MOST_COPIES:,} more than there are "
+            "rows. Use 'HC0', which the bootstrap approaches in so large a sample."
+        )
 
 
 def has_failed(draws: Array) -> Array:

@@ -17,7 +17,7 @@ from .._jax import real
 from .._types import Array
 from ..parallel import map_on_threads, on_accelerator, stop_if_abandoned
 from .backends import Backend, HostBackend, XlaBackend
-from .bootstrap import Bootstrap
+from .bootstrap import Bootstrap, has_too_many_copies
 from .data import Batch
 from .linalg import choose, namespace_of
 from .result import Solution
@@ -67,7 +67,8 @@ class _Pool(NamedTuple):
         numbers = xp.arange(rows)
         if units is None and frequency:
             ends = weights.cumsum()
-            return cls(ends[-1], numbers, ends)
+            # Traced weights cannot be refused. With nothing picked, every resample fails.
+            return cls(xp.where(has_too_many_copies(weights), 0, ends[-1]), numbers, ends)
         first_row = xp.where(weights != 0, numbers, rows)
         if units is not None:
             first_row = _least_by(units.of_row, first_row)[units.of_row]

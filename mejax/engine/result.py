@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._doubts import warn_of
 from .._errors import confidence_level
-from .._jax import full_precision, namespace, real
+from .._jax import full_precision, namespace, real, traced
 from .._types import Array, Scalar, Tree
-from .bootstrap import covariance_of_draws, has_failed, percentile_limits
+from .bootstrap import covariance_of_draws, has_failed, percentile_limits, resample_doubts
 from .layout import Layout, as_arrays
 from .linalg import diagonal, namespace_of, sandwich_product, zeros_beside
 from .newton import State, Status, Sums
@@ -301,8 +302,17 @@ class Estimate:
 
         Under a `Bootstrap` the function is applied to each resample instead.
         """
+        result = self._transformed(function)
+        # Resamples that had failed already were warned of when they were fitted.
+        if self.draws is not None and not traced(self.draws, result.draws):
+            draws = result._layout.flatten(result.draws)
+            has_lost_more = np.asarray(result.failed_resamples) > np.asarray(self.failed_resamples)
+            warn_of(resample_doubts(draws, has_lost_more))
+        return result
+
+    def _transformed(self, function: Callable[[Tree], Tree]) -> "Estimate":
         if jnp.ndim(self.status):
-            return jax.vmap(lambda one: one.transform(function))(self)
+            return jax.vmap(lambda one: one._transformed(function))(self)
         source = Layout.of(self.params)
         target = Layout.of(as_arrays(function(self.params)))
 

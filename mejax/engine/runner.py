@@ -17,7 +17,7 @@ from .._jax import namespace, traced
 from .._types import Array, Tree
 from ..tracing import Arguments, explained, run_compiled
 from .backends import HostBackend
-from .bootstrap import Bootstrap
+from .bootstrap import Bootstrap, require_few_copies
 from .cov_types import require_suitable
 from .covariance import BY_ROWS, Covariance
 from .data import Batch
@@ -163,10 +163,14 @@ class Runner(ABC):
         covariance = replace(self.covariance, kind=estimator.cov_type or self.covariance.kind)
         if not covariance.is_by_rows:
             weights, frequency = self._weighting
+            has_clusters = covariance.units is not None
+            require_few_copies(
+                covariance.kind, weights, frequency=frequency, has_clusters=has_clusters
+            )
             require_suitable(
                 covariance.kind,
                 estimator.psi,
-                has_clusters=covariance.units is not None,
+                has_clusters=has_clusters,
                 has_weights=weights is not None,
                 frequency=frequency,
                 rows=self._row_count,

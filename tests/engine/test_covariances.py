@@ -166,6 +166,31 @@ def test_frequencies_give_the_resamples_of_the_expanded_table():
     close(found.draws, mj.estimate(mean, 0.0, DATA["y"].repeat(copies), cov_type=BOOTSTRAP).draws)
 
 
+def test_frequencies_too_large_to_resample_are_refused():
+    counts = np.full(ROWS, 1e9)
+    options = {"weight_type": "frequency", "cov_type": BOOTSTRAP}
+    for fit in (
+        lambda: mj.estimate(line, ZEROS, DATA, weights=counts, **options),
+        lambda: mj.estimate_batch(line, ZEROS, [DATA], weights=[counts], **options),
+        lambda: mj.Estimator(line, ZEROS).fit(DATA, weights=counts, **options),
+    ):
+        with pytest.raises(mj.InputError, match="count 60,000,000,000 observations"):
+            fit()
+    jitted = jax.jit(lambda weights: mj.estimate(line, ZEROS, DATA, weights=weights, **options))
+    assert jitted(counts).status == mj.Status.NO_RESAMPLES
+    assert mj.estimate(line, ZEROS, DATA, weights=counts, cluster=SITES, **options).status == 0
+
+
+def test_a_function_that_is_undefined_in_many_resamples_is_warned_of():
+    values = DATA["y"] - DATA["y"].mean() + 0.01
+    alone = mj.estimate(mean, 0.0, values, cov_type=BOOTSTRAP)
+    with pytest.warns(mj.MejaxWarning, match=f"{(alone.draws < 0).sum()} of the 40 bootstrap"):
+        alone.transform(jnp.log)
+    batch = mj.estimate_batch(mean, 0.0, [values, values + 100], cov_type=BOOTSTRAP)
+    with pytest.warns(mj.MejaxWarning, match="for some data sets"):
+        batch.transform(jnp.log)
+
+
 def test_failed_resamples_are_counted_and_left_out():
     data = some_rows(slice(12)) | {"x": np.eye(12)[0]}  # without the first row there is no slope
     lacks_it = copies_of_rows(12)[:, 0] < 0.5
