@@ -14,12 +14,7 @@ from harness import duration, in_new_process, one_core, print_table, race, secon
 from lock import share_of_lock
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument(
-    "sections",
-    nargs="*",
-    help="studies, cliffs, ways, glmax, sharing, lock, tables, costs, widths, growth, first, "
-    "waits, models or dask",
-)
+parser.add_argument("sections", nargs="*", help="by default all; a wrong name lists the others")
 parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="where JAX runs")
 parser.add_argument("--rounds", type=int, default=5)
 parser.add_argument("--framingham", help="the Framingham CSV file, which cannot be distributed")
@@ -27,6 +22,7 @@ options = parser.parse_args()
 harness.set_environment(options.device)
 
 import cliffs  # noqa: E402
+import covariances  # noqa: E402
 import jax  # noqa: E402
 import jobs  # noqa: E402
 import numpy as np  # noqa: E402
@@ -449,6 +445,7 @@ VERSUS = ["job", "mejax", "peer", "its time", "ratio"]
 SECTIONS = {
     "studies": (VERSUS, studies),
     "cliffs": (VERSUS, partial(cliffs.rows, options.rounds)),
+    "covariances": (VERSUS, partial(covariances.rows, options.rounds)),
     "ways": (VERSUS, ways_in),
     "glmax": (VERSUS, against_glmax),
     "sharing": (VERSUS, sharing),
@@ -467,6 +464,8 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
+    if not set(options.sections) <= set(SECTIONS):
+        parser.error(f"The sections are {', '.join(SECTIONS)}.")
     print(f"{harness.machine()}; device: {jax.default_backend()}")
     for section in options.sections or SECTIONS:
         header, rows = SECTIONS[section]
