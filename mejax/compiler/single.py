@@ -65,8 +65,8 @@ def in_32_bits(calls: Calls) -> Callable[[Node], Node]:
     """Return the function that gives a node's counterpart in 32 bits.
 
     `calls` are those that `special.recording` saw while the graph was built. A node with no
-    counterpart is computed as before, and rounded. That is refused if it needs a loop or the C
-    library, since those would take most of the time.
+    counterpart is computed as before, and rounded. That is refused if it needs a loop, the C
+    library or a function that was kept `whole`, since those would take most of the time.
     """
     rewritten: dict[Node, Node] = {}
 
@@ -106,5 +106,5 @@ def in_32_bits(calls: Calls) -> Callable[[Node], Node]:
 
 def _refuse_if_slow(node: Node) -> None:
     for needed in in_order([node], skip=lambda other: not other.level):
-        if needed.op in ("loop", "libm"):
-            raise Unsupported("a loop or a library function that would stay in 64 bits")
+        if needed.op in ("loop", "libm", "whole"):
+            raise Unsupported("most of its work would stay in 64 bits")
