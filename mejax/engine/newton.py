@@ -14,6 +14,7 @@ from .._types import Array, Scalar
 from .linalg import (
     choose,
     diagonal,
+    inflation,
     invert,
     namespace_of,
     sandwich_product,
@@ -23,6 +24,7 @@ from .linalg import (
 )
 
 RUNNING = -1  # the status of a fit that has not ended
+ILL_CONDITIONED = 1e4  # a variance inflation factor, past which it must be steady at a root
 
 
 class Status(IntEnum):
@@ -161,6 +163,8 @@ def advance(
     # The covariance is taken one step before the root, so a step that only just passes gets
     # another.
     is_settled = is_within(step, 1e-2) | (is_within(old.step, 1.0) & ~is_first) | is_out_of_steps
+    is_steady = regular & _is_steady(old, sums.jacobian, inverse)
+    is_settled &= is_steady | (is_first & is_out_of_steps)
     has_converged = is_usable & ((is_small & is_settled) | (rule.linear > 0))
 
     is_accepted = is_usable & (is_first | is_small)
@@ -186,6 +190,10 @@ def advance(
         cause = xp.where(is_finite & ~is_usable, float(Status.SINGULAR), float(Status.NO_PROGRESS))
         cause = xp.where(is_first & ~is_finite, float(Status.NON_FINITE), cause)
         new = choose(is_accepted, new, _shortened(old, rule, cause))
+    if not surely(is_steady):
+        has_barely_moved = (xp.abs(old.step) <= 1e-5 * old.spread).all(-1) & (old.residual < 0.01)
+        is_degenerate = is_finite & ~is_steady & ~is_first & has_barely_moved
+        new = new._replace(status=xp.where(is_degenerate, float(Status.SINGULAR), new.status))
     return choose(old.status == RUNNING, new, old)
 
 
@@ -201,6 +209,17 @@ def _is_near_a_root(
     xp = namespace_of(theta)
     cancels = xp.abs(score) <= (0.1 + 10 * rule.tolerance[..., None]) * noise
     return cancels.all(-1) | (xp.abs(step) <= 1e-4 * (1 + xp.abs(theta))).all(-1)
+
+
+def _is_steady(old: State, jacobian: Array, inverse: Array) -> Array:
+    """Return whether the Jacobian is well conditioned, or much as it was at the last point.
+
+    Where the roots form a curve, as when only a product of two parameters is identified, the
+    Jacobian is singular on the curve but not beside it. The least step then changes its inverse.
+    """
+    now = inflation(jacobian, inverse)
+    before = inflation(jacobian, old.inverse)
+    return (now < ILL_CONDITIONED) | (abs(now - before) < 0.01 * now)
 
 
 def _makes_progress(old: State, score: Array) -> Array:

@@ -66,3 +66,15 @@ def test_a_file_that_is_read_under_another_name_is_read_again(tmp_path):
     for shift in (1.0, 2.0):
         np.savetxt(path, [shift])
         close(mj.estimate(shifted, 0.0, VALUES).params, VALUES.mean() + shift)
+
+
+@pytest.mark.parametrize("fits", [3, 300])  # under NumPy's step, and the compiled one
+def test_parameters_of_which_only_a_sum_is_identified_are_singular(fits):
+    """The Jacobian is singular on the curve of roots, but not just beside it."""
+
+    def log_likelihood(theta, y):
+        return -((y - jnp.exp(theta[0]) - theta[1] ** 2) ** 2)
+
+    y = np.random.default_rng(0).normal(3.0, 1.0, (fits, 50))
+    est = mj.estimate_batch(jax.grad(log_likelihood), np.array([0.5, 1.0]), y)
+    assert np.mean(est.status == mj.Status.SINGULAR) > 0.95
