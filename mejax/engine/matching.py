@@ -71,12 +71,17 @@ class Match(NamedTuple):
     """The estimates that stand for a truth.
 
     Attributes:
-        positions: For each number of the truth, the position of its estimate.
+        places: For each number of the truth, the position of its estimate.
         unnamed: Groups of the estimator's blocks that were matched by their order alone.
     """
 
-    positions: np.ndarray
+    places: tuple[int, ...]
     unnamed: tuple[tuple[Path, ...], ...]
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The places as a new array. JAX fails on one that it has seen in the other precision."""
+        return np.array(self.places, int)
 
     def require_order(self, written: Sequence[Path]) -> None:
         """Refuse the match if it rests on an order other than that of the blocks as `written`."""
@@ -168,7 +173,7 @@ class _Matcher:
         if not is_matched:
             takes_all = len(wanted) == len(self.offered) or not default
             self._by_position(wanted, self.offered if takes_all else default)
-        return Match(self.positions, tuple(self.unnamed))
+        return Match(tuple(self.positions.tolist()), tuple(self.unnamed))
 
     def _by_keys(
         self, wanted: list[Value], offered: list[Value], wanted_depth: int, offered_depth: int

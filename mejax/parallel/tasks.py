@@ -23,6 +23,9 @@ Result = TypeVar("Result")
 Client: TypeAlias = Any
 Future: TypeAlias = Any
 
+# Seconds. On Windows, or once Polars has been imported, Ctrl-C does not end a wait for a lock.
+LONGEST_WAIT = 0.1
+
 
 class _Caller(NamedTuple):
     """What the calling thread has, and a worker would otherwise lack."""
@@ -121,7 +124,7 @@ def _on_threads(
             yield from _stream(
                 tasks,
                 submit=lambda task: pool.submit(run, task),
-                wait_for_some=lambda futures: wait(futures, return_when=FIRST_COMPLETED).done,
+                wait_for_some=lambda futures: wait(futures, LONGEST_WAIT, FIRST_COMPLETED).done,
                 most_in_flight=lambda: 2 * threads,
             )
         finally:

@@ -197,6 +197,12 @@ def test_an_interrupt_ends_the_tasks_that_are_running(monkeypatch):
             raise
 
     monkeypatch.setattr(host_loop, "stop_if_abandoned", wait_to_be_stopped)
-    with pytest.raises(KeyboardInterrupt):
-        mj.estimate_batch(poisson, np.zeros(3), counts(7, 4096), workers=2)
+    # A process that was started in the background ignores the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.siginterrupt(signal.SIGINT, False)  # as Polars has it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            mj.estimate_batch(poisson, np.zeros(3), counts(7, 4096), workers=2)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert stopped == [True, True]

@@ -17,6 +17,7 @@ from identities.tables import simulated
 
 import mejax as mj
 from mejax import laws, storage
+from mejax.laws._standard import PartlyExactNormal
 from mejax.measurement import Measurement
 from mejax.storage.plain import from_plain, to_plain
 from mejax.storage.tags import FORMS
@@ -100,6 +101,8 @@ def test_the_stored_fields_are_those_of_the_latest_files():
 def test_every_law_and_measurement_has_a_tag():
     def last_descendants(kind):
         children = [child for child in kind.__subclasses__() if child.__module__[:6] == "mejax."]
+        # This one stands in for a normal law only while a study draws.
+        children = [child for child in children if child is not PartlyExactNormal]
         return set().union(*map(last_descendants, children)) if children else {kind}
 
     tagged = {form.kind for form in FORMS.values()}

@@ -113,13 +113,13 @@ def _described(faults):
     return "; ".join(map(str, faults))
 
 
-def _screen_and_confirm(case, simulate):
+def _screen_and_confirm(case, simulate, doubted):
     awkward = _awkwardness(case)
     truths = true_values(case, awkward)
     replicates = simulate(case, awkward, SCREEN)
     suspected = [found for found in measure(replicates, truths) if found.is_suspected]
     verdict = _verdict(case, awkward, replicates, SCREEN, suspected)
-    if verdict.outcome is not Outcome.WRONG:
+    if verdict.outcome not in doubted:
         return verdict
 
     suspicions = {(found.quantity, found.fault) for found in suspected}
@@ -131,10 +131,13 @@ def _screen_and_confirm(case, simulate):
     return _verdict(case, awkward, replicates, CONFIRMATION, confirmed)
 
 
-def judge(case, simulate=simulate):
-    """Return the verdict on a case. The tests pass a `simulate` that spoils the replicates."""
+def judge(case, simulate=simulate, doubted=(Outcome.WRONG,)):
+    """Return the verdict on a case. The tests pass a `simulate` that spoils the replicates.
+
+    A first outcome that is among those `doubted` must recur in larger samples.
+    """
     try:
-        return _screen_and_confirm(case, simulate)
+        return _screen_and_confirm(case, simulate, doubted)
     except Refused as refusal:
         message = str(refusal)
     return Verdict(Outcome.REFUSED if is_pinned(case, message) else Outcome.NEWLY_REFUSED, message)

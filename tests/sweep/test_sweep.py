@@ -27,7 +27,7 @@ SEEDED_CASES = 6
 @pytest.mark.parametrize("name", HARD_CASES)
 def test_a_hard_case_is_right(name):
     """Each has a right answer, so a warning or a refusal will not do."""
-    verdict = judge(HARD_CASES[name])
+    verdict = judge(HARD_CASES[name], doubted=(Outcome.WRONG, Outcome.WARNED))
     assert verdict.outcome is Outcome.RIGHT, verdict.detail
 
 
