@@ -219,7 +219,7 @@ def _is_steady(old: State, jacobian: Array, inverse: Array) -> Array:
     """
     now = inflation(jacobian, inverse)
     before = inflation(jacobian, old.inverse)
-    return (now < ILL_CONDITIONED) | (abs(now - before) < 0.01 * now)
+    return (now < ILL_CONDITIONED) | (namespace_of(now).abs(now - before) < 0.01 * now)
 
 
 def _makes_progress(old: State, score: Array) -> Array:
