@@ -12,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 _SPARE = 16  # numbers, to move the start to a cache line
-_REUSED_SIZES = range(2**17, 2**23 + 2**20)  # in numbers: from 1 to 72 MB
+_REUSED_SIZES = range(2**17, 2**24 + 2**20)  # in numbers: from 1 to 136 MB
 _unused: deque[np.ndarray] = deque(maxlen=4)
 
 

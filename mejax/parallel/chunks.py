@@ -22,7 +22,7 @@ def members_in_chunk(
 
     `is_quick` says that their fits are known to be short. Each may have several `data_sets`.
     """
-    room = min(CHUNK_BYTES * data_sets, ALL_CHUNKS_BYTES // max(cores(), 2)) // data_sets
+    room = min(CHUNK_BYTES * min(data_sets, 2), ALL_CHUNKS_BYTES // cores()) // data_sets
     member_bytes = 8 * (rows * columns + 8 * parameters**2)
     return min(max(room // member_bytes, 1), MAX_QUICK_MEMBERS if is_quick else MAX_MEMBERS)
 

@@ -14,7 +14,7 @@ import numpy as np
 from .._errors import one_of, warn, whole_number
 from ..compiler import switched_on
 from ..designs import Design
-from ..engine import BACKENDS, CovType
+from ..engine import BACKENDS, Bootstrap, CovType, Estimator
 from ..parallel import run_tasks, thread_count, worth_a_thread
 from ..tracing import one_call
 from . import store
@@ -43,8 +43,16 @@ def _task_size(job: Job, condition: Condition, threads: int) -> int:
         return chunks * device_chunk(job, condition)
     bundles = math.ceil(len(job.plan.designs) / MOST_DESIGNS) * len(job.plan.sizes)  # at least
     share = math.ceil(job.reps * bundles / (TASKS_PER_THREAD * threads))
-    share = max(share, worth_a_thread(condition.n, len(condition.design.terms)))
-    return max(min(share, TASK_ROWS // condition.n, TASK_REPLICATES), 1)
+    rows = condition.n * _fits_in_a_replicate(job.plan)
+    share = max(share, worth_a_thread(rows, len(condition.design.terms)))
+    return max(min(share, TASK_ROWS // rows, TASK_REPLICATES), 1)
+
+
+def _fits_in_a_replicate(plan: Plan) -> int:
+    """Return the most times that a method fits one replicate, which a bootstrap does often."""
+    estimators = [method for method in plan.methods.values() if isinstance(method, Estimator)]
+    cov_types = [plan.cov_type, *(estimator.cov_type for estimator in estimators)]
+    return max((kind.reps for kind in cov_types if isinstance(kind, Bootstrap)), default=1)
 
 
 def _tasks(job: Job, ledger: Ledger, threads: int) -> list[Task]:
