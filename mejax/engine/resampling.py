@@ -147,7 +147,8 @@ def _on_host(
     members, parameters = solution.last.shape
     roots = np.full((members, bootstrap.reps, parameters), np.nan, solution.last.dtype)
     size = max(HOST_BLOCK // (rows + 8 * parameters**2), 1)
-    job = replace(backend, expected_fits=backend.expected_fits * bootstrap.reps)
+    # Each member's resamples are a call of their own, and a short one would not repay `approach`.
+    job = replace(backend, expected_fits=bootstrap.reps)
 
     def fit_block(first: int) -> None:
         resamples = range(first, min(first + size, bootstrap.reps))
