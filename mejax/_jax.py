@@ -126,6 +126,11 @@ def frozen_tree(cls: C) -> C:
     return cls
 
 
+def seed_words(seed: int) -> np.ndarray:
+    """Return a seed as two 32-bit words."""
+    return np.array(divmod(seed, 2**32), np.uint32)
+
+
 def cores() -> int:
     """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -18,7 +18,7 @@ from . import graph, kernels, machine, special
 from .arrays import build
 from .doubt import doubt
 from .graph import Node, Unsupported
-from .memory import aligned
+from .memory import aligned, aligned_columns
 from .operands import operand_nodes, row_number, stored
 from .plan import Plan
 from .schedule import interleaved
@@ -86,8 +86,7 @@ class RowMap:
 
     def __call__(self, operands: Sequence[np.ndarray], members: int, rows: int) -> np.ndarray:
         """Return the outputs, with shape (members, outputs, rows)."""
-        padded_rows = 8 * math.ceil(rows / 8)  # so that each output starts on a cache line
-        out = aligned(members, self.size, padded_rows)[..., :rows]
+        out = aligned_columns(members, self.size, rows=rows)
         self.bind(operands, out)()
         return out
 

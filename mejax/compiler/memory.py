@@ -24,6 +24,11 @@ def aligned(*shape: int) -> np.ndarray:
     return raw[skip : skip + size].reshape(shape)
 
 
+def aligned_columns(*shape: int, rows: int) -> np.ndarray:
+    """Return an empty array with a last axis of rows, whose every column starts on a cache line."""
+    return aligned(*shape, 8 * math.ceil(rows / 8))[..., :rows]
+
+
 def _on_loan(size: int) -> np.ndarray:
     """Return at least so many floats, which go back among the unused when their last view dies."""
     memory = _unused_memory(size)

@@ -1,7 +1,6 @@
 """A generator of rows for several sets of inputs, which computes once what they have in common."""
 
 import ctypes
-import math
 from collections.abc import Callable, Sequence
 from functools import cache
 
@@ -13,13 +12,13 @@ from . import graph, machine
 from .emit import Emitter
 from .graph import Node, Unsupported
 from .loops import check_sizes, generator_code, row_outputs
-from .memory import aligned
+from .memory import aligned_columns
 from .operands import loaded, operand_nodes, stored
 
 
 def _last_in_common(outputs: Sequence[Node], differs: Sequence[bool]) -> list[Node]:
     """Return the values of a row that read no input which differs, and that others use."""
-    own: set[Node] = set()
+    differing: set[Node] = set()
     needed = list(outputs)
     for node in graph.in_order(outputs):
         operand = None
@@ -27,10 +26,10 @@ def _last_in_common(outputs: Sequence[Node], differs: Sequence[bool]) -> list[No
             operand = node.value[0]
         elif node.op == "lookup" and node.value[0] != "constants":
             operand = node.value[1][0]
-        if (operand is not None and differs[operand]) or not own.isdisjoint(node.args):
-            own.add(node)
+        if (operand is not None and differs[operand]) or not differing.isdisjoint(node.args):
+            differing.add(node)
             needed += node.args
-    return [node for node in dict.fromkeys(needed) if node.level and node not in own]
+    return [node for node in dict.fromkeys(needed) if node.level and node not in differing]
 
 
 class SharedRows:
@@ -53,7 +52,7 @@ class SharedRows:
                 node: loaded(word, node.dtype) for node, word in zip(common, words, strict=True)
             }
             self._common_code = generator_code(list(map(stored, common)), len(avals))
-            self._own_code = generator_code(list(map(stored, outputs)), len(avals) + 1, given)
+            self._differing_code = generator_code(list(map(stored, outputs)), len(avals) + 1, given)
         self._common_size = len(common)
         self.size = len(outputs)
 
@@ -61,14 +60,13 @@ class SharedRows:
         self, inputs: Sequence[Sequence[np.ndarray]], members: int, rows: int
     ) -> np.ndarray:
         """Return the outputs of each set of operands, with shape (sets, members, outputs, rows)."""
-        padded_rows = 8 * math.ceil(rows / 8)
-        out = aligned(len(inputs), members, self.size, padded_rows)[..., :rows]
+        out = aligned_columns(len(inputs), members, self.size, rows=rows)
         # The members take turns with it, so that it stays in cache.
-        common = aligned(1, self._common_size, padded_rows)[..., :rows]
+        common = aligned_columns(1, self._common_size, rows=rows)
         calls = [self._common_code.bind([*inputs[0], common], members, rows)]
         for operands, of_set in zip(inputs, out, strict=True):
             check_sizes(operands, self.avals)
-            calls.append(self._own_code.bind([*operands, common, of_set], members, rows))
+            calls.append(self._differing_code.bind([*operands, common, of_set], members, rows))
         entries = [len(calls)]
         for call in calls:
             entries += (call.code.address, ctypes.addressof(call.table))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import real
+from .._jax import real, seed_words
 from .._types import Array
 from ..parallel import map_on_threads, on_accelerator, stop_if_abandoned
 from .backends import Backend, HostBackend, XlaBackend
@@ -110,14 +110,10 @@ def _fraction(pick: Array, seed: Array, resample: Array) -> Array:
     return jax.random.key_data(key)[0].astype(real()) * 2.0**-32
 
 
-def _seed_words(bootstrap: Bootstrap) -> np.ndarray:
-    return np.array(divmod(bootstrap.seed, 2**32), np.uint32)
-
-
 def _fractions_on_host(bootstrap: Bootstrap, resamples: range, picks: range) -> np.ndarray:
     numbers = np.array(resamples, np.uint32)
     batch = Batch.single(np.arange(picks.start, picks.stop, dtype=np.uint32))
-    return at_rows_of_batch(_fraction, batch, (_seed_words(bootstrap), numbers), [numbers])
+    return at_rows_of_batch(_fraction, batch, (seed_words(bootstrap.seed), numbers), [numbers])
 
 
 def compile_picks() -> None:
@@ -219,7 +215,9 @@ def _copies_by_xla(backend: Backend, bootstrap: Bootstrap, resample: Array, pool
     def add_picks(old: tuple[Array, Array]) -> tuple[Array, Array]:
         first, counts = old
         numbers = first + jnp.arange(rows, dtype=np.uint32)
-        fractions = jax.vmap(_fraction, (0, None, None))(numbers, _seed_words(bootstrap), resample)
+        fractions = jax.vmap(_fraction, (0, None, None))(
+            numbers, seed_words(bootstrap.seed), resample
+        )
         is_picked = (numbers < picks).astype(counts.dtype)
         return first + rows, jnp.asarray(counts).at[pool.picked(fractions)].add(is_picked)
 

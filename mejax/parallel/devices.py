@@ -120,12 +120,12 @@ class DeviceMap:
     def _on_one_device(self, *inputs: Array) -> Tree:
         places = [place for place, varies in enumerate(self._by_member) if varies]
 
-        def of_member(own: list[Array]) -> Tree:
-            given = dict(zip(places, own, strict=True))
+        def of_member(varying: list[Array]) -> Tree:
+            given = dict(zip(places, varying, strict=True))
             return self._function(*(given.get(place, array) for place, array in enumerate(inputs)))
 
-        own = [inputs[place] for place in places]
-        return jax.lax.map(of_member, own) if self._is_serial else jax.vmap(of_member)(own)
+        varying = [inputs[place] for place in places]
+        return jax.lax.map(of_member, varying) if self._is_serial else jax.vmap(of_member)(varying)
 
     def chunk_size(self, inputs: Sequence[Array], members: int, guess: int) -> int:
         """Return the size of the chunks for so many members, whose program is then compiled.

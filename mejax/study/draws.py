@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax import seed_words
 from .._types import Array, Tree
 from ..compiler import ArrayMap, RowMap, SharedRows, Unsupported, attempt, constants, switched_on
 from ..designs import Design
@@ -27,11 +28,6 @@ def replicate_key(seed: Array, n: Array | int, index: Array | int) -> Array:
     """
     key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
     return jax.random.fold_in(jax.random.fold_in(key, n), index)
-
-
-def seed_words(seed: int) -> np.ndarray:
-    """Return a seed as two 32-bit words."""
-    return np.array(divmod(seed, 2**32), np.uint32)
 
 
 @one_call()

@@ -7,6 +7,7 @@ from functools import cache
 import jax
 import numpy as np
 
+from .._jax import seed_words
 from .._types import Array, Tree
 from ..designs import Design
 from ..designs.for_studies import form_of_truth, traced_sample, working_bytes_of
@@ -22,7 +23,8 @@ from ..parallel import (
 )
 from ..tracing import Aval, Program, remembered, trace_program
 from .chunks import Chunks, Condition, Outcome, Work, about_method, stacked
-from .plan import PLAIN_SANDWICH, replicate_key, seed_words
+from .draws import replicate_key
+from .plan import PLAIN_SANDWICH
 from .replicates import Results
 
 PROCEDURE_CHUNK = 5  # replicates at a time on a CPU, for a method that is no sum over rows

@@ -14,18 +14,8 @@ from ..designs import Design
 from ..designs.description import describe
 from ..designs.for_studies import NUISANCE, Level, true_values
 from ..engine import Covariance, CovType, Estimator, Fitter, checked_cov_type, fitter_of
-from .draws import replicate_data, replicate_key, seed_words
+from .draws import replicate_data
 from .factors import levels_of
-
-__all__ = [
-    "PLAIN_SANDWICH",
-    "Label",
-    "Plan",
-    "as_label",
-    "replicate_data",
-    "replicate_key",
-    "seed_words",
-]
 
 Label: TypeAlias = str | int | float
 Function: TypeAlias = Callable[..., Mapping[str, Any]]  # of one data set, in plain Python

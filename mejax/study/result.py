@@ -24,8 +24,9 @@ from .._types import Tree
 from ..designs import Design
 from ..designs.for_studies import Level, as_level
 from . import store
+from .draws import replicate_data
 from .ledger import Ledger
-from .plan import as_label, replicate_data
+from .plan import as_label
 from .replicates import LOWER, STATISTIC, Extra
 
 if TYPE_CHECKING:

@@ -17,9 +17,9 @@ from support import close, counts_design, python, quadratic_design
 
 import mejax as mj
 from mejax import designs
+from mejax._jax import seed_words
 from mejax.cli import main
 from mejax.study.on_devices import replicate_program
-from mejax.study.plan import seed_words
 from mejax.tracing import Arguments
 
 

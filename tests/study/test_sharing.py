@@ -7,8 +7,9 @@ from support import close
 
 import mejax as mj
 from mejax import designs, laws
+from mejax._jax import seed_words
 from mejax.study import bundles, job
-from mejax.study.draws import Draws, drawn_together, replicate_key, seed_words
+from mejax.study.draws import Draws, drawn_together, replicate_key
 
 
 def by_jax(design, n, index):
